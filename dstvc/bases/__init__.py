@@ -1,0 +1,1 @@
+"""Moran bases and the geometry they stand on. NumPy and SciPy only."""

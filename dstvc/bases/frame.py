@@ -1,0 +1,104 @@
+"""The bases at a set of cells: from coefficients to values at the cells, and back."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dstvc.arrays import Array, Index, Matrix
+
+# A product over all sites × times costs less than one over the listed cells down to this fill.
+_SPARSE = 1 / 24
+
+
+@dataclass(frozen=True)
+class Frame:
+    """Ê and F̂, with the cells as pairs of their rows: all pairs, unless `cells` lists them.
+
+    Values at the cells have the shape (sites, times), or (cells,) where they are listed.
+    """
+
+    sites: Matrix
+    times: Matrix
+    cells: tuple[Index, Index] | None = None
+
+    def field(self, gamma: Array) -> Array:
+        """Return Ê Γ F̂' at the cells, for a stack of Γ."""
+        (sites, rows), (times, slots) = self.sites.shape, self.times.shape
+        if self._scattered:
+            assert self.cells is not None
+            by_site = (self.sites @ gamma)[:, self._site_of_cell]
+            return np.asarray(np.einsum("bnm,nm->bn", by_site, self._times_of_cells))
+        if sites * slots * (rows + times) <= rows * times * (slots + sites):
+            by_site = (self.sites @ gamma).reshape(-1, slots)
+            values = (by_site @ self.times.T).reshape(-1, sites, times)
+        else:
+            values = self.sites @ (gamma @ self.times.T)
+        return np.asarray(values if self.cells is None else values[:, *self.cells])
+
+    def project(self, values: Array) -> Array:
+        """Return Ê' values F̂ for a stack of values: the transpose of `field`."""
+        (sites, rows), (times, slots) = self.sites.shape, self.times.shape
+        if self._scattered:
+            return np.stack([self.sites.T @ (self.sparse(v) @ self.times) for v in values])
+        if self.cells is not None:
+            flat = self.cells[0] * times + self.cells[1]
+            values = np.array([np.bincount(flat, v, sites * times) for v in values], values.dtype)
+            values = values.reshape(-1, sites, times)
+        if sites * slots * (rows + times) <= rows * times * (slots + sites):
+            by_site = (values.reshape(-1, times) @ self.times).reshape(-1, sites, slots)
+            return np.asarray(self.sites.T @ by_site)
+        return np.asarray((self.sites.T @ values) @ self.times)
+
+    def at_cells(self, by_site: Array, by_time: Array) -> Array:
+        """Return the product of a value for each site and one for each time."""
+        if self.cells is None:
+            return np.outer(by_site, by_time)
+        return np.asarray(by_site[self.cells[0]] * by_time[self.cells[1]])
+
+    def part(self, rows: int, slots: Index | slice) -> "Frame":
+        """Return the frame with the first `rows` columns of Ê and some of F̂."""
+        times = np.ascontiguousarray(self.times[:, slots])
+        return replace(self, sites=self.sites[:, :rows], times=times)
+
+    @property
+    def _scattered(self) -> bool:
+        full = len(self.sites) * len(self.times)
+        return self.cells is not None and len(self.cells[0]) < _SPARSE * full
+
+    @cached_property
+    def _site_of_cell(self) -> Index | slice:
+        assert self.cells is not None
+        in_order = np.array_equal(self.cells[0], np.arange(len(self.sites)))
+        return slice(None) if in_order else self.cells[0]
+
+    @cached_property
+    def _times_of_cells(self) -> Matrix:
+        assert self.cells is not None
+        return self.times[self.cells[1]]
+
+    @cached_property
+    def _by_site(self) -> tuple[Index, Index, Index]:
+        assert self.cells is not None
+        order = np.argsort(self.cells[0], kind="stable")
+        starts = np.searchsorted(self.cells[0][order], np.arange(len(self.sites) + 1))
+        return order, self.cells[1][order], starts
+
+    def sparse(self, values: Array) -> csr_array:
+        """Return values at listed cells as a sparse sites × times matrix."""
+        order, times, starts = self._by_site
+        return csr_array((values[order], times, starts), (len(self.sites), len(self.times)))
+
+
+def compressed(times: Matrix) -> tuple[Matrix, Matrix]:
+    """Return (U, V) with F̂ = U V', and as few columns as rounding allows.
+
+    Over a short stretch of a long axis, the basis has a low rank.
+    """
+    if len(times) > 2 * times.shape[1]:
+        values, vectors = np.linalg.eigh(times.T @ times)
+        vectors = vectors[:, values > 1e-14 * values[-1]]
+        if vectors.shape[1] < 0.8 * times.shape[1]:
+            return times @ vectors, vectors
+    return times, np.eye(times.shape[1])

@@ -1,0 +1,135 @@
+"""The mesh on which passes sum the weights of the Gram matrix.
+
+The Gram matrix depends on the data through W = weight · x_p · x_p′ at each site and time. A mesh
+has a node for every distinct site and time while that is small, and the Gram matrix is then exact.
+Past that, a node stands for the sites or times nearest to it. Z'y never goes through the mesh.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dstvc.arrays import Index, Matrix, Vector
+from dstvc.bases.points import MOST_POINTS, Cloud, centres, even_sample
+from dstvc.bases.product import Bases
+
+MOST_SUMS = 2**23  # numbers in the sums of an exact mesh
+MOST_BASIS = 2**25  # numbers in Ê or F̂ at its nodes
+_NODES_PER_VECTOR = 4
+_COARSE_CELLS = 2**19
+_SAMPLE = 32_768
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """The nodes on one side of the mesh.
+
+    The basis there is the true one times `correction`, which gives coarse nodes the second
+    moments that the basis has over all points. It is None where each point is a node.
+    """
+
+    points: Matrix
+    places: Matrix
+    correction: Matrix | None = None
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.places)
+
+    def nearest(self, places: Matrix) -> Index:
+        if len(self) == 1:
+            return np.zeros(len(places), np.intp)
+        return np.asarray(self._tree.query(places)[1])
+
+    def corrected(self, basis: Matrix) -> Matrix:
+        return basis if self.correction is None else basis @ self.correction
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """Nodes in space and time. `listed` sums keep only the cells that hold observations."""
+
+    sites: Nodes
+    times: Nodes
+    listed: bool = False
+
+    @property
+    def exact(self) -> bool:
+        return self.sites.correction is None and self.times.correction is None
+
+    def site_basis(self, bases: Bases, nodes: Index) -> Matrix:
+        return self.sites.corrected(bases.at_sites(self.sites.points[nodes]))
+
+    def time_basis(self, bases: Bases, nodes: Index) -> Matrix:
+        return self.times.corrected(bases.at_times(self.times.points[nodes]))
+
+
+def plan_mesh(bases: Bases, sites: Cloud, times: Cloud, observations: int, pairs: int) -> Mesh:
+    """Return the exact mesh if it is small, and otherwise a coarse one."""
+    rows, slots = bases.shape
+    sites, times = _needed(sites, rows), _needed(times, slots)
+    size = len(sites), len(times)
+    site_nodes = Nodes(sites.points, sites.points)
+    time_nodes = Nodes(times.points, bases.time_places(times.points))
+    if max(size) < MOST_POINTS and max(size[0] * rows, size[1] * slots) <= MOST_BASIS:
+        listed = size[0] * size[1] > 64 * observations
+        if listed and observations * max(pairs, rows // 4) <= MOST_SUMS:
+            return Mesh(site_nodes, time_nodes, listed=True)
+        if size[0] * size[1] * pairs <= MOST_SUMS:
+            return Mesh(site_nodes, time_nodes)
+
+    least_sites, least_times = (max(_NODES_PER_VECTOR * rank, 256) for rank in bases.shape)
+    cells = min(_COARSE_CELLS, MOST_SUMS // pairs)
+    most_times = max(least_times, min(cells // min(size[0], least_sites), 8192))
+    if size[1] > 1.5 * most_times:
+        chosen, sample = _choose(time_nodes.places, most_times)
+        time_nodes = _coarse(time_nodes, times.counts, chosen, sample, bases, space=False)
+    most_sites = max(least_sites, min(cells // len(time_nodes), 8192))
+    if size[0] > 1.5 * most_sites:
+        chosen, sample = _choose(sites.points, most_sites)
+        # A knot in thinly settled country needs a node of its own, or its vector would vanish.
+        by_knots = sample[KDTree(sites.points[sample]).query(bases.space.knots)[1]]
+        gap = KDTree(sites.points[chosen]).query(sites.points[by_knots])[0]
+        chosen = np.union1d(chosen, by_knots[gap > 0.25 * bases.space.reach])
+        site_nodes = _coarse(site_nodes, sites.counts, chosen, sample, bases, space=True)
+    return Mesh(site_nodes, time_nodes)
+
+
+def _needed(cloud: Cloud, columns: int) -> Cloud:
+    """Where the basis is the constant alone, one node stands for all points exactly."""
+    return cloud if columns > 1 else Cloud(cloud.points[:1], cloud.counts.sum(keepdims=True))
+
+
+def _choose(places: Matrix, size: int) -> tuple[Index, Index]:
+    """Return the positions of evenly spread nodes, and of a larger sample that holds them."""
+    sample = even_sample(places, max(_SAMPLE, 8 * size))
+    middle = centres(places[sample], size, steps=3)
+    return sample[np.unique(KDTree(places[sample]).query(middle)[1])], sample
+
+
+def _coarse(
+    fine: Nodes, counts: Vector, chosen: Index, sample: Index, bases: Bases, *, space: bool
+) -> Nodes:
+    basis = bases.at_sites if space else bases.at_times
+    nodes = Nodes(fine.points[chosen], fine.places[chosen])
+    weights = np.bincount(nodes.nearest(fine.places), counts, len(nodes))
+    true_mean, true_root = _moments(basis(fine.points[sample])[:, 1:], counts[sample])
+    mean, root = _moments(basis(nodes.points)[:, 1:], weights)
+    correction = np.eye(1 + len(mean))
+    correction[1:, 1:] = np.linalg.pinv(root, 1e-6, hermitian=True) @ true_root
+    correction[0, 1:] = true_mean - mean @ correction[1:, 1:]
+    return Nodes(nodes.points, nodes.places, correction)
+
+
+def _moments(values: Matrix, weights: Vector) -> tuple[Vector, Matrix]:
+    """Return the weighted mean, and the symmetric root of the covariance."""
+    weights = weights / weights.sum()
+    mean = weights @ values
+    values = (values - mean) * np.sqrt(weights)[:, None]
+    variances, vectors = np.linalg.eigh(values.T @ values)
+    return mean, (vectors * np.sqrt(np.maximum(variances, 0))) @ vectors.T

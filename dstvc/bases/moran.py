@@ -1,0 +1,186 @@
+"""Moran eigenvector bases: exact for few points, by Nyström on knots for many."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import minimum_spanning_tree
+
+from dstvc.arrays import Index, Matrix, Vector
+from dstvc.bases.geometry import EARTH_RADIUS, Geometry, distances, similarity
+from dstvc.bases.points import centres, even_sample
+
+SPECTRA = ("auto", "positive", "full")
+SHORT_AXIS = 64  # up to this many points, "auto" leaves the spectrum to the likelihood
+TIE = 1e-7  # eigenvalues that differ by less than this share of the largest are one
+
+_SAMPLE = 16_384
+_GAP = 3.0
+# With the knots' spacing for a range, a smooth field would sag by a tenth between two knots.
+_KNOT_RANGE = 4.0
+
+
+@dataclass(frozen=True)
+class Basis:
+    """The functions e(x) = k(x, knots) · loadings − shift, of mean 0 and mean square 1.
+
+    `eigenvalues` are those of the centred kernel with a zero diagonal, largest first. `reach` is
+    the furthest that an observed point lies from a knot.
+    """
+
+    geometry: Geometry
+    kernel: str
+    range: float
+    spectrum: str
+    knots: Matrix
+    loadings: Matrix
+    shift: Vector
+    eigenvalues: Vector
+    points: int
+    reach: float
+
+    @classmethod
+    def empty(cls, geometry: Geometry, dimensions: int) -> "Basis":
+        knots, none = np.empty((0, dimensions)), np.empty(0)
+        return cls(geometry, "exponential", 1.0, "full", knots, np.empty((0, 0)), none, none, 1, 0)
+
+    @property
+    def rank(self) -> int:
+        return len(self.eigenvalues)
+
+    def similarities(self, points: Matrix) -> Matrix:
+        """Return the kernel between the points and the knots."""
+        return similarity(self.kernel, distances(self.geometry, points, self.knots), self.range)
+
+    def at(self, points: Matrix) -> Matrix:
+        """Return the basis at any points, as points × rank."""
+        values = np.empty((len(points), self.rank))
+        for start in range(0, len(points), 1024):
+            rows = slice(start, start + 1024)
+            values[rows] = self.similarities(points[rows]) @ self.loadings - self.shift
+        return values
+
+    def support(self, points: Matrix) -> Vector:
+        """Return how much of the basis is left at each point: 1 among the data, 0 far away."""
+        if not self.rank:
+            return np.ones(len(points))
+        beyond = np.maximum(self._to_nearest_knot(points) - self.reach, 0)
+        return similarity(self.kernel, beyond, self.range)
+
+    def _to_nearest_knot(self, points: Matrix) -> Vector:
+        parts = np.array_split(points, 1 + len(points) // 1024)
+        return np.concatenate([distances(self.geometry, p, self.knots).min(axis=1) for p in parts])
+
+
+def moran_basis(
+    points: Matrix,
+    geometry: Geometry,
+    *,
+    exact: bool,
+    rank: int,
+    kernel: str = "exponential",
+    range_: float | None = None,
+    spectrum: str = "auto",
+) -> Basis:
+    """Return at most `rank` vectors for distinct points in lexical order."""
+    if len(points) < 2:
+        return Basis.empty(geometry, points.shape[1])
+    if spectrum == "auto" and not exact:
+        spectrum = "full"
+    elif spectrum == "auto" and len(points) > SHORT_AXIS:
+        spectrum = "positive"
+    sample = points if exact else points[even_sample(points, max(_SAMPLE, 4 * rank))]
+    knots = points if exact else _knots(points, sample, geometry, max(rank + 1, 16))
+    between = distances(geometry, knots, knots)
+    range_ = range_ or spanning_range(between) * (1 if exact else _KNOT_RANGE)
+    gram = similarity(kernel, between, range_)
+    mean = gram.mean(axis=0)
+    # The constant's eigenvalue becomes 0, below every one that is kept.
+    values, vectors = _eigen(gram - mean - mean[:, None] + mean.mean())
+    loadings = vectors * np.sqrt(len(knots)) / values
+    basis = Basis(
+        geometry, kernel, range_, spectrum, knots, loadings, mean @ loadings, values - 1,
+        len(points), 0.0,
+    )  # fmt: skip
+    if not exact:
+        basis = _extended(basis, sample)
+    return _leading(basis, rank)
+
+
+def spanning_range(between: Matrix) -> float:
+    """Return the longest edge of the minimum spanning tree, short of gaps and remote islands.
+
+    Among the longest tenth of the edges, one that is over three times the next shorter is a gap,
+    and so are all longer ones.
+    """
+    edges = np.sort(minimum_spanning_tree(csr_array(between)).data)
+    longest = edges[-(max(1, len(edges) // 10) + 1) :]
+    jumps = np.flatnonzero(longest[1:] > _GAP * (1 + 1e-6) * longest[:-1])
+    return float(longest[jumps[0]] if jumps.size and len(edges) > 2 else edges[-1])
+
+
+def tied_groups(values: Vector) -> Index:
+    """Return where each run of equal values starts in a falling sequence, and then its length."""
+    steps = -np.diff(values) > TIE * np.abs(values).max(initial=0)
+    return np.concatenate([[0], np.flatnonzero(steps) + 1, [len(values)]])
+
+
+def _knots(points: Matrix, sample: Matrix, geometry: Geometry, size: int) -> Matrix:
+    if points.shape[1] == 1:
+        closed = geometry == "circle"
+        share = np.linspace(0, len(points) - (not closed), size, endpoint=not closed)
+        return points[np.unique(np.rint(share).astype(np.intp) % len(points))]
+    knots = centres(sample, size)
+    if geometry == "sphere":
+        knots *= EARTH_RADIUS / np.linalg.norm(knots, axis=1, keepdims=True)
+    return knots
+
+
+def _eigen(matrix: Matrix) -> tuple[Vector, Matrix]:
+    """Return the eigenpairs that stand clear of rounding, largest first."""
+    values, vectors = eigh(matrix, driver="evd")
+    keep = np.flatnonzero(values > max(1e-8 * values[-1], 1e-12))[::-1]
+    return values[keep], vectors[:, keep]
+
+
+def _extended(on_knots: Basis, sample: Matrix) -> Basis:
+    """Return the eigenvectors over all points of the kernel that the knots' basis interpolates."""
+    root = np.sqrt((on_knots.eigenvalues + 1) / len(on_knots.knots))
+    features = on_knots.at(sample) * root
+    mean = features.mean(axis=0)
+    features -= mean
+    values, vectors = _eigen(features.T @ features / len(sample))
+    turn = vectors / np.sqrt(values)
+    return replace(
+        on_knots,
+        loadings=(on_knots.loadings * root) @ turn,
+        shift=(on_knots.shift * root + mean) @ turn,
+        eigenvalues=values * on_knots.points - 1,
+        reach=float(on_knots._to_nearest_knot(sample).max()),
+    )
+
+
+def _leading(basis: Basis, rank: int) -> Basis:
+    """Keep the leading vectors without parting tied ones, in a form free of LAPACK's choices."""
+    values = basis.eigenvalues
+    if basis.spectrum == "positive":
+        values = values[values > TIE]
+    if not values.size:
+        return Basis.empty(basis.geometry, basis.knots.shape[1])
+    groups = tied_groups(values + 1)
+    groups = groups[groups <= max(rank, groups[1])]
+    size = groups[-1]
+    loadings, shift = basis.loadings[:, :size].copy(), basis.shift[:size].copy()
+    reference = np.random.default_rng(0).normal(size=(np.diff(groups).max(), len(loadings))).T
+    for start, stop in pairwise(groups):
+        turn, triangle = np.linalg.qr(loadings[:, start:stop].T @ reference[:, : stop - start])
+        turn *= np.sign(triangle.diagonal())
+        loadings[:, start:stop] = loadings[:, start:stop] @ turn
+        shift[start:stop] = shift[start:stop] @ turn
+    values = np.repeat(values[groups[:-1]], np.diff(groups))
+    spectrum = basis.spectrum
+    if spectrum == "auto" and values[0] <= TIE:
+        spectrum = "full"
+    return replace(basis, loadings=loadings, shift=shift, eigenvalues=values, spectrum=spectrum)

@@ -1,0 +1,114 @@
+"""Sets of points: their distinct members, even samples and cluster centres.
+
+Nothing here is random. Results depend on the set alone, and not on its order or its unit.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dstvc.arrays import Index, Matrix, Vector
+
+MOST_POINTS = 2**20
+_LATTICE = 2**24
+
+
+def distinct(points: Matrix) -> tuple[Matrix, Index]:
+    """Return the distinct rows in lexical order, and each row's position among them."""
+    if points.size == 0:
+        return points[:1], np.zeros(len(points), np.intp)
+    order = np.argsort(points[:, 0])
+    ordered = points[order]
+    fresh = ordered[1:] != ordered[:-1]
+    if (fresh.any(axis=1) & ~fresh[:, 0]).any():
+        order = np.lexsort(points.T[::-1])
+        ordered = points[order]
+        fresh = ordered[1:] != ordered[:-1]
+    first = np.concatenate([[True], fresh.any(axis=1)])
+    position = np.empty(len(points), np.intp)
+    position[order] = np.cumsum(first) - 1
+    return ordered[first], position
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """Distinct points, with the number of observations at each.
+
+    Past `MOST_POINTS` it keeps those whose hash is smallest, a sample that does not depend on how
+    the points were split up.
+    """
+
+    points: Matrix
+    counts: Vector
+
+    @classmethod
+    def of(cls, points: Matrix, counts: Vector) -> "Cloud":
+        points, position = distinct(points[counts > 0] + 0.0)
+        counts = np.bincount(position, counts[counts > 0], len(points))
+        if len(points) > MOST_POINTS:
+            keep = np.sort(np.argpartition(_hash(points), MOST_POINTS)[:MOST_POINTS])
+            points, counts = points[keep], counts[keep]
+        return cls(points, counts)
+
+    @classmethod
+    def union(cls, clouds: list["Cloud"]) -> "Cloud":
+        return cls.of(
+            np.concatenate([cloud.points for cloud in clouds]),
+            np.concatenate([cloud.counts for cloud in clouds]),
+        )
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+
+def _hash(points: Matrix) -> Vector:
+    mixed = np.zeros(len(points), np.uint64)
+    for column in np.ascontiguousarray(points.T).view(np.uint64):
+        for _ in range(2):
+            mixed = (mixed ^ column) * np.uint64(0x9E3779B97F4A7C15)
+            mixed ^= mixed >> np.uint64(32)
+    return mixed
+
+
+def on_lattice(points: Matrix) -> Matrix:
+    """Return whole-number coordinates, in which a change of unit breaks no tie differently."""
+    shifted = points - points.min(axis=0)
+    return np.asarray(np.rint(shifted * ((_LATTICE - 2) / (shifted.max() or 1))))
+
+
+def curve_order(points: Matrix) -> Index:
+    """Return the order along a Z-shaped curve, which keeps neighbours together."""
+    if points.size == 0:
+        return np.arange(len(points))
+    cells = on_lattice(points).astype(np.int64).T
+    code = np.zeros(len(points), np.int64)
+    for bit in range(23, 23 - min(24, 62 // len(cells)), -1):
+        for cell in cells:
+            code = (code << 1) | ((cell >> bit) & 1)
+    return np.argsort(code, kind="stable")
+
+
+def even_sample(points: Matrix, size: int) -> Index:
+    """Return the positions of at most `size` points that are spread as all of them are."""
+    if len(points) <= size:
+        return np.arange(len(points))
+    # One from each stretch of the curve, at golden-ratio offsets, which fall in with no grid.
+    edges = np.arange(size + 1) * len(points) // size
+    offsets = (np.arange(size) * 0.6180339887498949 + 0.5) % 1
+    return np.sort(curve_order(points)[edges[:-1] + (offsets * np.diff(edges)).astype(np.intp)])
+
+
+def centres(points: Matrix, size: int, steps: int = 10) -> Matrix:
+    """Return at most `size` k-means centres, from Lloyd's steps that start at an even sample."""
+    cells = on_lattice(points)
+    current = cells[even_sample(points, size)]
+    for _ in range(steps):
+        member = np.unique(KDTree(current).query(cells)[1], return_inverse=True)[1]
+        current = _means(cells, member)
+    return _means(points, member)
+
+
+def _means(points: Matrix, member: Index) -> Matrix:
+    sums = np.stack([np.bincount(member, column) for column in points.T], axis=1)
+    return np.asarray(sums / np.bincount(member)[:, None])

@@ -1,0 +1,65 @@
+"""The bases of all axes together.
+
+With Ê = [1, E] at the sites and F̂ = [1, F_1, …, F_Q] at the times, the varying part of a
+coefficient is Ê Γ F̂'. The first column of Γ is its spatial process, the first row its time
+processes, and the rest its interactions. A column of F̂ is called a slot.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dstvc.arrays import Matrix
+from dstvc.bases.geometry import unrolled
+from dstvc.bases.moran import Basis
+
+
+@dataclass(frozen=True)
+class Bases:
+    space: Basis
+    time: tuple[Basis, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of Γ."""
+        return 1 + self.space.rank, 1 + sum(basis.rank for basis in self.time)
+
+    def slots(self, axis: int) -> slice:
+        """Return the columns of F̂ that belong to a time axis."""
+        start = 1 + sum(basis.rank for basis in self.time[:axis])
+        return slice(start, start + self.time[axis].rank)
+
+    def at_sites(self, sites: Matrix) -> Matrix:
+        """Return Ê."""
+        return np.hstack([np.ones((len(sites), 1)), self.space.at(sites)])
+
+    def at_times(self, times: Matrix) -> Matrix:
+        """Return F̂, for times with a column for each axis."""
+        values = np.ones((len(times), self.shape[1]))
+        for axis, basis in enumerate(self.time):
+            points, position = np.unique(times[:, axis], return_inverse=True)
+            values[:, self.slots(axis)] = basis.at(points[:, None])[position]
+        return values
+
+    def near_knots(self, sites: Matrix) -> Matrix:
+        """Return [1, kernel to the knots]: Ê is this times `from_knots`, which may come last."""
+        return np.hstack([np.ones((len(sites), 1)), self.space.similarities(sites)])
+
+    def from_knots(self) -> Matrix:
+        matrix = np.zeros((1 + len(self.space.knots), self.shape[0]))
+        matrix[0, 0], matrix[0, 1:], matrix[1:, 1:] = 1, -self.space.shift, self.space.loadings
+        return matrix
+
+    def time_places(self, times: Matrix) -> Matrix:
+        """Return coordinates in which one step, on any axis, changes its basis about as much."""
+        places = [np.zeros((len(times), 0))]
+        for axis, basis in enumerate(self.time):
+            if basis.rank:
+                points = times[:, [axis]]
+                if basis.geometry == "flat":
+                    # Counted in knots, so that a long gap takes up no room.
+                    points = np.interp(
+                        points, basis.knots[:, 0], np.linspace(0, 1, len(basis.knots))
+                    )
+                places.append(basis.rank * unrolled(basis.geometry, points))
+        return np.hstack(places) if len(places) > 1 else np.zeros((len(times), 1))
