@@ -1,0 +1,1 @@
+"""Likelihood, selection and posterior, on the driver. NumPy and SciPy only."""

@@ -1,0 +1,121 @@
+"""Which column is which: the fixed effects first, then each varying covariate's Γ, row by row."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import rankdata
+
+from dstvc.arrays import Array, Index, Vector
+from dstvc.bases.moran import TIE, Basis
+from dstvc.bases.product import Bases
+
+SPACE = -1  # the number of the spatial axis; time axes count from 0
+
+
+class Term(NamedTuple):
+    """A varying covariate with a process, which is named by its one or two axes."""
+
+    covariate: int
+    axes: tuple[int, ...]
+
+    @property
+    def is_interaction(self) -> bool:
+        return len(self.axes) == 2
+
+    @property
+    def parents(self) -> list["Term"]:
+        """The main effects within an interaction."""
+        return [Term(self.covariate, (axis,)) for axis in self.axes if self.is_interaction]
+
+
+class Theta(NamedTuple):
+    """A column's prior variance is σ² exp(level) (λ / largest λ)^alpha."""
+
+    level: float
+    alpha: float
+
+
+@dataclass(frozen=True)
+class Layout:
+    fixed: int
+    varying: int
+    bases: Bases
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return (self.varying, *self.bases.shape)
+
+    @property
+    def size(self) -> int:
+        return self.fixed + int(np.prod(self.shape))
+
+    @cached_property
+    def numbers(self) -> Index:
+        """The column of each entry of the stack of Γ."""
+        return np.arange(self.fixed, self.size).reshape(self.shape)
+
+    def gamma(self, vector: Vector) -> Array:
+        """Return the stack of Γ within a vector over all columns, as a view."""
+        return vector[self.fixed :].reshape(self.shape)
+
+    def locate(self, columns: Index) -> tuple[Index, ...]:
+        """Return the covariate, row and slot of columns that are not fixed effects."""
+        return np.unravel_index(columns - self.fixed, self.shape)
+
+    def basis(self, axis: int) -> Basis:
+        return self.bases.space if axis == SPACE else self.bases.time[axis]
+
+    def columns(self, term: Term) -> Index:
+        rows = slice(1, None) if SPACE in term.axes else slice(0, 1)
+        slots = slice(0, 1) if term.axes[-1] == SPACE else self.bases.slots(term.axes[-1])
+        return self.numbers[term.covariate, rows, slots].ravel()
+
+    def axes_with(self, spectrum: str) -> list[int]:
+        axes = [SPACE, *range(len(self.bases.time))]
+        return [axis for axis in axes if self.basis(axis).spectrum == spectrum]
+
+    def eigenvalues(self, term: Term, positive: frozenset[int]) -> Vector:
+        """Return λ for each of the term's columns, and 0 for those outside the spectrum.
+
+        Axes in `positive` keep the positive eigenvalues. The others keep all, with 1 added.
+        """
+        product = np.ones(1)
+        for axis in term.axes:
+            values = self.basis(axis).eigenvalues
+            values = np.where(values > TIE, values, 0) if axis in positive else values + 1
+            product = np.outer(product, values).ravel()
+        return product
+
+    def leading(self, term: Term, size: int) -> Index:
+        """Return the positions of about `size` of the term's broadest columns, ties unparted.
+
+        They serve under either spectrum of an axis that leaves the choice open.
+        """
+        positive = frozenset(self.axes_with("positive"))
+        narrow = self.eigenvalues(term, positive.union(self.axes_with("auto")))
+        wide = self.eigenvalues(term, positive)
+        place = np.minimum(
+            np.where(narrow > 0, rankdata(-narrow, "min"), np.inf), 2 * rankdata(-wide, "min")
+        )
+        return np.flatnonzero(rankdata(place, "min") <= size)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The selected terms with their θ, and the axes whose spectrum is the positive one."""
+
+    thetas: dict[Term, Theta]
+    positive: frozenset[int]
+
+
+def log_spectrum(eigenvalues: Vector) -> Vector:
+    """Return log(λ / largest λ), and −∞ outside the spectrum."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(eigenvalues / eigenvalues.max()))
+
+
+def prior_sd(theta: Theta, spectrum: Vector) -> Vector:
+    """Return each column's prior sd in σ. A floor keeps products clear of subnormal numbers."""
+    return np.asarray(np.exp(0.5 * (theta.level + np.maximum(theta.alpha * spectrum, -60))))

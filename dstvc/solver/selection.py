@@ -1,0 +1,150 @@
+"""Which terms exist: main effects by sweeps, and then interactions, reluctantly."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dstvc.solver.head import Head, Outsiders
+from dstvc.solver.layout import Layout, Prior, Term, Theta, log_spectrum
+from dstvc.solver.schur import Conditioned, Joined
+from dstvc.solver.threads import each
+
+_MOST_SWEEPS = 12
+_SETTLED = 1.0  # a sweep that lowers the criterion by less than this is the last
+_SPECTRUM_MARGIN = 1.0  # the gain in l for which an axis gives up its finer vectors
+
+
+@dataclass(frozen=True)
+class Rules:
+    """`penalty` is the criterion's price for one parameter, or None to keep every candidate."""
+
+    candidates: tuple[Term, ...]
+    keep: frozenset[Term] = frozenset()
+    penalty: float | None = None
+    refined: bool = True
+    seed: int = 0
+
+
+def parameters(layout: Layout, term: Term, positive: frozenset[int]) -> int:
+    """Return the size of a term's θ. Where all its eigenvalues are tied, α is fixed."""
+    spectrum = log_spectrum(layout.eigenvalues(term, positive))
+    return 2 if np.ptp(spectrum[np.isfinite(spectrum)]) else 1
+
+
+@dataclass
+class Selection:
+    """A search in progress. `gains` holds what each candidate last added to l."""
+
+    head: Head
+    rules: Rules
+    prior: Prior
+    gains: dict[Term, float] = field(default_factory=dict)
+    _tried: dict[Term, Theta] = field(default_factory=dict)
+
+    @classmethod
+    def run(cls, head: Head, rules: Rules) -> "Selection":
+        """Return the published procedure's choice, revised if the rules ask for that."""
+        search = cls(head, rules, Prior({}, frozenset(head.layout.axes_with("positive"))))
+        mains = [term for term in rules.candidates if not term.is_interaction]
+        search._sweep(mains)
+        search._choose_spectra()
+        for _ in range(_MOST_SWEEPS):
+            if search._sweep(mains) < (_SETTLED if rules.refined else 1e-3):
+                break
+        search._add([term for term in rules.candidates if term.is_interaction])
+        if rules.refined:
+            search.revise()
+        return search
+
+    def revise(self) -> bool:
+        """Refit each θ, prune, and recheck what was left out. Return whether the choice changed."""
+        before = self._choice()
+        for _ in range(_MOST_SWEEPS):
+            current = self._choice()
+            parents = {parent for term in self.prior.thetas for parent in term.parents}
+            self._sweep(
+                [t for t in self.rules.candidates if t in self.prior.thetas or t in parents]
+            )
+            self._choose_spectra()
+            self._add([term for term in self.rules.candidates if term not in self.prior.thetas])
+            if self._choice() == current:
+                break
+        return self._choice() != before
+
+    def _choice(self) -> tuple[frozenset[Term], frozenset[int]]:
+        return frozenset(self.prior.thetas), self.prior.positive
+
+    def _fit(self, term: Term, candidate: Conditioned) -> Joined:
+        start = self.prior.thetas.get(term, self._tried.get(term))
+        tolerance = 0.02 if self.rules.refined else 1e-4
+        best = self.head.best_fit(term, candidate, self.prior.positive, start, tolerance)
+        self.gains[term], self._tried[term] = best.gain, best.thetas[0]
+        return best
+
+    def _profit(self, term: Term) -> float:
+        """Return how far the term lowers the criterion."""
+        size = parameters(self.head.layout, term, self.prior.positive)
+        return 2 * self.gains[term] - (self.rules.penalty or 0) * size
+
+    def _wanted(self, term: Term) -> bool:
+        # A linear axis can mimic a cycle, and so hide a main effect that an interaction implies.
+        implied = self.rules.refined and any(term in other.parents for other in self.prior.thetas)
+        forced = self.rules.penalty is None or term in self.rules.keep
+        return forced or implied or self._profit(term) > 0
+
+    def _sweep(self, terms: list[Term]) -> float:
+        """Refit and keep or drop each term in turn. Return how far the criterion fell."""
+        thetas, values = self.prior.thetas, []
+
+        def reconsider(term: Term, candidate: Conditioned) -> None:
+            self._fit(term, candidate)
+            if self._wanted(term):
+                thetas[term] = self._tried[term]
+            else:
+                thetas.pop(term, None)
+            value = 2 * self.head.problem.loglik(candidate.logdet, candidate.residual)
+            value += 2 * self.gains[term] * (term in thetas)
+            size = sum(parameters(self.head.layout, t, self.prior.positive) for t in thetas)
+            values.append(value - (self.rules.penalty or 0) * size)
+
+        before = set(thetas)
+        self.head.visit(terms, self.prior, reconsider)
+        return np.inf if before != set(thetas) else values[-1] - values[0] if values else 0.0
+
+    def _add(self, terms: list[Term]) -> None:
+        """With every θ held, add the best of the terms for as long as one is wanted."""
+        if not terms:
+            return
+        outside = Outsiders(self.head, terms, self.prior)
+        while outside.candidates:
+            each(lambda item: self._fit(*item), outside.candidates.items())
+            wanted = [term for term in outside.candidates if self._wanted(term)]
+            if not wanted:
+                return
+            best = max(wanted, key=self._profit)
+            self.prior.thetas[best] = self._tried[best]
+            outside.admit(best, self.prior)
+
+    def _choose_spectra(self) -> None:
+        """Give each undecided axis the spectrum that its selected terms favour."""
+        positive, thetas = self.prior.positive, self.prior.thetas
+        axes = [a for a in self.head.layout.axes_with("auto") if any(a in t.axes for t in thetas)]
+        gains = dict.fromkeys(axes, 0.0)
+        found: dict[int, dict[Term, Theta]] = {axis: {} for axis in axes}
+
+        def compare(term: Term, candidate: Conditioned) -> None:
+            for axis in gains.keys() & term.axes:
+                now, other = (
+                    self.head.best_fit(term, candidate, spectra, thetas[term], 0.05)
+                    for spectra in (positive, positive ^ {axis})
+                )
+                gains[axis] += other.gain - now.gain
+                found[axis][term] = other.thetas[0]
+
+        if axes:
+            self.head.visit(list(thetas), self.prior, compare)
+        for axis in axes:
+            if gains[axis] > (-_SPECTRUM_MARGIN if axis in positive else _SPECTRUM_MARGIN):
+                self.prior = Prior(
+                    {**self.prior.thetas, **found[axis]}, self.prior.positive ^ {axis}
+                )

@@ -1,0 +1,215 @@
+"""The selected terms with all their columns: a dense head, and a tail that is never a matrix."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dstvc.arrays import Index, Matrix, Vector
+from dstvc.solver.head import choose_head
+from dstvc.solver.krylov import Powers, Product, conjugate_gradients, lanczos
+from dstvc.solver.layout import Prior, Term, Theta, log_spectrum, prior_sd
+from dstvc.solver.likelihood import Problem, Slope, slope
+from dstvc.solver.newton import maximise
+from dstvc.solver.preconditioner import Patches, Root, make_patches
+from dstvc.solver.threads import each
+
+_MAIN_COLUMNS = 2000
+_INTERACTION_COLUMNS = 400  # shared among the interactions' heads
+_PROBES_AT_ONCE = 4
+
+
+@dataclass(frozen=True)
+class Whole:
+    """A model's columns, in the order of its terms after the fixed effects.
+
+    `head` holds positions among them. With no `patches` the head is everything, and all is exact.
+    `overlap` corrects log|H| for what the preconditioner leaves out: see `calibrated`.
+    """
+
+    problem: Problem
+    terms: list[Term]
+    positive: frozenset[int]
+    columns: Index
+    spectra: list[Vector]
+    head: Index
+    head_gram: Matrix
+    patches: list[Patches]
+    product: Product
+    overlap: Vector | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, prior: Prior, dense: int) -> "Whole":
+        """Return the model, factored whole if it has at most `dense` columns."""
+        layout, terms = problem.gram.layout, sorted(prior.thetas)
+        spectra = [log_spectrum(layout.eigenvalues(term, prior.positive)) for term in terms]
+        inside = [np.isfinite(spectrum) for spectrum in spectra]
+        groups = [layout.columns(term)[mask] for term, mask in zip(terms, inside, strict=True)]
+        columns = np.concatenate([np.arange(layout.fixed), *groups])
+        if len(columns) - layout.fixed > dense:
+            share = _INTERACTION_COLUMNS // max(1, sum(term.is_interaction for term in terms))
+            chosen = choose_head(layout, terms, whole=0, mains=_MAIN_COLUMNS, interaction=share)
+            groups = [
+                layout.columns(t)[chosen[t][m[chosen[t]]]]
+                for t, m in zip(terms, inside, strict=True)
+            ]
+        groups = [np.arange(layout.fixed), *groups]
+        head = np.flatnonzero(np.isin(columns, np.concatenate(groups)))
+        return cls(
+            problem,
+            terms,
+            prior.positive,
+            columns,
+            [spectrum[mask] for spectrum, mask in zip(spectra, inside, strict=True)],
+            head,
+            problem.gram.dense(groups),
+            make_patches(problem.gram, columns, head),
+            problem.gram.product(columns),
+        )
+
+    @property
+    def fixed(self) -> int:
+        return self.problem.gram.layout.fixed
+
+    @property
+    def exact(self) -> bool:
+        return not self.patches
+
+    def at(self, prior: Prior, start: Vector | None = None) -> "Solved":
+        return Solved(self, [prior.thetas[term] for term in self.terms], start)
+
+
+class Solved:
+    """The whole model at one θ. `start` is a guess at the coefficients of all columns."""
+
+    def __init__(
+        self, model: Whole, thetas: list[Theta], start: Vector | None, root: Root | None = None
+    ) -> None:
+        self.model, self.thetas = model, thetas
+        problem = model.problem
+        scales = [prior_sd(*pair) for pair in zip(thetas, model.spectra, strict=True)]
+        self.scale = np.concatenate([np.ones(model.fixed), *scales])
+        self.ridge = 1.0 * (np.arange(len(self.scale)) >= model.fixed)
+        self.root = root or Root(model.head, model.head_gram, model.patches, self.scale, self.ridge)
+        self._target = self.scale * problem.score[model.columns]
+        if model.exact:
+            self.estimate = self.precondition(self._target[None])[0]
+            self.residual, self.solved = problem.total - self.estimate @ self._target, True
+            return
+        self.estimate = np.zeros(len(self.scale))
+        self.residual = problem.total
+        if start is not None:
+            # Only columns that the data inform keep their value when their prior sd changes.
+            information = self.scale**2 * problem.gram.diagonal[model.columns]
+            self.estimate = start[model.columns] / self.scale * np.minimum(1, 1e3 * information)
+        self.solve(1.0)
+        self.solve(1e-3)
+
+    def solve(self, tolerance: float) -> None:
+        """Improve û until the error in d is below `tolerance` times σ²."""
+        if self.model.exact:
+            return
+        problem = self.model.problem
+        limit = max(tolerance * problem.variance(self.residual), 1e-24 * problem.total)
+        self.estimate, left, self.solved = conjugate_gradients(
+            self.times, self.precondition, self._target, self.estimate, limit
+        )
+        self.residual = problem.total - self.estimate @ (self._target + left)
+
+    def times(self, rows: Matrix) -> Matrix:
+        """Return H times each row."""
+        return np.asarray(self.scale * self.model.product(rows * self.scale) + self.ridge * rows)
+
+    def precondition(self, rows: Matrix) -> Matrix:
+        return self.root.colour(self.root.whiten(rows))
+
+    @property
+    def prior(self) -> Prior:
+        return Prior(dict(zip(self.model.terms, self.thetas, strict=True)), self.model.positive)
+
+    @property
+    def variance(self) -> float:
+        return self.model.problem.variance(self.residual)
+
+    @property
+    def mean(self) -> Vector:
+        """The coefficients of all columns of the layout."""
+        mean = np.zeros(self.model.problem.gram.layout.size)
+        mean[self.model.columns] = self.scale * self.estimate
+        return mean
+
+    @cached_property
+    def information(self) -> Vector:
+        """Each column's diagonal entry of H, less the prior's 1."""
+        return np.asarray(self.scale**2 * self.model.problem.gram.diagonal[self.model.columns])
+
+    @property
+    def objective(self) -> float:
+        logdet = self.root.logdet
+        if self.model.overlap is not None:
+            logdet -= self.model.overlap @ np.log1p(self.information)
+        return self.model.problem.loglik(logdet, self.residual)
+
+    @cached_property
+    def edf(self) -> Vector:
+        """Each column's effective number of parameters, as `objective` has it."""
+        edf = 1 - self.ridge * self.root.variance
+        if self.model.overlap is not None:
+            edf -= self.model.overlap * self.information / (1 + self.information)
+        return np.asarray(edf)
+
+    @cached_property
+    def slope(self) -> Slope:
+        fixed = self.model.fixed
+
+        def form(rows: Matrix) -> Matrix:
+            half = self.root.whiten(np.pad(rows, ((0, 0), (fixed, 0))))
+            return np.asarray(half @ half.T)
+
+        return slope(
+            self.model.problem, self.residual, self.estimate[fixed:], self.edf[fixed:], form,
+            self.model.spectra,
+        )  # fmt: skip
+
+    def probe(self, count: int, seed: list[int], tolerance: float) -> tuple[Matrix, Powers]:
+        """Return random signs z, and functions of B = R'HR at them. R B^-½ z is a draw of u."""
+        signs = np.random.default_rng(seed).choice([-1.0, 1.0], (count, len(self.scale)))
+
+        def run(probes: Matrix) -> Powers:
+            root = self.root
+            return lanczos(lambda v: root.whiten(self.times(root.colour(v))), probes, tolerance)
+
+        parts = each(run, np.array_split(signs, -(-count // _PROBES_AT_ONCE)))
+        return signs, Powers(
+            np.vstack([part.inverse_root for part in parts]),
+            np.vstack([part.root for part in parts]),
+            np.concatenate([part.log for part in parts]),
+            all(part.converged for part in parts),
+        )
+
+    def calibrated(self, seed: int) -> "Solved":
+        """Return this point with the overlap between patches in its objective.
+
+        With B = I + Δ, H⁻¹ = RR' − RΔR' + R ΔB⁻¹Δ R'. The middle part has next to no diagonal,
+        since Δ is zero within a patch. The last is a square, which few probes measure well even
+        for a faint term. It enters log|H| as −Σ overlap · log(1 + information).
+        """
+        if self.model.exact:
+            return self
+        _, powers = self.probe(8, [seed, 0], 0.05)
+        excess = (self.root.colour(powers.root - powers.inverse_root) ** 2).mean(axis=0)
+        excess = np.minimum(self.ridge * excess, 0.9 * np.maximum(1 - self.root.variance, 0))
+        overlap = excess * (1 + self.information) / np.maximum(self.information, 1e-12)
+        return Solved(replace(self.model, overlap=overlap), self.thetas, self.mean, self.root)
+
+    def refitted(self, tolerance: float) -> tuple["Solved", bool]:
+        """Return the point at the best θ, and whether the search settled."""
+        guess = self.mean
+
+        def evaluate(thetas: list[Theta]) -> Solved:
+            nonlocal guess
+            point = Solved(self.model, thetas, guess)
+            guess = point.mean
+            return point
+
+        return maximise(evaluate, self, self.model.spectra, tolerance)
