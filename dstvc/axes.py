@@ -1,0 +1,196 @@
+"""How users describe space and the time axes."""
+
+import datetime
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from numbers import Integral, Real
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from dstvc.bases.geometry import KERNELS
+from dstvc.bases.moran import SPECTRA
+from dstvc.errors import InputError, gigabytes, unknown
+
+MOST_RANK = 4000
+NAMED_DAYS = {"day": 1.0, "week": 7.0, "year": 365.2425}
+
+Length: TypeAlias = float | str | datetime.timedelta | np.timedelta64
+
+
+@dataclass(frozen=True)
+class Space:
+    """Where the sites are.
+
+    Parameters
+    ----------
+    east, north
+        Names of the two coordinates: projected, in any one unit, or longitude and latitude.
+    geographic
+        Whether they are degrees. By default their CF attributes or their names decide.
+    kernel
+        ``"exponential"``, ``"gaussian"`` or ``"spherical"``.
+    range
+        The kernel's range, in the coordinates' unit, or in km if geographic. By default it comes
+        from the spacing of the sites.
+    rank
+        The most basis vectors to keep.
+    spectrum
+        ``"positive"`` keeps the positively autocorrelated vectors, ``"full"`` keeps all, and
+        ``"auto"`` lets the likelihood choose on a short axis.
+    """
+
+    east: str
+    north: str
+    _: KW_ONLY
+    geographic: bool | None = None
+    kernel: str = "exponential"
+    range: float | None = None
+    rank: int | None = None
+    spectrum: str = "auto"
+
+    def __post_init__(self) -> None:
+        _check_basis(self, "space")
+        if self.east == self.north:
+            raise InputError(f"space names {self.east!r} twice. Give two coordinates.")
+        if self.range is not None and not isinstance(self.range, Real):
+            raise InputError(f"The range of space must be a number, not {self.range!r}.")
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A time axis that runs on.
+
+    Parameters
+    ----------
+    coord
+        The name of a coordinate that holds numbers or dates.
+    name
+        The axis's name in processes. By default that of the coordinate.
+    kernel, range, rank, spectrum
+        As in `Space`. On dates, `range` is a timedelta, ``"day"``, ``"week"`` or ``"year"``.
+    """
+
+    coord: str
+    _: KW_ONLY
+    name: str | None = None
+    kernel: str = "exponential"
+    range: Length | None = None
+    rank: int | None = None
+    spectrum: str = "auto"
+
+    def __post_init__(self) -> None:
+        _check_basis(self, repr(self.coord))
+
+
+@dataclass(frozen=True)
+class Cyclic:
+    """A time axis that repeats.
+
+    Parameters
+    ----------
+    coord
+        The name of a coordinate that holds numbers or dates.
+    period
+        On numbers, a number. On dates, a timedelta, ``"day"``, ``"week"`` or ``"year"``.
+    name
+        The axis's name in processes. By default the coordinate and the period: ``"hour_24"``.
+    kernel, range, rank, spectrum
+        As in `Linear`.
+    """
+
+    coord: str
+    period: Length
+    _: KW_ONLY
+    name: str | None = None
+    kernel: str = "exponential"
+    range: Length | None = None
+    rank: int | None = None
+    spectrum: str = "auto"
+
+    def __post_init__(self) -> None:
+        _check_basis(self, repr(self.coord))
+        measure(self.period, f"period of {self.coord!r}")
+
+
+TimeAxis: TypeAlias = Linear | Cyclic
+
+
+def measure(length: object, what: str) -> tuple[float, bool]:
+    """Return a positive length, in days if it is a duration, and whether it is one."""
+    if isinstance(length, str) and length in NAMED_DAYS:
+        return NAMED_DAYS[length], True
+    if isinstance(length, Real) and not isinstance(length, np.timedelta64):
+        size, duration = float(length), False
+    else:
+        try:
+            if isinstance(length, str) and not any(map(str.isalpha, length)):
+                raise ValueError(length)
+            size, duration = pd.Timedelta(length) / pd.Timedelta(days=1), True
+        except (ValueError, TypeError):
+            raise InputError(
+                f"The {what} is {length!r}. Give a number, a timedelta, 'day', 'week' or 'year'."
+            ) from None
+    if not 0 < size < np.inf:
+        raise InputError(f"The {what} is {length!r}, but it must be positive and finite.")
+    return size, duration
+
+
+def axis_name(axis: TimeAxis) -> str:
+    if axis.name is not None:
+        return axis.name
+    if isinstance(axis, Linear):
+        return str(axis.coord)
+    if isinstance(axis.period, str):
+        return f"{axis.coord}_{axis.period}"
+    size, duration = measure(axis.period, "period")
+    if not duration:
+        return f"{axis.coord}_{size:g}"
+    units = {"d": 1, "h": 24, "min": 1440, "s": 86400}
+    unit = next((u for u, n in units.items() if round(size * n, 9) % 1 == 0), "s")
+    return f"{axis.coord}_{size * units[unit]:g}{unit}"
+
+
+def as_space(space: Space | Sequence[str]) -> Space:
+    if isinstance(space, Space):
+        return space
+    if isinstance(space, str) or not isinstance(space, Sequence) or len(space) != 2:
+        raise InputError(
+            f"space is {space!r}. Give the names of two coordinates, east and north, or a Space."
+        )
+    return Space(*space)
+
+
+def as_axes(time: TimeAxis | str | Sequence[TimeAxis | str] | None) -> tuple[TimeAxis, ...]:
+    """Return the time axes. A bare name stands for a linear axis."""
+    given = [] if time is None else [time] if isinstance(time, str | Linear | Cyclic) else time
+    axes = tuple(Linear(axis) if isinstance(axis, str) else axis for axis in given)
+    for axis in axes:
+        if not isinstance(axis, Linear | Cyclic):
+            raise InputError(f"time holds {axis!r}. Give Linear or Cyclic axes.")
+    names = [axis_name(axis) for axis in axes]
+    for name in names:
+        if name == "space" or name.startswith("space:"):
+            raise InputError(f"A time axis cannot be named {name!r}. Give it another name=.")
+        if names.count(name) > 1:
+            raise InputError(f"Two time axes are named {name!r}. Give one of them another name=.")
+    return axes
+
+
+def _check_basis(axis: Space | TimeAxis, label: str) -> None:
+    if axis.kernel not in KERNELS:
+        raise unknown("kernel", axis.kernel, KERNELS)
+    if axis.spectrum not in SPECTRA:
+        raise unknown("spectrum", axis.spectrum, SPECTRA)
+    if axis.range is not None:
+        measure(axis.range, f"range of {label}")
+    if axis.rank is None:
+        return
+    if not isinstance(axis.rank, Integral) or axis.rank < 1:
+        raise InputError(f"The rank of {label} is {axis.rank!r}. Give a positive whole number.")
+    if axis.rank > MOST_RANK:
+        raise InputError(
+            f"The rank of {label} is {axis.rank:,}, and the limit is {MOST_RANK:,}: the basis "
+            f"would take {gigabytes(12 * int(axis.rank) ** 2)} to build. Lower the rank."
+        )

@@ -1,0 +1,1 @@
+"""From a Dataset or a table to tiles of plain arrays."""

@@ -1,0 +1,39 @@
+"""Tiles from chunks as people have them: small ones are grouped, and huge ones are cut."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from math import prod
+
+Chunks = dict[Hashable, tuple[int, ...]]
+
+
+def plan_tiles(
+    chunks: Mapping[Hashable, tuple[int, ...]],
+    space: Sequence[Hashable],
+    target: int,
+    *,
+    cut_above: int,
+) -> Chunks:
+    """Return chunks of about `target` cells, whose edges are the given ones wherever they can be.
+
+    A tile's cost beyond its cells grows with its sites and its times, so squarer is better.
+    """
+    plan = dict(chunks)
+
+    def extent(dims: Sequence[Hashable]) -> int:
+        return prod(max(plan[dim]) for dim in dims)
+
+    sides = [dim for dim in plan if dim not in space], list(space)
+    while extent(list(plan)) > cut_above:
+        # Evaluating the basis costs more at a site than at a time.
+        side = sides[0] if extent(sides[0]) > 8 * extent(sides[1]) else sides[1]
+        dim = max(side, key=lambda dim: max(plan[dim]))
+        size = -(-max(plan[dim]) // 2)
+        plan[dim] = tuple(min(size, n - start) for n in plan[dim] for start in range(0, n, size))
+        cut_above = max(target, cut_above // 2)
+    while 2 * extent(list(plan)) <= target:
+        divided = [side for side in sides if any(len(plan[dim]) > 1 for dim in side)]
+        if not divided:
+            break
+        dim = [dim for dim in min(divided, key=extent) if len(plan[dim]) > 1][-1]
+        plan[dim] = tuple(sum(plan[dim][i : i + 2]) for i in range(0, len(plan[dim]), 2))
+    return plan

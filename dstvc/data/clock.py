@@ -1,0 +1,163 @@
+"""From numbers and dates of any calendar to positions on a time axis."""
+
+import datetime
+from dataclasses import dataclass
+from typing import Any
+
+import cftime
+import numpy as np
+import pandas as pd
+
+from dstvc.arrays import Vector
+from dstvc.errors import InputError
+
+_DAY = 86_400_000_000  # microseconds
+_FIXED_YEARS = {"360_day": 360, "noleap": 365, "all_leap": 366}
+_PHASE_DIGITS = 9
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How a coordinate tells the time: by "numbers", "durations", "dates" or a cftime calendar.
+
+    `zone` is the time zone of aware dates: a name, or a fixed offset in minutes.
+    """
+
+    kind: str
+    zone: str | int | None = None
+
+    def __str__(self) -> str:
+        if self.kind == "dates":
+            return "dates without a time zone" if self.zone is None else "time-zone-aware dates"
+        plain = self.kind in ("numbers", "durations")
+        return self.kind if plain else f"dates in the {self.kind} calendar"
+
+    @property
+    def days_in_year(self) -> float:
+        return _FIXED_YEARS.get(self.kind, 365.2425)
+
+
+@dataclass(frozen=True)
+class Axis:
+    """A time axis. `period` is None if it is linear, and otherwise in days on dates, or "year"."""
+
+    name: str
+    coord: str
+    clock: Clock
+    period: float | str | None
+
+    def positions(self, values: Any) -> Vector:
+        """Return the days since 1970, or the numbers themselves; on a cycle, the phase."""
+        index = _as_index(values)
+        present = ~np.asarray(index.isna())
+        result = np.full(len(index), np.nan)
+        if present.any():
+            self.check(index[present])
+            result[present] = self._positions(index[present])
+        return result
+
+    def check(self, values: Any) -> None:
+        """Refuse values that tell the time in another way."""
+        found = clock_of(values, self.coord)
+        if str(found) != str(self.clock):
+            raise InputError(
+                f"{self.coord!r} holds {found}, but the model's axis has {self.clock}. Convert it."
+            )
+
+    def _positions(self, index: pd.Index) -> Vector:
+        if self.clock.kind == "numbers":
+            numbers = index.to_numpy(float)
+            if np.isinf(numbers).any():
+                raise InputError(f"{self.coord!r} has infinite values. Drop those observations.")
+            return numbers if self.period is None else _phase(numbers / float(self.period))
+        ticks = self._ticks(index)
+        if self.period is None:
+            return ticks / _DAY
+        if self.period == "year":
+            return _phase(self._share_of_year(index, ticks))
+        period = max(round(float(self.period) * _DAY), 1)
+        return _phase(ticks % period / period)
+
+    def _ticks(self, index: pd.Index) -> Vector:
+        """Return microseconds since 1970: as they pass, or for a cycle as the local clock runs."""
+        if self.clock.kind not in ("dates", "durations"):
+            return np.asarray(cftime.date2num(index.to_numpy(), "microseconds since 1970-01-01"))
+        if self.clock.zone is not None:
+            zone: Any = self.clock.zone
+            if isinstance(zone, int):
+                zone = datetime.timezone(datetime.timedelta(minutes=zone))
+            index = index.tz_convert(zone if self.period else "UTC").tz_localize(None)
+        return np.asarray(index.as_unit("us").to_numpy().astype(np.int64))
+
+    def _share_of_year(self, index: pd.Index, ticks: Vector) -> Vector:
+        """Give each date the same phase in every year. Leap days share 28 February's room."""
+        if self.clock.kind in _FIXED_YEARS:
+            return ticks / _DAY / self.clock.days_in_year
+        if self.clock.kind == "dates":
+            local = pd.DatetimeIndex(ticks.astype("datetime64[us]"))
+            day, leap = local.dayofyear.to_numpy(), local.is_leap_year
+        else:
+            day = np.array([date.dayofyr for date in index])
+            leap = np.array([date.replace(month=2, day=1).daysinmonth == 29 for date in index])
+        days = day - 1 + ticks % _DAY / _DAY
+        return np.asarray((days - leap * np.clip((days - 58) / 2, 0, 1)) / 365)
+
+
+def clock_of(values: Any, name: str) -> Clock:
+    """Return how the values tell the time."""
+    index = _as_index(values)
+    if isinstance(index, pd.DatetimeIndex):
+        return Clock("dates", _zone(index.tz))
+    if isinstance(index, pd.TimedeltaIndex):
+        return Clock("durations")
+    if pd.api.types.is_numeric_dtype(index.dtype) and index.dtype.kind != "c":
+        return Clock("numbers")
+    first = next(iter(index.dropna()), None)
+    if isinstance(first, cftime.datetime):
+        return Clock(first.calendar)
+    if isinstance(first, datetime.datetime):
+        raise InputError(
+            f"{name!r} mixes time zones. Convert it with pd.to_datetime(..., utc=True), and then "
+            "to the local zone with .dt.tz_convert."
+        )
+    raise InputError(
+        f"{name!r} is a time coordinate, but it holds text or other objects, such as {first!r}. "
+        "Convert it with pd.to_datetime or pd.to_numeric."
+    )
+
+
+def _as_index(values: Any) -> pd.Index:
+    """Return an index of numbers, NumPy-backed dates or durations, or else of objects."""
+    if isinstance(values, np.ndarray) and values.dtype == np.float16:
+        values = values.astype(float)
+    index = pd.Index(values)
+    if isinstance(index, pd.CategoricalIndex):
+        index = index.categories.take(index.codes, allow_fill=False).where(index.codes >= 0)
+    if isinstance(index.dtype, pd.ArrowDtype):
+        if index.dtype.kind in "Mm":
+            return (pd.DatetimeIndex if index.dtype.kind == "M" else pd.TimedeltaIndex)(index)
+        index = index if index.dtype.kind in "iufb" else index.astype(object)
+    if index.dtype == object:
+        kind = pd.api.types.infer_dtype(index, skipna=True)
+        index = pd.DatetimeIndex(index) if kind == "date" else pd.Index(index.tolist())
+    return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+
+
+def _zone(zone: Any) -> str | int | None:
+    if zone is None:
+        return None
+    offset = zone.utcoffset(None)
+    if offset is not None:
+        return round(offset.total_seconds() / 60)
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    if name:
+        return str(name)
+    # dateutil's zones tell their name only as the path of their file.
+    path = repr(zone).partition("'")[2].rpartition("'")[0]
+    if not path:
+        raise InputError(f"The time zone {zone!r} has no name. Convert to one with .tz_convert.")
+    return path.rpartition("zoneinfo/")[2]
+
+
+def _phase(cycles: Vector) -> Vector:
+    return np.asarray((cycles % 1).round(_PHASE_DIGITS) % 1)

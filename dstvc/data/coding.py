@@ -1,0 +1,87 @@
+"""The columns of X: numbers and treatment-coded levels, centred and scaled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dstvc.arrays import Array, Mask, Vector
+from dstvc.data.schema import INTERCEPT, Schema
+from dstvc.data.tile import Tile
+from dstvc.errors import InputError, listed
+
+
+@dataclass(frozen=True)
+class Coding:
+    """Column k of X is (x_k − centre_k) / spread_k, and column 0 is 1.
+
+    `levels` holds each labelled variable's levels, the reference first. The response is measured
+    from `level`, on the scale of the link.
+    """
+
+    schema: Schema
+    levels: dict[str, tuple[str, ...]]
+    centre: Vector
+    spread: Vector
+    level: float
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """The variable that each column comes from, by the column's name."""
+        return column_names(self.schema, self.levels)
+
+    @property
+    def size(self) -> Vector:
+        """Each column's root mean square about zero, by which Z divides it."""
+        return np.hypot(self.centre, self.spread)
+
+    def matrix(self, tile: Tile, mask: Mask) -> Array:
+        """Return X as column × cells, with zeros outside the mask."""
+        matrix = np.empty((len(self.centre), *tile.shape))
+        matrix[0], k = mask, 1
+        for name in self.schema.x:
+            if name in self.levels:
+                codes = self._codes(tile, name, mask)
+                columns = [codes == code for code in range(1, len(self.levels[name]))]
+            else:
+                columns = [tile.values[name]]
+            for values in columns:
+                centred(values, self.centre[k], mask, out=matrix[k])
+                matrix[k] *= 1 / self.spread[k]
+                k += 1
+        return matrix
+
+    def _codes(self, tile: Tile, name: str, mask: Mask) -> Array:
+        known = {level: code for code, level in enumerate(self.levels[name])}
+        recode = np.array([*(known.get(level, -2) for level in tile.levels[name]), -1])
+        codes = recode[tile.values[name]]
+        unseen = (codes == -2) & mask
+        if unseen.any():
+            found = np.unique(np.broadcast_to(tile.values[name], mask.shape)[unseen])
+            raise InputError(
+                f"{name!r} has the category {listed(tile.levels[name][i] for i in found)}, which "
+                f"the model has not seen. It knows {listed(known)}. Recode or drop those values."
+            )
+        return np.asarray(codes)
+
+
+def column_names(schema: Schema, levels: dict[str, tuple[str, ...]]) -> dict[str, str]:
+    columns = {INTERCEPT: INTERCEPT}
+    for name in schema.x:
+        names = [f"{name}[{level}]" for level in levels[name][1:]] if name in levels else [name]
+        for column in names:
+            if column in columns:
+                raise InputError(f"Two covariates would be named {column!r}. Rename one.")
+            columns[column] = name
+    return columns
+
+
+def centred(values: Array, centre: float, mask: Mask, out: Array | None = None) -> Array:
+    """Return values − centre in float64 at the cells of the mask, and 0 elsewhere.
+
+    Clearing the bits handles NaN, which a product would not, at a fraction of `np.where`'s time.
+    """
+    out = np.empty(mask.shape) if out is None else out
+    np.subtract(values, centre, out=out, dtype=float)
+    bits = out.view(np.int64)
+    bits &= np.negative(mask.view(np.int8))
+    return out

@@ -1,0 +1,50 @@
+"""One door for cubes and tables."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeAlias
+
+import dask.dataframe as dd
+import pandas as pd
+import xarray as xr
+
+from dstvc.data.cube import Cube, CubeSource
+from dstvc.data.schema import Schema
+from dstvc.data.table import Table, TableSource
+from dstvc.errors import InputError
+
+Panel: TypeAlias = Cube | Table
+
+
+def source_of(data: Any) -> CubeSource | TableSource:
+    if isinstance(data, xr.DataArray):
+        data = data.coords.to_dataset() if data.name is None else data.to_dataset()
+    if isinstance(data, xr.Dataset):
+        return CubeSource(data)
+    if isinstance(data, pd.DataFrame | dd.DataFrame):
+        return TableSource(data)
+    raise InputError(
+        f"The data is a {type(data).__name__}. Give an xarray Dataset, or a pandas or Dask "
+        "DataFrame; open a Zarr store with xarray.open_zarr."
+    )
+
+
+def panel_of(
+    data: Any,
+    schema: Schema,
+    names: Sequence[str],
+    axes: Sequence[int] | None = None,
+    order: tuple[Hashable, ...] = (),
+) -> Panel:
+    """Return the named variables as tiles. `order` ranks a cube's dims if it has no response."""
+    source = source_of(data)
+    if isinstance(source, CubeSource):
+        return Cube(source.data, schema, names, axes, order)
+    return Table(source.data, schema, names, axes)
+
+
+def observations_of(data: Any, schema: Schema) -> Panel:
+    """Return the panel that a fit reads."""
+    panel = panel_of(data, schema, schema.variables)
+    if isinstance(panel, Cube):
+        panel.check_dimensions()
+    return panel

@@ -1,0 +1,121 @@
+"""A pandas or Dask DataFrame as a panel."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from dstvc.arrays import Array
+from dstvc.data.schema import Schema, require
+from dstvc.data.tile import Tile
+from dstvc.errors import InputError
+
+TILE_ROWS = 2**18
+
+
+class TableSource:
+    def __init__(self, data: Any) -> None:
+        self.data = data
+        self.lazy = dask.is_dask_collection(data)
+        self._empty = dask.dataframe.utils.make_meta(data) if self.lazy else data.iloc[:0]
+
+    def names(self) -> list[Any]:
+        levels = [name for name in self._empty.index.names if name is not None]
+        return [*self.data.columns, *levels]
+
+    def attrs(self, name: str) -> Mapping[Any, Any]:
+        return {}
+
+    def sample(self, name: str) -> Any:
+        if list(self.data.columns).count(name) > 1:
+            raise InputError(f"Two columns are named {name!r}. Drop or rename one.")
+        if not self.lazy:
+            return _column(self.data, name)
+        empty = _column(self._empty, name)
+        if empty.dtype.kind in "iufbMmc" or isinstance(empty.dtype, pd.PeriodDtype):
+            return empty
+        frame = self.data[[name] if name in self.data.columns else []]
+        for partition in frame.partitions:
+            values = _column(partition.head(1000, npartitions=-1), name).dropna()
+            if len(values):
+                return values
+        return empty
+
+
+class Table:
+    """Some columns of a table, with the coordinates of the given `axes`. Space is axis −1."""
+
+    def __init__(
+        self, data: Any, schema: Schema, names: Sequence[str], axes: Sequence[int] | None = None
+    ) -> None:
+        axes = range(-1, len(schema.axes)) if axes is None else axes
+        coords = [schema.east, schema.north] if -1 in axes else []
+        coords += [axis.coord for q, axis in enumerate(schema.axes) if q in axes]
+        source = TableSource(data)
+        for kind, needed in ("coordinate", coords), ("variable", names):
+            for name in needed:
+                require(source, kind, name)
+        self.lazy, self.schema = source.lazy, schema
+        self.data = data[
+            [name for name in dict.fromkeys([*coords, *names]) if name in data.columns]
+        ]
+        self._read = partial(_tile, schema, list(names), list(axes))
+
+    def tasks(self, function: Callable[..., Any], shared: Any) -> list[Any]:
+        """Return a delayed `function(tile, shared)` for each partition."""
+        task = dask.delayed(partial(_apply, self._read, function), name="tile", pure=False)
+        if self.lazy:
+            return [task(part, shared) for part in self.data.to_delayed()]
+        starts = range(0, max(len(self.data), 1), TILE_ROWS)
+        parts = [self.data.iloc[start : start + TILE_ROWS].copy() for start in starts]
+        return [task(dask.delayed(part, traverse=False), shared) for part in parts]
+
+    def frame(self, function: Callable[..., Array], shared: Any, columns: pd.Index) -> Any:
+        """Return `function(tile, shared)`, a value for each row and column, with the same index."""
+        if self.lazy:
+            index = dask.dataframe.utils.make_meta(self.data).index
+            meta = pd.DataFrame(np.empty((0, len(columns))), index, columns)
+            task = partial(_frame, self._read, function, columns)
+            return self.data.map_partitions(task, shared, meta=meta, enforce_metadata=False)
+        values = np.concatenate(dask.compute(*self.tasks(function, shared)), axis=1)
+        return pd.DataFrame(values.T, self.data.index, columns)
+
+    def lazy_pieces(self) -> dict[str, Any]:
+        return {"the table": self.data} if self.lazy else {}
+
+    def origin(self, name: str) -> str:
+        return ""
+
+
+def _column(frame: pd.DataFrame, name: str) -> Any:
+    return frame[name] if name in frame.columns else frame.index.get_level_values(name)
+
+
+def _tile(schema: Schema, names: list[str], axes: list[int], frame: pd.DataFrame) -> Tile:
+    place = np.zeros(len(frame)), np.zeros(len(frame))
+    if -1 in axes:
+        place = _column(frame, schema.east), _column(frame, schema.north)
+    times = np.zeros((len(frame), len(schema.axes)))
+    for q, axis in enumerate(schema.axes):
+        if q in axes:
+            times[:, q] = axis.positions(_column(frame, axis.coord))
+    return Tile.read(schema, place, times, {n: _column(frame, n) for n in names}, listed=True)
+
+
+def _apply(
+    read: Callable[[pd.DataFrame], Tile], function: Callable[..., Any], frame: Any, shared: Any
+) -> Any:
+    return function(read(frame), shared)
+
+
+def _frame(
+    read: Callable[[pd.DataFrame], Tile],
+    function: Callable[..., Array],
+    columns: pd.Index,
+    frame: pd.DataFrame,
+    shared: Any,
+) -> pd.DataFrame:
+    return pd.DataFrame(function(read(frame), shared).T, frame.index, columns)

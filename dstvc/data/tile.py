@@ -1,0 +1,137 @@
+"""What one task holds: a piece of the panel as plain arrays."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from dstvc.arrays import Array, Index, Mask, Matrix, Vector
+from dstvc.bases.points import curve_order, distinct
+from dstvc.data.places import site_points
+from dstvc.data.schema import Schema
+from dstvc.data.values import labels, numbers
+
+SLAB_CELLS = 2**16
+_SLAB_SITES = 1024
+_STRETCH = 8192
+
+Where: TypeAlias = tuple[slice, slice] | Index
+
+
+@dataclass(frozen=True)
+class Tile:
+    """Sites, times (a column for each axis) and variables.
+
+    The cells are all sites × times, and a variable keeps a length of 1 where it lacks a dimension.
+    Or `cells` lists a site and a time for each row of a table. A labelled variable holds codes
+    into its `levels`, and −1 for a missing value.
+    """
+
+    sites: Matrix
+    times: Matrix
+    cells: tuple[Index, Index] | None
+    values: dict[str, Array]
+    levels: dict[str, list[str]]
+
+    @classmethod
+    def read(
+        cls,
+        schema: Schema,
+        place: tuple[Any, Any],
+        times: Matrix,
+        raw: Mapping[str, Any],
+        *,
+        listed: bool,
+    ) -> "Tile":
+        """Return the tile for flat coordinates and raw variables."""
+        names = schema.east, schema.north
+        east, north = (numbers(values, name) for values, name in zip(place, names, strict=True))
+        sites, cells = site_points(east, north, schema.geographic, names), None
+        if listed:
+            (sites, site), (times, time) = distinct(sites), distinct(times)
+            cells = site, time
+        values, levels = {}, {}
+        for name, array in raw.items():
+            if name in schema.labelled:
+                values[name], levels[name] = labels(array)
+            else:
+                values[name] = numbers(array, name)
+        return cls(sites, times, cells, values, levels)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.sites), len(self.times)) if self.cells is None else self.cells[0].shape
+
+    def by_site(self, values: Vector) -> Array:
+        """Return a value for each site, in a shape that broadcasts over the cells."""
+        return values[:, None] if self.cells is None else values[self.cells[0]]
+
+    def by_time(self, values: Vector) -> Array:
+        return values[None, :] if self.cells is None else values[self.cells[1]]
+
+    def present(self, name: str) -> Mask:
+        values = self.values[name]
+        return np.asarray(values >= 0 if name in self.levels else values == values)
+
+    def complete(self, schema: Schema) -> Mask:
+        """Return the cells that have every variable, and a weight that is not zero."""
+        mask = np.ones(self.shape, bool)
+        for name in self.values:
+            mask &= self.present(name)
+        if schema.weights is not None and schema.weights in self.values:
+            mask &= self.values[schema.weights] != 0
+        return mask
+
+    def placed(self) -> Mask:
+        """Return the cells whose coordinates are all there."""
+        site, time = (~np.isnan(points).any(axis=1) for points in (self.sites, self.times))
+        return self.by_site(site) & self.by_time(time)
+
+    def filled(self) -> "Tile":
+        """Return the tile with zeros for missing coordinates."""
+        return replace(self, sites=np.nan_to_num(self.sites), times=np.nan_to_num(self.times))
+
+    def stretches(self) -> Iterator[tuple[Where, "Tile"]]:
+        """Yield pieces that each cover a short stretch of time, and where they lie."""
+        if self.cells is None:
+            step = -(-len(self.times) // -(-len(self.times) // _STRETCH)) if len(self.times) else 1
+            for start in range(0, len(self.times), step):
+                where = slice(None), slice(start, start + step)
+                yield where, self._block(*where)
+            return
+        if not self.shape[0]:
+            return
+        times = np.nan_to_num(self.times)
+        place = np.argsort(curve_order(times / np.maximum(np.ptp(times, axis=0), 1e-300)))
+        order = np.argsort(place[self.cells[1]], kind="stable")
+        step = _STRETCH * (8 if len(self.sites) <= _STRETCH and len(times) * 8 <= len(order) else 1)
+        for start in range(0, len(order), step):
+            rows = order[start : start + step]
+            yield rows, self._rows(rows)
+
+    def slabs(self, cells: int = SLAB_CELLS) -> Iterator[tuple[slice, "Tile"]]:
+        """Yield pieces of a stretch that fit the cache, each with all of its times."""
+        if self.cells is not None:
+            yield slice(None), self
+            return
+        step = min(max(cells // len(self.times), 1), _SLAB_SITES)
+        for start in range(0, len(self.sites), step):
+            sites = slice(start, start + step)
+            yield sites, self._block(sites, slice(None))
+
+    def _block(self, sites: slice, times: slice) -> "Tile":
+        values = {
+            name: a[
+                sites if a.shape[0] > 1 else slice(None), times if a.shape[1] > 1 else slice(None)
+            ]
+            for name, a in self.values.items()
+        }
+        return replace(self, sites=self.sites[sites], times=self.times[times], values=values)
+
+    def _rows(self, rows: Index) -> "Tile":
+        assert self.cells is not None
+        sites, site = np.unique(self.cells[0][rows], return_inverse=True)
+        times, time = np.unique(self.cells[1][rows], return_inverse=True)
+        values = {name: array[rows] for name, array in self.values.items()}
+        return Tile(self.sites[sites], self.times[times], (site, time), values, self.levels)

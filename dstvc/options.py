@@ -1,0 +1,68 @@
+"""Settings of the selection."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import cast
+
+from dstvc.errors import InputError, unknown
+
+_PROCEDURES = ("refined", "published")
+_CRITERIA = ("bic", "aic", None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """How terms are selected.
+
+    Parameters
+    ----------
+    procedure
+        ``"published"`` selects main effects and then interactions, and never looks back.
+        ``"refined"`` goes on to refit, prune and recheck.
+    criterion
+        ``"bic"``, ``"aic"``, or None to keep every candidate.
+    keep
+        Terms that selection may not drop: (covariate, process) pairs, or a mapping from covariate
+        to processes.
+    seed
+        Seeds the random probes of a model that is too large to factor.
+    """
+
+    procedure: str = "refined"
+    criterion: str | None = "bic"
+    keep: Iterable[tuple[str, str]] | Mapping[str, str | Iterable[str]] = ()
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.procedure not in _PROCEDURES:
+            raise unknown("procedure", self.procedure, _PROCEDURES)
+        if self.criterion not in _CRITERIA:
+            raise unknown("criterion", self.criterion, _CRITERIA)
+        if not isinstance(self.seed, Integral) or self.seed < 0:
+            raise InputError(f"seed is {self.seed!r}. Give a whole number, 0 or more.")
+        if isinstance(self.keep, Mapping):
+            pairs = [
+                (covariate, process)
+                for covariate, given in self.keep.items()
+                for process in ([given] if isinstance(given, str) else given)
+            ]
+        else:
+            pairs = list(self.keep)
+        if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+            raise InputError(
+                f"keep is {self.keep!r}. Give (covariate, process) pairs, such as "
+                "[('Intercept', 'space')], or a mapping from covariate to processes."
+            )
+        object.__setattr__(self, "keep", tuple(map(tuple, pairs)))
+
+
+def kept_pairs(options: Options) -> tuple[tuple[str, str], ...]:
+    """Return `keep` in the one form that the constructor leaves it in."""
+    return cast(tuple[tuple[str, str], ...], options.keep)
+
+
+def checked(options: Options | None) -> Options:
+    if options is not None and not isinstance(options, Options):
+        raise InputError(f"options is {options!r}. Give a dstvc.Options.")
+    return options or Options()
