@@ -1,0 +1,27 @@
+"""Regression whose coefficients vary over space and time, for panels larger than memory."""
+
+from importlib.metadata import version
+
+from dstvc.api import accumulate, fit
+from dstvc.axes import Cyclic, Linear, Space
+from dstvc.errors import FitWarning, InputError
+from dstvc.options import Options
+from dstvc.results.fit import Fit
+from dstvc.simulation import simulate
+from dstvc.statistics import Statistics
+
+__version__ = version("dstvc")
+
+__all__ = [
+    "Cyclic",
+    "Fit",
+    "FitWarning",
+    "InputError",
+    "Linear",
+    "Options",
+    "Space",
+    "Statistics",
+    "accumulate",
+    "fit",
+    "simulate",
+]

@@ -1,0 +1,173 @@
+"""The two ways in: `fit` and `accumulate`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from dstvc import checks
+from dstvc.axes import Space, TimeAxis, as_axes, as_space
+from dstvc.data.panel import Panel, observations_of, source_of
+from dstvc.data.schema import Schema, describe
+from dstvc.design import Design
+from dstvc.errors import InputError
+from dstvc.iterate import Reader, generalised
+from dstvc.options import Options, checked, kept_pairs
+from dstvc.passes.survey import Survey
+from dstvc.prepare import bases_of, coding_of
+from dstvc.progress import Progress
+from dstvc.results.fit import Fit
+from dstvc.results.report import report
+from dstvc.statistics import Statistics, fit_statistics, mesh_of, summed, survey_of, template_of
+from dstvc.terms import Candidate, Terms, candidates, check_early, processes
+
+
+def fit(
+    data: Any,
+    y: str,
+    x: str | Sequence[str] = (),
+    *,
+    space: Space | Sequence[str],
+    time: TimeAxis | str | Sequence[TimeAxis | str] = (),
+    terms: Terms = None,
+    weights: str | None = None,
+    offset: str | None = None,
+    family: str = "gaussian",
+    options: Options | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a regression whose coefficients may vary over space and time, and select how they do.
+
+    Parameters
+    ----------
+    data
+        An `xarray.Dataset`, or a pandas or Dask `DataFrame` with a row for each observation.
+    y, x
+        Names of the response and the covariates. The intercept is always there.
+    space
+        A `Space`, or the names of the east and north coordinates.
+    time
+        Any number of `Linear` and `Cyclic` axes.
+    terms
+        The candidates: a preset (``"LM"``, ``"S"``, ``"ST"``, ``"ST_int"``, ``"STc"``,
+        ``"STc_int"``), or a mapping from covariate to a preset or a list of processes, with
+        ``...`` for all others. By default numbers get ``"STc_int"`` and categories ``"LM"``.
+    weights
+        The name of precision weights, or of a binomial's numbers of trials. Zero means missing.
+    offset
+        The name of a known part of the linear predictor.
+    family
+        ``"gaussian"``, ``"poisson"``, ``"negative_binomial"`` or ``"binomial"``.
+    options
+        How terms are selected.
+    progress
+        Whether to show progress. By default it shows in a terminal or a notebook.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used.
+    """
+    options, shown = checked(options), Progress(progress)
+    space, time = as_space(space), as_axes(time)
+    schema = describe(source_of(data), y, x, space, time, weights, offset, family)
+    checks.check_counts(1 + len(schema.x), check_early(terms, kept_pairs(options), schema))
+    panel = observations_of(data, schema)
+    with threadpool_limits(1, "blas"):
+        survey = survey_of(panel, shown)
+        design, found = _design(survey, panel, space, time, terms, shown, every_axis=False)
+        if family == "gaussian":
+            statistics = summed(panel, survey, design, found, shown)
+            return fit_statistics(statistics, panel, found, options, shown)
+        checks.warn_of_origins(design, found)
+        reader = Reader(panel, design, survey.count, shown, mesh_of(survey, design))
+        outcome = generalised(reader, design.rules(found, options, survey.count), survey.histogram)
+        with shown.stage("Measuring uncertainty"):
+            template = template_of(panel, survey)
+            return report(design, found, options, outcome, survey.total("constant"), template)
+
+
+def accumulate(
+    data: Any,
+    y: str,
+    x: str | Sequence[str] = (),
+    *,
+    space: Space | Sequence[str],
+    time: TimeAxis | str | Sequence[TimeAxis | str] = (),
+    terms: Terms = None,
+    weights: str | None = None,
+    offset: str | None = None,
+    like: Statistics | None = None,
+    progress: bool | None = None,
+) -> Statistics:
+    """Read a panel into the statistics that Gaussian models of it are fitted from.
+
+    Parameters
+    ----------
+    data, y, x, space, time, weights, offset, progress
+        As in `fit`.
+    terms
+        As in `fit`. It decides which covariates may vary, and is the default of `Statistics.fit`.
+    like
+        Statistics whose bases, levels and centring to use, so that the two can be added.
+    """
+    shown, space, time = Progress(progress), as_space(space), as_axes(time)
+    schema = describe(source_of(data), y, x, space, time, weights, offset, "gaussian")
+    checks.check_counts(1 + len(schema.x), check_early(terms, (), schema))
+    if like is not None:
+        schema = _matching(schema, like)
+    panel = observations_of(data, schema)
+    with threadpool_limits(1, "blas"):
+        survey = survey_of(panel, shown)
+        if like is None:
+            design, found = _design(survey, panel, space, time, terms, shown, every_axis=True)
+        else:
+            columns = like._design.coding.columns
+            found = like._candidates if terms is None else candidates(terms, schema, columns)
+            design = like._design.allowing(found)
+            checks.check_size(design, found)
+        return summed(panel, survey, design, found, shown)
+
+
+def _design(
+    survey: Survey,
+    panel: Panel,
+    space: Space,
+    time: tuple[TimeAxis, ...],
+    terms: Terms,
+    progress: Progress,
+    *,
+    every_axis: bool,
+) -> tuple[Design, list[Candidate]]:
+    schema = panel.schema
+    coding = coding_of(survey, schema)
+    found = candidates(terms, schema, coding.columns)
+    checks.check_counts(len(coding.centre), found)
+    needed = None if every_axis else {a for _, name in found for a in processes(schema)[name]}
+    with progress.stage("Building bases"):
+        bases = bases_of(survey.sites.points, survey.times.points, schema, space, time, needed)
+    design = Design(coding, bases).allowing(found)
+    checks.check_size(design, found)
+    return design, found
+
+
+def _matching(schema: Schema, like: Statistics) -> Schema:
+    """Return the schema of `like`, if the new one reads the same variables in the same way."""
+    if not isinstance(like, Statistics):
+        raise InputError(f"like is a {type(like).__name__}. Give what accumulate returned.")
+    theirs = like._design.coding.schema
+    if schema.labelled.keys() == theirs.labelled.keys():
+        schema = replace(schema, labelled=theirs.labelled)
+    # A table has no attributes, and may yet be a part of a cube.
+    schema = replace(
+        schema,
+        units=schema.units | {n: u for n, u in theirs.units.items() if n not in schema.units},
+    )
+    for part, ours in vars(schema).items():
+        if ours != getattr(theirs, part):
+            raise InputError(
+                f"This part does not match like=: its {part} is {ours!r}, and that of like= is "
+                f"{getattr(theirs, part)!r}. Describe every part in the same way."
+            )
+    return theirs

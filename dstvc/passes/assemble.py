@@ -1,0 +1,76 @@
+"""From the sums of a pass to the solver's least-squares problem."""
+
+import numpy as np
+
+from dstvc.arrays import Array, Vector
+from dstvc.bases.frame import Frame
+from dstvc.bases.mesh import Mesh
+from dstvc.design import Design
+from dstvc.passes.sums import Sums
+from dstvc.passes.weights import WeightSums
+from dstvc.solver.gram import Gram
+from dstvc.solver.likelihood import Problem
+from dstvc.solver.margins import Margins, pair_number
+from dstvc.solver.threads import each
+
+
+def score_of(design: Design, sums: Sums) -> Vector:
+    """Return [X Z]'Wr."""
+    return np.concatenate([sums.fixed, np.tensordot(design.mixing, sums.varying, 1).ravel()])
+
+
+def gram_of(design: Design, mesh: Mesh, sums: WeightSums) -> Gram:
+    frame, table = _on_mesh(design, mesh, sums)
+    layout, varying, constant = design.layout, list(design.varying), design.constant
+    count = len(varying)
+    pairs = np.array([[pair_number(p, q) for q in range(count)] for p in range(count)])
+    cross = np.empty((layout.fixed, *layout.shape))
+    cross[varying] = np.stack(each(lambda weights: frame.project(weights[None])[0], table))[pairs]
+    cross[constant] = sums.cross + design.origin[constant, None, None, None] * cross[0]
+    fixed = np.empty((layout.fixed, layout.fixed))
+    fixed[np.ix_(varying, varying)] = cross[varying][:, :, 0, 0]
+    fixed[constant], fixed[:, constant] = sums.fixed, sums.fixed.T
+    cross = design.mixing @ cross.reshape(layout.fixed, count, -1)
+
+    # Z has x_p as given: own_p x̃_p + shift_p. Pairs with the intercept feed the others, so go last.
+    own, shift = design.mixing.diagonal(), design.mixing[:, 0]
+    for p in range(count - 1, 0, -1):
+        for q in range(1, p + 1):
+            table[pairs[p, q]] *= own[p] * own[q]
+            table[pairs[p, q]] += shift[p] * (own[q] * table[pairs[q, 0]] + shift[q] * table[0])
+            table[pairs[p, q]] += own[p] * shift[q] * table[pairs[p, 0]]
+    for p in range(1, count):
+        table[pairs[p, 0]] = own[p] * table[pairs[p, 0]] + shift[p] * table[0]
+    return Gram(
+        layout, np.hstack([fixed, cross.reshape(layout.fixed, -1)]), (Margins(frame, table),)
+    )
+
+
+def problem_at(design: Design, gram: Gram, sums: Sums, point: Vector | None) -> Problem:
+    """Return the quadratic with the pass's exact value and slope at the point.
+
+    An inexact Gram matrix then errs only in proportion to the distance from that point.
+    """
+    score, total = score_of(design, sums), float(sums.totals["squares"])
+    if point is not None:
+        image = gram.times(point)
+        score, total = score + image, total + point @ (2 * score + image)
+    known = design.coding.schema.family != "gaussian"
+    return Problem(gram, score, total, int(sums.totals["count"]), known)
+
+
+def _on_mesh(design: Design, mesh: Mesh, sums: WeightSums) -> tuple[Frame, Array]:
+    sites, times, cells = sums.sites, sums.times, None
+    if mesh.listed:
+        order = np.lexsort((times, sites))
+        sites, site = np.unique(sites[order], return_inverse=True)
+        times, time = np.unique(times[order], return_inverse=True)
+        table, cells = sums.table[:, order], (site, time)
+    else:
+        # Nodes without data, which the tiles' land touches, would only slow the products.
+        rows, columns = sums.table[0].any(axis=1), sums.table[0].any(axis=0)
+        table = sums.table.compress(rows, axis=1)
+        table = table if columns.all() else table.compress(columns, axis=2)
+        sites, times = sites[rows], times[columns]
+    bases = design.bases
+    return Frame(mesh.site_basis(bases, sites), mesh.time_basis(bases, times), cells), table

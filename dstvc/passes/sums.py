@@ -1,0 +1,149 @@
+"""What a task sums over its tile. Z is never formed: all comes from products on the margins.
+
+Covariates are centred and scaled here, and `to_problem` restores their origin on the driver.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dstvc.arrays import Array, Index, Vector
+from dstvc.bases.frame import Frame, compressed
+from dstvc.bases.mesh import Mesh
+from dstvc.data.coding import centred
+from dstvc.data.tile import Tile
+from dstvc.design import Design
+from dstvc.dispersion import dispersion_sums
+from dstvc.families import FAMILIES
+from dstvc.passes.weights import WeightSums, WeightTally
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a pass is to sum: the score at a point, and the Gram weights if `mesh` is given.
+
+    `point` holds coefficients for all columns. None asks for the start: zero, or for a response
+    that is not Gaussian a mean halfway to the data. `dispersions` holds the current one, and then
+    the last. `null` is the intercept of the model without covariates.
+    """
+
+    design: Design
+    mesh: Mesh | None
+    point: Vector | None = None
+    dispersions: tuple[float, ...] = (1.0,)
+    null: float = 0.0
+
+
+@dataclass(frozen=True)
+class Sums:
+    """With r the working residual: X'Wr, Z'Wr as a stack of Γ, and sums of numbers by name."""
+
+    fixed: Vector
+    varying: Array
+    totals: dict[str, Vector]
+    weights: WeightSums | None
+
+
+def sum_tile(tile: Tile, request: Request) -> Sums:
+    design, bases = request.design, request.design.bases
+    schema, varying = design.coding.schema, list(design.varying)
+    tile = tile.filled()
+    from_knots = bases.from_knots()
+    fixed, score = (
+        np.zeros(design.layout.fixed),
+        np.zeros((len(varying), len(from_knots), bases.shape[1])),
+    )
+    totals: dict[str, Vector] = {}
+    tally = None if request.mesh is None else WeightTally(design, request.mesh, tile)
+    gamma = None if request.point is None else from_knots @ design.centred_gamma(request.point)
+    for _, stretch in tile.stretches():
+        times, back = compressed(bases.at_times(stretch.times))
+        short_gamma = None if gamma is None else gamma @ back
+        short_score = np.zeros((*score.shape[:2], back.shape[1]))
+        time_nodes = None if tally is None else tally.time_nodes(stretch.times)
+        for _, slab in stretch.slabs():
+            mask = slab.complete(schema)
+            if not mask.any():
+                continue
+            frame = Frame(bases.near_knots(slab.sites), times, slab.cells)
+            x = design.coding.matrix(slab, mask)
+            x_varying = x if len(varying) == len(x) else x[varying]
+            eta = None
+            if short_gamma is not None and request.point is not None:
+                eta = np.einsum("p...,p...->...", frame.field(short_gamma), x_varying)
+                if len(varying) < len(x):
+                    eta += np.tensordot(request.point[design.constant], x[design.constant], 1)
+            weight, residual, found = _working(slab, mask, eta, request)
+            for name, value in found.items():
+                totals[name] = totals.get(name, 0) + np.asarray(value)
+            short_score += frame.project(x_varying * residual)
+            fixed[design.constant] += x[design.constant].reshape(-1, mask.size) @ residual.ravel()
+            if tally is not None and time_nodes is not None:
+                tally.add(slab, time_nodes, mask, x, weight)
+        score += short_score @ back.T
+    fixed[varying] = score[:, 0, 0]
+    return Sums(fixed, from_knots.T @ score, totals, None if tally is None else tally.sums())
+
+
+def merge_sums(parts: list[Sums]) -> Sums:
+    names = {name for part in parts for name in part.totals}
+    weights = [part.weights for part in parts if part.weights is not None]
+    return Sums(
+        np.sum([part.fixed for part in parts], axis=0),
+        np.sum([part.varying for part in parts], axis=0),
+        {n: np.sum([part.totals[n] for part in parts if n in part.totals], axis=0) for n in names},
+        WeightSums.merged(weights) if weights else None,
+    )
+
+
+def _working(
+    slab: Tile, mask: Index, eta: Array | None, request: Request
+) -> tuple[Array | None, Array, dict[str, object]]:
+    """Return the working weight (None for 1), the weighted working residual, and some sums."""
+    coding = request.design.coding
+    schema = coding.schema
+    weight = None if schema.weights is None else centred(slab.values[schema.weights], 0, mask)
+    offset = None if schema.offset is None else centred(slab.values[schema.offset], 0, mask)
+    found: dict[str, object] = {"count": np.count_nonzero(mask)}
+    if schema.family == "gaussian":
+        residual = centred(slab.values[schema.y], coding.level, mask)
+        for part in offset, eta:
+            if part is not None:
+                residual -= part
+        weighted = residual if weight is None else weight * residual
+        return weight, weighted, found | {"squares": np.vdot(weighted, residual)}
+
+    family, dispersion = FAMILIES[schema.family], request.dispersions[0]
+    y, prior = centred(slab.values[schema.y], 0, mask), mask * 1.0 if weight is None else weight
+    base = np.asarray(coding.level if offset is None else coding.level + offset)
+    if eta is None:
+        mean = (
+            (prior * y + family.mean(base)) / (prior + 1)
+            if family.name == "binomial"
+            else (y + family.mean(base)) / 2
+        )
+        information, score = family.working(y, mean, dispersion)
+        score = score + information * (family.link(mean) - base)
+    else:
+        eta += base
+        mean = family.mean(eta)
+        information, score = family.working(y, mean, dispersion)
+        found["kernel"] = [
+            np.vdot(prior, family.kernel(y, eta, mean, a)) for a in request.dispersions
+        ]
+        if family.name == "negative_binomial":
+            found["dispersion"] = dispersion_sums(y, mean, prior, dispersion)
+    if offset is not None:
+        null_eta = base + request.null
+        null_mean = family.mean(null_eta)
+        parts = (
+            family.kernel(y, null_eta, null_mean, dispersion),
+            *family.working(y, null_mean, dispersion),
+        )
+        found["null"] = [np.vdot(prior, part) for part in parts]
+    weighted = prior * score
+    return (
+        prior * information,
+        weighted,
+        found | {"squares": np.vdot(weighted, score / information)},
+    )

@@ -1,0 +1,173 @@
+"""The first pass: where the observations are, their moments and levels, and what is wrong."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import betaln
+
+from dstvc.arrays import Mask, Vector
+from dstvc.bases.points import Cloud
+from dstvc.data.coding import centred
+from dstvc.data.schema import Schema
+from dstvc.data.tile import Tile
+
+MOST_LEVELS = 1000
+_LEVELS_COUNTED = 100_000
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A count, a mean and a sum of squared deviations, which is exactly 0 for a constant."""
+
+    count: int = 0
+    mean: float = 0.0
+    squares: float = 0.0
+
+    def __add__(self, other: "Moments") -> "Moments":
+        if not (self.count and other.count):
+            return self if self.count else other
+        count, gap = self.count + other.count, other.mean - self.mean
+        squares = self.squares + other.squares + gap * gap * self.count * other.count / count
+        return Moments(count, self.mean + gap * other.count / count, squares)
+
+
+@dataclass
+class Survey:
+    """Figures over the complete cells.
+
+    `tally` counts and sums by (what, variable). `histogram` holds the weight at each value of a
+    response that is not Gaussian. `seen` has the sites with data of each tile of a cube, as bits.
+    """
+
+    sites: Cloud
+    times: Cloud
+    histogram: Cloud
+    seen: list[tuple[Vector, int]]
+    moments: dict[str, Moments] = field(default_factory=dict)
+    levels: dict[str, Counter[str]] = field(default_factory=dict)
+    tally: dict[tuple[str, str], float] = field(default_factory=dict)
+
+    def total(self, what: str, name: str = "") -> float:
+        return self.tally.get((what, name), 0)
+
+    def add(self, what: str, name: str, amount: float | np.number) -> None:
+        self.tally[what, name] = self.total(what, name) + float(amount)
+
+    @property
+    def count(self) -> int:
+        return int(self.total("complete"))
+
+    def seen_by_tile(self) -> list[Mask]:
+        return [np.unpackbits(bits, count=size).view(bool) for bits, size in self.seen]
+
+
+def survey_tile(tile: Tile, schema: Schema) -> Survey:
+    none = Cloud(np.empty((0, 1)), np.empty(0))
+    found = Survey(none, none, none, [])
+    by_site, by_time = np.zeros(len(tile.sites)), np.zeros(len(tile.times))
+    histograms = [none]
+    if tile.cells is not None:
+        mask = _survey_slab(tile, schema, found, histograms)
+        by_site += np.bincount(tile.cells[0], mask, len(by_site))
+        by_time += np.bincount(tile.cells[1], mask, len(by_time))
+    else:
+        for sites, slab in tile.slabs():
+            mask = _survey_slab(slab, schema, found, histograms).view(np.uint8)
+            by_site[sites] += mask.sum(axis=1, dtype=np.uint32)
+            by_time += mask.sum(axis=0, dtype=np.uint16)
+        found.seen = [(np.packbits(by_site > 0), len(by_site))]
+    unplaced = np.isnan(tile.sites).any(axis=1)
+    found.add("unplaced", "", by_site[unplaced].sum())
+    for axis, positions in zip(schema.axes, tile.times.T, strict=True):
+        found.add("unplaced", axis.name, by_time[np.isnan(positions)].sum())
+    found.sites = Cloud.of(tile.sites, by_site * ~unplaced)
+    found.times = Cloud.of(tile.times, by_time * ~np.isnan(tile.times).any(axis=1))
+    found.histogram = Cloud.union(histograms)
+    return found
+
+
+def merge_surveys(parts: list[Survey]) -> Survey:
+    merged = Survey(
+        Cloud.union([part.sites for part in parts]),
+        Cloud.union([part.times for part in parts]),
+        Cloud.union([part.histogram for part in parts]),
+        [tile for part in parts for tile in part.seen],
+    )
+    for part in parts:
+        for name, moments in part.moments.items():
+            merged.moments[name] = merged.moments.get(name, Moments()) + moments
+        for name, counts in part.levels.items():
+            if len(merged.levels.setdefault(name, Counter())) < _LEVELS_COUNTED:
+                merged.levels[name].update(counts)
+        for key, amount in part.tally.items():
+            merged.add(*key, amount)
+    return merged
+
+
+def _survey_slab(slab: Tile, schema: Schema, found: Survey, histograms: list[Cloud]) -> Mask:
+    response = np.broadcast_to(slab.present(schema.y), slab.shape)
+    for name in slab.values:
+        found.add("with y", name, np.count_nonzero(response & slab.present(name)))
+    mask = slab.complete(schema)
+    count = int(np.count_nonzero(mask))
+    found.add("complete", "", count)
+    if not count:
+        return mask
+    first, finite = np.unravel_index(mask.argmax(), mask.shape), True
+    for name, stored in slab.values.items():
+        values = np.broadcast_to(stored, mask.shape)
+        if name in slab.levels:
+            counts = found.levels.setdefault(name, Counter())
+            codes, numbers = np.unique(values[mask], return_counts=True)
+            for code, number in zip(codes, numbers, strict=True):
+                counts[slab.levels[name][code]] += int(number)
+            continue
+        with np.errstate(invalid="ignore", over="ignore"):
+            shifted = centred(stored, float(values[first]), mask)
+            mean, squares = shifted.sum() / count, np.vdot(shifted, shifted)
+        if np.isfinite(squares):
+            moments = Moments(count, float(values[first]) + mean, max(squares - count * mean**2, 0))
+            found.moments[name] = found.moments.get(name, Moments()) + moments
+        else:
+            finite = False
+            found.add(
+                "infinite", name, np.count_nonzero(mask & ~(np.abs(values, dtype=float) < 1e150))
+            )
+    if finite and (schema.weights is not None or schema.family != "gaussian"):
+        _survey_response(slab, mask, schema, found, histograms)
+    return mask
+
+
+def _survey_response(
+    slab: Tile, mask: Mask, schema: Schema, found: Survey, histograms: list[Cloud]
+) -> None:
+    def at_cells(name: str) -> Vector:
+        return np.broadcast_to(slab.values[name], mask.shape)[mask].astype(float)
+
+    y = at_cells(schema.y)
+    weights = np.ones(len(y)) if schema.weights is None else at_cells(schema.weights)
+    if (weights < 0).any():
+        found.add("negative", "", np.count_nonzero(weights < 0))
+        return
+    if schema.family == "gaussian":
+        found.add("constant", "", 0.5 * np.log(weights).sum())
+        return
+    values, position = _tabulated(y)
+    histograms.append(Cloud.of(values[:, None], np.bincount(position, weights, len(values))))
+    if schema.family == "binomial":
+        mixed = (y > 0) & (y < 1)
+        trials, share = weights[mixed], y[mixed]
+        ways = -betaln(trials * share + 1, trials * (1 - share) + 1) - np.log1p(trials)
+        found.add("constant", "", ways.sum())
+    elif schema.offset is not None:
+        found.add("exposure", "", weights @ np.exp(np.minimum(at_cells(schema.offset), 600)))
+
+
+def _tabulated(y: Vector) -> tuple[Vector, Vector]:
+    """Return values that include those of y, and each one's position; small counts need no sort."""
+    if y.min() >= 0 and y.max() < 4096:
+        whole = y.astype(np.intp)
+        if (whole == y).all():
+            return np.arange(whole.max() + 1.0), whole
+    return np.unique(y, return_inverse=True)

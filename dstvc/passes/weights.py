@@ -1,0 +1,126 @@
+"""The weights of the Gram matrix, summed on the mesh: W = weight · x_p · x_p′ for each pair."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dstvc.arrays import Array, Index, Mask, Matrix
+from dstvc.bases.frame import Frame
+from dstvc.bases.mesh import Mesh
+from dstvc.data.tile import Tile
+from dstvc.design import Design
+
+
+@dataclass(frozen=True)
+class WeightSums:
+    """W for pairs of varying covariates, as pair × `sites` × `times` nodes.
+
+    On a listed mesh it is pair × cell, with a site and a time node for each cell. Covariates with
+    a constant coefficient have their rows of X'WX in `fixed`, and of X'WZ in `cross`.
+    """
+
+    sites: Index
+    times: Index
+    table: Array
+    fixed: Matrix
+    cross: Array
+
+    @classmethod
+    def merged(cls, parts: list["WeightSums"]) -> "WeightSums":
+        sites = np.concatenate([part.sites for part in parts])
+        times = np.concatenate([part.times for part in parts])
+        if parts[0].table.ndim == 2:
+            table = np.hstack([part.table for part in parts])
+        else:
+            sites, times = np.unique(sites), np.unique(times)
+            table = np.zeros((len(parts[0].table), len(sites), len(times)))
+            for part in parts:
+                rows, columns = (
+                    np.searchsorted(sites, part.sites),
+                    np.searchsorted(times, part.times),
+                )
+                cells = (rows[:, None] * len(times) + columns).ravel()
+                for total, values in zip(table, part.table, strict=True):
+                    np.add.at(total.reshape(-1), cells, values.ravel())
+        fixed, cross = parts[0].fixed.copy(), parts[0].cross.copy()
+        for part in parts[1:]:
+            fixed += part.fixed
+            cross += part.cross
+        return cls(sites, times, table, fixed, cross)
+
+
+class WeightTally:
+    """The sums of one tile, over the nodes that it touches."""
+
+    def __init__(self, design: Design, mesh: Mesh, tile: Tile) -> None:
+        self._design, self._mesh = design, mesh
+        self._sites = np.unique(mesh.sites.nearest(tile.sites))
+        self._times = np.unique(mesh.times.nearest(design.bases.time_places(tile.times)))
+        self._pairs = [
+            (p, q) for i, p in enumerate(design.varying) for q in design.varying[: i + 1]
+        ]
+        nodes = 0 if mesh.listed else len(self._sites) * len(self._times)
+        self._table = np.zeros((len(self._pairs), nodes))
+        self._listed = [(np.empty(0, np.intp), np.empty(0, np.intp), self._table)]
+        self._fixed = np.zeros((len(design.constant), design.layout.fixed))
+        self._cross = np.zeros((len(design.constant), *design.layout.shape))
+
+    def time_nodes(self, times: Matrix) -> Index:
+        places = self._design.bases.time_places(times)
+        return np.searchsorted(self._times, self._mesh.times.nearest(places))
+
+    def add(
+        self, slab: Tile, time_nodes: Index, mask: Mask, x: Array, weight: Array | None
+    ) -> None:
+        site_nodes = np.searchsorted(self._sites, self._mesh.sites.nearest(slab.sites))
+        sites, times = slab.by_site(site_nodes), slab.by_time(time_nodes)
+        weighted = x if weight is None else x * weight
+        if self._mesh.listed:
+            products = np.stack([(weighted[p] * x[q])[mask] for p, q in self._pairs])
+            sites_of, times_of = (np.broadcast_to(a, mask.shape)[mask] for a in (sites, times))
+            self._listed.append((self._sites[sites_of], self._times[times_of], products))
+        else:
+            cells = (sites * len(self._times) + times).ravel()
+            for total, (p, q) in zip(self._table, self._pairs, strict=True):
+                np.add.at(total, cells, (weighted[p] * x[q] if q else weighted[p]).ravel())
+        if len(self._fixed):
+            sites, times = (np.broadcast_to(a, mask.shape)[mask] for a in (sites, times))
+            self._add_constants(sites, times, x[:, mask], weighted[:, mask])
+
+    def sums(self) -> WeightSums:
+        if self._mesh.listed:
+            sites, times, table = (np.hstack(part) for part in zip(*self._listed, strict=True))
+        else:
+            sites, times = self._sites, self._times
+            table = self._table.reshape(len(self._pairs), len(sites), len(times))
+        return WeightSums(sites, times, table, self._fixed, self._cross)
+
+    def _add_constants(self, sites: Index, times: Index, x: Matrix, weighted: Matrix) -> None:
+        """Sum X'WZ with each column measured from `Design.origin`, so a level skips other rows."""
+        design = self._design
+        self._fixed += weighted[design.constant] @ x.T
+        by_varying = weighted[list(design.varying)]
+        for cross, k in zip(self._cross, design.constant, strict=True):
+            values = x[k] - design.origin[k]
+            rows = np.flatnonzero(values > 1e-9 if design.origin[k] else values)
+            if rows.size:
+                (used_sites, site), (used_times, time) = (
+                    _compact(sites[rows]),
+                    _compact(times[rows]),
+                )
+                frame = Frame(
+                    self._frame.sites[used_sites], self._frame.times[used_times], (site, time)
+                )
+                cross += frame.project(by_varying[:, rows] * values[rows])
+
+    @cached_property
+    def _frame(self) -> Frame:
+        bases, mesh = self._design.bases, self._mesh
+        return Frame(mesh.site_basis(bases, self._sites), mesh.time_basis(bases, self._times))
+
+
+def _compact(nodes: Index) -> tuple[Index, Index]:
+    """Return the nodes that occur, and each entry's position among them."""
+    present = np.bincount(nodes) > 0
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[nodes]

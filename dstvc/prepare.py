@@ -1,0 +1,104 @@
+"""From the survey of a panel to its design: the coding of X, and the bases at default ranks."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from dstvc import checks
+from dstvc.arrays import Matrix
+from dstvc.axes import Space, TimeAxis
+from dstvc.bases.geometry import Geometry
+from dstvc.bases.moran import SHORT_AXIS, Basis, moran_basis
+from dstvc.bases.product import Bases
+from dstvc.data.coding import Coding, column_names
+from dstvc.data.schema import Schema, time_range
+from dstvc.errors import warn
+from dstvc.families import FAMILIES
+from dstvc.passes.survey import Survey
+from dstvc.solver.layout import SPACE
+from dstvc.solver.threads import each
+
+SPACE_RANK = 400
+CYCLE_RANK = 64
+LINEAR_RANKS = 64, 256  # the least and the most
+INTERACTION_COLUMNS = 25_600  # the linear rank fills an interaction to about this size
+
+# About one eigenvalue in so many is positive, in the plane and on a line.
+_POINTS_PER_VECTOR = {2: 5.0, 1: 2.65}
+_MOST_EXACT = 4001
+
+
+def coding_of(survey: Survey, schema: Schema) -> Coding:
+    checks.check_levels(survey, schema)
+    levels = {}
+    for name, declared in schema.labelled.items():
+        place = {level: i for i, level in enumerate(declared or ())}
+        ranked = sorted((place.get(level, len(place)), level) for level in survey.levels[name])
+        levels[name] = tuple(level for _, level in ranked)
+    checks.check_spread(survey, schema, len(column_names(schema, levels)))
+    centre, spread = [0.0], [1.0]
+    for name in schema.x:
+        if name in levels:
+            shares = np.array([survey.levels[name][v] for v in levels[name][1:]]) / survey.count
+            centre += list(shares)
+            spread += list(np.sqrt(shares * (1 - shares)))
+        else:
+            centre.append(survey.moments[name].mean)
+            spread.append(np.sqrt(survey.moments[name].squares / survey.count))
+    return Coding(schema, levels, np.array(centre), np.array(spread), _level(survey, schema))
+
+
+def bases_of(
+    sites: Matrix,
+    times: Matrix,
+    schema: Schema,
+    space: Space,
+    time: tuple[TimeAxis, ...],
+    needed: Collection[int] | None = None,
+) -> Bases:
+    """Return the bases on distinct sites and times. An axis that is not `needed` gets none."""
+    spatial_rank = len(sites) if len(sites) <= SHORT_AXIS else len(sites) // 5
+    linear_rank = int(np.clip(INTERACTION_COLUMNS // min(spatial_rank, SPACE_RANK), *LINEAR_RANKS))
+
+    def build(number: int) -> Basis:
+        given: Space | TimeAxis
+        geometry: Geometry
+        if number == SPACE:
+            given, points, range_, default = space, sites, space.range, SPACE_RANK
+            geometry = "sphere" if schema.geographic else "flat"
+        else:
+            given, axis = time[number], schema.axes[number]
+            points, range_ = np.unique(times[:, number])[:, None], time_range(given, axis)
+            geometry, default = ("circle", CYCLE_RANK) if axis.period else ("flat", linear_rank)
+        if needed is not None and number not in needed:
+            return Basis.empty(geometry, points.shape[1])
+        rank = int(given.rank or default)
+        most = _POINTS_PER_VECTOR[min(points.shape[1], 2)] * max(rank, default)
+        return moran_basis(
+            points, geometry, exact=len(points) <= min(most, _MOST_EXACT), rank=rank,
+            kernel=given.kernel, range_=range_, spectrum=given.spectrum,
+        )  # fmt: skip
+
+    spatial, *timed = each(build, range(SPACE, len(time)))
+    labels = ["Space", *(f"The axis {axis.name!r}" for axis in schema.axes)]
+    for number, (label, basis) in enumerate(zip(labels, [spatial, *timed], strict=True), SPACE):
+        if not basis.rank and (needed is None or number in needed):
+            points = sites if number == SPACE else np.unique(times[:, number])
+            warn(
+                f"{label} has one distinct value among the observations, so it drops out."
+                if len(points) == 1
+                else f"{label} has no basis vector at its {len(points)} distinct values, so it "
+                "drops out. Give spectrum='full', or a shorter range."
+            )
+    return Bases(spatial, tuple(timed))
+
+
+def _level(survey: Survey, schema: Schema) -> float:
+    """Return about the intercept of the model without covariates."""
+    offset = 0.0 if schema.offset is None else survey.moments[schema.offset].mean
+    if schema.family == "gaussian":
+        return float(survey.moments[schema.y].mean - offset)
+    values, weights = survey.histogram.points[:, 0], survey.histogram.counts
+    if exposure := survey.total("exposure"):
+        return float(np.log(values @ weights / exposure))
+    return float(FAMILIES[schema.family].link(values @ weights / weights.sum()) - offset)

@@ -1,0 +1,1 @@
+"""What a fit gives back: fields, tables, pictures and stores."""

@@ -1,0 +1,215 @@
+"""What the tasks of a lazy result compute. Each function returns layer × cells for a tile."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dstvc.arrays import Array, Mask, Matrix, Vector
+from dstvc.bases.frame import Frame
+from dstvc.data.tile import Tile
+from dstvc.errors import InputError
+from dstvc.families import FAMILIES
+from dstvc.results.intervals import predictive_bounds, wald
+from dstvc.results.model import Loadings, Model
+from dstvc.results.variance import Variance
+from dstvc.solver.layout import SPACE, Term
+
+_SLAB_CELLS = 2**17
+
+
+@dataclass
+class _Slab:
+    model: Model
+    tile: Tile
+    times: Matrix
+    _time_support: list[Vector]
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame(self.model.design.bases.at_sites(self.tile.sites), self.times, self.tile.cells)
+
+    def value(self, coefficients: Vector, loadings: Loadings) -> Array:
+        total = np.zeros(self.tile.shape)
+        for k, load in loadings.fixed.items():
+            total += load * coefficients[k]
+        if loadings.varying:
+            bases, gamma = self.model.design.bases, self.model.design.layout.gamma(coefficients)
+            gamma = gamma[list(loadings.varying)]
+            if "frame" in self.__dict__ or len(gamma) * gamma.shape[2] > gamma.shape[1]:
+                fields = self.frame.field(gamma)
+            else:
+                near = Frame(bases.near_knots(self.tile.sites), self.times, self.tile.cells)
+                fields = near.field(bases.from_knots() @ gamma)
+            for field, load in zip(fields, loadings.varying.values(), strict=True):
+                total += load * field
+        return total
+
+    def variance(self, posterior: Variance, loadings: Loadings) -> Array:
+        """Return the posterior variance, plus the prior's where the basis has faded."""
+        total = posterior.at(self.frame, loadings)
+        for term, fading in self.fading(loadings).items():
+            total = total + self.model.prior_variance[term] * fading**2
+        return np.broadcast_to(total, self.tile.shape)
+
+    def fading(self, loadings: Loadings) -> dict[Term, Array]:
+        """Return the share of each term that its basis misses, times its loading."""
+        found = {}
+        for term in self.model.prior_variance:
+            if term.covariate in loadings.varying:
+                parts = [self._support[axis] for axis in term.axes if self._support[axis].min() < 1]
+                if parts:
+                    left = parts[0] if len(parts) == 1 else parts[0] * parts[1]
+                    found[term] = (1 - left) * loadings.varying[term.covariate]
+        return found
+
+    @cached_property
+    def _support(self) -> dict[int, Array]:
+        tile = self.tile
+        spatial = tile.by_site(self.model.design.bases.space.support(tile.sites))
+        return {SPACE: spatial} | dict(enumerate(map(tile.by_time, self._time_support)))
+
+    @cached_property
+    def complete(self) -> Mask:
+        """The cells with all that the linear predictor needs."""
+        schema, mask = self.model.design.coding.schema, np.ones(self.tile.shape, bool)
+        for name in (*schema.x, schema.offset):
+            if name is not None:
+                mask &= self.tile.present(name)
+                if name not in self.tile.levels and np.isinf(self.tile.values[name]).any():
+                    raise InputError(
+                        f"{name!r} has infinite values. Replace them, or set them to NaN."
+                    )
+        return mask
+
+    @cached_property
+    def loadings(self) -> Loadings:
+        return self.model.predictor(self.model.design.coding.matrix(self.tile, self.complete))
+
+    @cached_property
+    def eta(self) -> Array:
+        coding = self.model.design.coding
+        eta = coding.level + self.value(self.model.posterior.mean, self.loadings)
+        if coding.schema.offset is not None:
+            eta += self.tile.values[coding.schema.offset]
+        return np.where(self.complete, eta, np.nan)
+
+    @property
+    def weight(self) -> Array:
+        """The weights, if the data has them, with zero as missing."""
+        name = self.model.design.coding.schema.weights
+        if name is None or name not in self.tile.values:
+            return np.ones(())
+        weight = self.tile.values[name].astype(float)
+        if (weight < 0).any():
+            raise InputError(
+                f"The weights {name!r} have negative values. Make them positive or zero."
+            )
+        return np.where(weight > 0, weight, np.nan)
+
+
+def _over_slabs(
+    tile: Tile, model: Model, layers: int, function: Callable[[_Slab], Sequence[Array]]
+) -> Array:
+    bases = model.design.bases
+    result = np.empty((layers, *tile.shape))
+    for where, stretch in tile.filled().stretches():
+        times = bases.at_times(stretch.times)
+        support = [basis.support(stretch.times[:, [q]]) for q, basis in enumerate(bases.time)]
+        for sites, slab in stretch.slabs(_SLAB_CELLS):
+            place = (sites, where[1]) if isinstance(where, tuple) else (where,)
+            for layer, values in zip(
+                result, function(_Slab(model, slab, times, support)), strict=True
+            ):
+                layer[place] = values
+    result[:, ~np.broadcast_to(tile.placed(), tile.shape)] = np.nan
+    return result
+
+
+def estimates(covariates: Sequence[int], tile: Tile, model: Model) -> Array:
+    parts = [model.coefficient(k) for k in covariates]
+    mean = model.posterior.mean
+    return _over_slabs(tile, model, len(parts), lambda s: [a + s.value(mean, b) for a, b in parts])
+
+
+def std_errors(covariates: Sequence[int], tile: Tile, model: Model) -> Array:
+    loadings = [model.coefficient(k)[1] for k in covariates]
+    parts = [(Variance(model, list(one.fixed), sorted(one.varying)), one) for one in loadings]
+    return _over_slabs(tile, model, len(parts), lambda s: [np.sqrt(s.variance(*p)) for p in parts])
+
+
+def coefficient_table(level: float, tile: Tile, model: Model) -> Array:
+    """Return the estimate, standard error, bounds and p-value, each for all covariates."""
+    covariates = range(model.design.layout.fixed)
+    estimate, error = estimates(covariates, tile, model), std_errors(covariates, tile, model)
+    return np.concatenate(list(wald(estimate, error, level, model.freedom).values()))
+
+
+def components(axes: tuple[int, ...], tile: Tile, model: Model) -> Array:
+    """Return one process of each coefficient."""
+    layout = model.design.layout
+    only = np.zeros(layout.size)
+    for p in range(layout.varying):
+        columns = layout.columns(Term(p, axes))
+        only[columns] = model.posterior.mean[columns]
+    loadings = [Loadings({}, model.coefficient(k)[1].varying) for k in range(layout.fixed)]
+    return _over_slabs(
+        tile, model, layout.fixed, lambda s: [s.value(only, one) for one in loadings]
+    )
+
+
+def samples(
+    seed: int, numbers: range, covariates: Sequence[int], tile: Tile, model: Model
+) -> Array:
+    """Return the numbered posterior draws, each for the covariates in turn."""
+    draws = [model.draw(seed, number) for number in numbers]
+    parts = [model.coefficient(k) for k in covariates]
+
+    def evaluate(slab: _Slab) -> list[Array]:
+        fading = [slab.fading(loadings) for _, loadings in parts]
+        _ = slab.frame
+        return [
+            base + slab.value(drawn, loadings) + sum(far[t] * share for t, share in faded.items())
+            for drawn, far in draws
+            for (base, loadings), faded in zip(parts, fading, strict=True)
+        ]
+
+    return _over_slabs(tile, model, len(draws) * len(parts), evaluate)
+
+
+def predictions(scale: str, tile: Tile, model: Model) -> Array:
+    family = FAMILIES[model.design.coding.schema.family if scale == "response" else "gaussian"]
+    return _over_slabs(tile, model, 1, lambda slab: [family.mean(slab.eta)])
+
+
+def residuals(tile: Tile, model: Model, *, weighted: bool = False) -> Array:
+    """Return y less its mean, or for other families the deviance residuals.
+
+    Gaussian residuals are in y's units, unless `weighted` asks for the root of the weight too.
+    """
+    schema = model.design.coding.schema
+
+    def evaluate(slab: _Slab) -> list[Array]:
+        y, root = slab.tile.values[schema.y].astype(float), np.sqrt(slab.weight)
+        if schema.family == "gaussian":
+            return [(y - slab.eta) * (root if weighted else root / root)]
+        if (y < 0).any() or (schema.family == "binomial" and (y > 1).any()):
+            raise InputError(
+                f"{schema.y!r} has values outside the range of family={schema.family!r}."
+            )
+        return [root * FAMILIES[schema.family].residual(y, slab.eta, model.dispersion)]
+
+    return _over_slabs(tile, model, 1, evaluate)
+
+
+def intervals(level: float, kind: str, tile: Tile, model: Model) -> Array:
+    """Return the lower and the upper bound for a new observation, or for its mean."""
+    posterior = Variance(model, list(range(model.design.layout.fixed)), sorted(model.varies))
+
+    def evaluate(slab: _Slab) -> Sequence[Array]:
+        variance = slab.variance(posterior, slab.loadings)
+        weight = slab.weight if kind == "observation" else None
+        return predictive_bounds(model, slab.eta, variance, weight, level)
+
+    return _over_slabs(tile, model, 2, evaluate)

@@ -1,0 +1,223 @@
+"""The fitted model, as users hold it."""
+
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dstvc.data.panel import source_of
+from dstvc.data.template import Template
+from dstvc.errors import InputError, unknown
+from dstvc.options import Options
+from dstvc.results import evaluate
+from dstvc.results.fields import Fields
+from dstvc.results.model import Model
+from dstvc.terms import processes
+
+if TYPE_CHECKING:
+    from dstvc.plots import Plots
+    from dstvc.results.summary import Summary
+
+
+@dataclass(frozen=True)
+class Figures:
+    """`loglik_error` is the standard error of a stochastic l, and 0 for an exact one."""
+
+    nobs: int
+    loglik: float
+    loglik_error: float
+    bic: float
+    aic: float
+    edf: float
+    deviance: float
+    null_deviance: float
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A selected and fitted model, from `dstvc.fit` or `dstvc.load`. It holds no observations.
+
+    For a Dataset, results are lazy xarray objects. For a table, they are tables with its index.
+    """
+
+    _model: Model
+    _terms: pd.DataFrame
+    _fixed: pd.DataFrame
+    _figures: Figures
+    _options: Options
+    _template: Template | None
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        """A row for each candidate term: whether it is selected, its θ, size and share."""
+        return self._terms.copy()
+
+    @property
+    def fixed(self) -> pd.DataFrame:
+        """Each coefficient's constant part, and the variance of covariate × coefficient."""
+        return self._fixed.copy()
+
+    @property
+    def nobs(self) -> int:
+        """The number of complete cells of positive weight."""
+        return self._figures.nobs
+
+    @property
+    def loglik(self) -> float:
+        """The restricted log-likelihood, by Laplace's approximation if y is not Gaussian."""
+        return self._figures.loglik
+
+    @property
+    def bic(self) -> float:
+        return self._figures.bic
+
+    @property
+    def aic(self) -> float:
+        return self._figures.aic
+
+    @property
+    def edf(self) -> float:
+        """The effective number of parameters."""
+        return self._figures.edf
+
+    @property
+    def deviance(self) -> float:
+        """For a Gaussian response, the weighted sum of squared residuals."""
+        return self._figures.deviance
+
+    @property
+    def dispersion(self) -> float:
+        """σ² if Gaussian; a in the variance μ + aμ² if negative binomial; otherwise 1."""
+        return self._model.dispersion
+
+    @property
+    def sigma(self) -> float:
+        """The sd of the noise at unit weight, and 1 for a response that is not Gaussian."""
+        return float(np.sqrt(self.dispersion)) if self._gaussian else 1.0
+
+    @property
+    def r2_adj(self) -> float:
+        """The share of the deviance explained, adjusted for `edf`."""
+        left = self.deviance / max(self.nobs - self.edf, 1e-9)
+        return 1 - left / max(self._figures.null_deviance / (self.nobs - 1), 1e-300)
+
+    @property
+    def converged(self) -> bool:
+        return self._figures.converged
+
+    def coefficients(self, at: Any = None, *, level: float = 0.95) -> Any:
+        """Return `estimate`, `std_error`, `lower`, `upper` and `p_value` of each coefficient.
+
+        Parameters
+        ----------
+        at
+            A Dataset, a mapping or a table with the coordinates. By default the cube that was
+            fitted, with sites that had no data missing.
+        level
+            The coverage of the pointwise intervals.
+        """
+        return self._fields.coefficients(at, _level(level))
+
+    def component(self, process: str, at: Any = None) -> Any:
+        """Return one process of each coefficient, on its own dims, and zero where not selected.
+
+        The components and `fixed.estimate` add up to the coefficient.
+        """
+        known = processes(self._model.design.coding.schema)
+        if process not in known:
+            raise unknown("process", process, known)
+        return self._fields.component(process, known[process], at)
+
+    def sample(self, n: int, at: Any = None, *, seed: int | None = None) -> Any:
+        """Return `n` posterior draws of the coefficients, for intervals on means and contrasts."""
+        if not isinstance(n, Integral) or n < 1:
+            raise InputError(f"n is {n!r}. Give a whole number of draws, 1 or more.")
+        if seed is None:
+            seed = int(np.random.default_rng().integers(2**62))
+        return self._fields.sample(int(n), at, int(Options(seed=seed).seed))
+
+    def predict(self, data: Any, *, scale: str = "response") -> Any:
+        """Return the mean of the response, or with ``scale="link"`` the linear predictor."""
+        if scale not in ("response", "link"):
+            raise unknown("scale", scale, ("response", "link"))
+        function, in_units = partial(evaluate.predictions, scale), self._gaussian or scale != "link"
+        labels = {"prediction": "predicted" if in_units else "linear predictor of"}
+        return self._fields.at_observations(data, function, labels, in_units=in_units)["prediction"]
+
+    def residuals(self, data: Any) -> Any:
+        """Return y less its prediction; for a response that is not Gaussian, deviance residuals."""
+        extra = self._model.design.coding.schema.y, self._weights_in(data)
+        labels = {"residual": "residual of" if self._gaussian else "deviance residual of"}
+        found = self._fields.at_observations(
+            data, evaluate.residuals, labels, extra, in_units=self._gaussian
+        )
+        return found["residual"]
+
+    def interval(self, data: Any, *, level: float = 0.95, kind: str = "observation") -> Any:
+        """Return `lower` and `upper` for a new observation, or with ``kind="mean"`` for its mean.
+
+        An observation has the weight that the data gives it, or 1 if the data has no weights.
+        """
+        if kind not in ("observation", "mean"):
+            raise unknown("kind", kind, ("observation", "mean"))
+        function = partial(evaluate.intervals, _level(level), kind)
+        labels = {"lower": "lower bound of", "upper": "upper bound of"}
+        return self._fields.at_observations(data, function, labels, [self._weights_in(data)])
+
+    def diagnose(self, data: Any) -> xr.Dataset:
+        """Return checks of the residuals: their size by site and time, and their dependence."""
+        from dstvc.results.diagnose import diagnose
+
+        return diagnose(self, data)
+
+    def summary(self) -> "Summary":
+        """Return an overview that prints as text, and shows as HTML in a notebook."""
+        from dstvc.results.summary import Summary
+
+        return Summary(self)
+
+    @property
+    def plot(self) -> "Plots":
+        """Pictures: `map`, `curve`, `shares` and `residuals`. They need matplotlib."""
+        from dstvc.plots import Plots
+
+        return Plots(self)
+
+    def save(self, store: Any, *, storage_options: dict[str, Any] | None = None) -> None:
+        """Write to a Zarr store, a folder or an fsspec URL, for `dstvc.load`."""
+        from dstvc.store import save
+
+        save(self, store, storage_options)
+
+    def __repr__(self) -> str:
+        schema, selected = self._model.design.coding.schema, self._terms["selected"]
+        return (
+            f"<dstvc.Fit of {schema.y!r} on {list(schema.x)}, {self.nobs:,} observations, "
+            f"{selected.sum()} of {len(selected)} terms selected>"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def _fields(self) -> Fields:
+        return Fields(self._model, self._template)
+
+    @property
+    def _gaussian(self) -> bool:
+        return self._model.design.coding.schema.family == "gaussian"
+
+    def _weights_in(self, data: Any) -> str | None:
+        name = self._model.design.coding.schema.weights
+        return name if name in source_of(data).names() else None
+
+
+def _level(level: float) -> float:
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise InputError(f"level is {level!r}. Give a share between 0 and 1, such as 0.95.")
+    return float(level)

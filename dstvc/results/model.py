@@ -1,0 +1,83 @@
+"""The fitted model as tasks get it, and linear combinations of its coefficients at cells."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dstvc.arrays import Array, Matrix, Vector
+from dstvc.design import Design
+from dstvc.solver.layout import Term
+from dstvc.solver.posterior import Posterior
+
+
+@dataclass(frozen=True)
+class Loadings:
+    """Multiples of fixed effects, and of varying covariates' fields: numbers, or one for each cell."""
+
+    fixed: dict[int, Array | float]
+    varying: dict[int, Array | float]
+
+
+@dataclass(frozen=True)
+class Model:
+    """`prior_variance` holds each selected term's at a typical observed cell, for x / size.
+
+    `dispersion` is σ² for a Gaussian response. `freedom` is that of Student's t for intervals.
+    """
+
+    design: Design
+    posterior: Posterior
+    prior_variance: dict[Term, float]
+    dispersion: float
+    freedom: float
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def covariance(self) -> Matrix:
+        """The head's, given the tail."""
+        return self.posterior.head_root.T @ self.posterior.head_root
+
+    @cached_property
+    def varies(self) -> set[int]:
+        """The varying covariates with a selected term."""
+        return {term.covariate for term in self.prior_variance}
+
+    def everywhere(self, values: Array) -> Array:
+        """Return values for the model's columns as values for all columns of the layout."""
+        result = np.zeros((*values.shape[:-1], self.design.layout.size), values.dtype)
+        result[..., self.posterior.columns] = values
+        return result
+
+    def coefficient(self, k: int) -> tuple[float, Loadings]:
+        """Return β_k in the data's units, as a number plus loadings."""
+        design, coding = self.design, self.design.coding
+        varying: dict[int, Array | float] = {
+            p: 1 / coding.size[k] for p in self.varies if design.varying[p] == k
+        }
+        if k:
+            return 0.0, Loadings({k: 1 / coding.spread[k]}, varying)
+        fixed = dict(enumerate(-coding.centre / coding.spread)) | {0: 1.0}
+        return coding.level, Loadings(fixed, varying)
+
+    def predictor(self, x: Array) -> Loadings:
+        """Return the loadings of the linear predictor, given X as column × cells."""
+        design = self.design
+        own, shift = design.mixing.diagonal(), design.mixing[:, 0]
+        return Loadings(
+            dict(enumerate(x)),
+            {p: own[p] * x[design.varying[p]] + shift[p] if p else 1.0 for p in self.varies},
+        )
+
+    def draw(self, seed: int, number: int) -> tuple[Vector, dict[Term, float]]:
+        """Return a posterior draw of all columns, and of each term where its basis has faded."""
+        posterior, random = self.posterior, np.random.default_rng([seed, number])
+        drawn = posterior.mean.copy()
+        drawn[posterior.head] += random.normal(size=len(posterior.head)) @ posterior.head_root
+        if count := len(posterior.draws):
+            mix = (random.normal(size=count) / np.sqrt(count)).astype(np.float32)
+            drawn[posterior.columns] += posterior.unit * (mix @ posterior.draws)
+        far = {t: np.sqrt(v) * random.normal() for t, v in sorted(self.prior_variance.items())}
+        return drawn, far
