@@ -9,6 +9,7 @@ from dstvc.options import Options
 from dstvc.results.fit import Fit
 from dstvc.simulation import simulate
 from dstvc.statistics import Statistics
+from dstvc.store import load
 
 __version__ = version("dstvc")
 
@@ -23,5 +24,6 @@ __all__ = [
     "Statistics",
     "accumulate",
     "fit",
+    "load",
     "simulate",
 ]

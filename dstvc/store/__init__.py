@@ -1,0 +1,54 @@
+"""Fits and statistics as Zarr stores. docs/store.md gives the format."""
+
+from importlib.metadata import version
+from typing import Any
+
+import pandas as pd
+import zarr
+from zarr.buffer import default_buffer_prototype
+from zarr.storage import MemoryStore
+
+from dstvc.results.fit import Fit
+from dstvc.statistics import Statistics
+from dstvc.store.folder import Folder
+from dstvc.store.records import read_fit, read_statistics, write_fit, write_statistics
+
+_LIBRARIES = ("dstvc", "numpy", "scipy", "pandas", "xarray", "dask", "zarr")
+
+
+def save(saved: Fit | Statistics, store: Any, storage_options: dict[str, Any] | None) -> None:
+    folder = Folder(store, storage_options)
+    buffers: dict[str, Any] = {}
+    group = zarr.create_group(MemoryStore(buffers), zarr_format=3)
+    if isinstance(saved, Fit):
+        write_fit(group, saved)
+    else:
+        write_statistics(group, saved)
+    provenance = {
+        "saved": pd.Timestamp.now("UTC").isoformat(timespec="seconds"),
+        "versions": {name: version(name) for name in _LIBRARIES},
+    }
+    files = {name: buffers.pop(name).to_bytes() for name in list(buffers)}
+    folder.write("fit" if isinstance(saved, Fit) else "statistics", files, provenance)
+
+
+def load(store: Any, *, storage_options: dict[str, Any] | None = None) -> Any:
+    """Return the `Fit` or the `Statistics` that was saved to a store.
+
+    Parameters
+    ----------
+    store
+        A folder, an fsspec URL such as ``"s3://bucket/fit.zarr"``, or an fsspec mapper.
+    storage_options
+        For the URL's file system: its endpoint, keys and the like.
+
+    Raises
+    ------
+    InputError
+        If the store is missing, damaged, not one of dstvc's, or of a newer format.
+    """
+    kind, files = Folder(store, storage_options).read()
+    as_buffer = default_buffer_prototype().buffer.from_bytes
+    buffers = {name: as_buffer(content) for name, content in files.items()}
+    group = zarr.open_group(MemoryStore(buffers, read_only=True), mode="r", zarr_format=3)
+    return read_fit(group) if kind == "fit" else read_statistics(group)

@@ -1,0 +1,315 @@
+"""Format 1, field by field. Every later version must read these names, whatever its classes are."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dstvc.bases.frame import Frame
+from dstvc.bases.moran import Basis
+from dstvc.bases.product import Bases
+from dstvc.data.clock import Axis, Clock
+from dstvc.data.coding import Coding
+from dstvc.data.schema import Schema
+from dstvc.design import Design
+from dstvc.options import Options
+from dstvc.results.fit import Figures, Fit
+from dstvc.results.model import Model
+from dstvc.solver.gram import Gram
+from dstvc.solver.layout import Term
+from dstvc.solver.likelihood import Problem
+from dstvc.solver.margins import Margins
+from dstvc.solver.posterior import Posterior
+from dstvc.statistics import Statistics
+from dstvc.store.cube import read_template, write_template
+from dstvc.store.values import Group, get, get_labels, number, plain, put, put_labels, rich
+
+_TERMS = (
+    "covariate", "process", "selected", "tau2", "alpha", "rank", "variance_share", "delta_bic",
+)  # fmt: skip
+_FIXED = ("estimate", "std_error", "p_value", "variance_explained")
+
+
+def write_fit(group: Group, fit: Fit) -> None:
+    figures, options = fit._figures, fit._options
+    _write_model(group, fit._model)
+    write_template(group, fit._template)
+    _write_table(group.create_group("terms"), "term", fit._terms, _TERMS)
+    fixed = fit._fixed.assign(covariate=fit._fixed.index)
+    _write_table(group.create_group("fixed"), "covariate", fixed, ("covariate", *_FIXED))
+    group.create_group(
+        "figures",
+        attributes={
+            "nobs": int(figures.nobs),
+            "loglik": number(figures.loglik),
+            "loglik_error": number(figures.loglik_error),
+            "bic": number(figures.bic),
+            "aic": number(figures.aic),
+            "edf": number(figures.edf),
+            "deviance": number(figures.deviance),
+            "null_deviance": number(figures.null_deviance),
+            "converged": bool(figures.converged),
+        },
+    )
+    group.create_group(
+        "options",
+        attributes={
+            "procedure": options.procedure,
+            "criterion": options.criterion,
+            "keep": [plain(list(pair)) for pair in options.keep],
+            "seed": int(options.seed),
+        },
+    )
+
+
+def read_fit(group: Group) -> Fit:
+    figures, options = group["figures"].attrs, group["options"].attrs
+    covariates = pd.Index(
+        get_labels(group["fixed"], "covariate"), object, name="covariate", tupleize_cols=False
+    )
+    return Fit(
+        _model=_read_model(group),
+        _terms=_read_table(group["terms"], _TERMS),
+        _fixed=_read_table(group["fixed"], _FIXED).set_axis(covariates),
+        _figures=Figures(
+            nobs=figures["nobs"],
+            loglik=float(figures["loglik"]),
+            loglik_error=float(figures["loglik_error"]),
+            bic=float(figures["bic"]),
+            aic=float(figures["aic"]),
+            edf=float(figures["edf"]),
+            deviance=float(figures["deviance"]),
+            null_deviance=float(figures["null_deviance"]),
+            converged=figures["converged"],
+        ),
+        _options=Options(
+            procedure=options["procedure"],
+            criterion=options["criterion"],
+            keep=rich(options["keep"]),
+            seed=options["seed"],
+        ),
+        _template=read_template(group),
+    )
+
+
+def write_statistics(group: Group, statistics: Statistics) -> None:
+    problem = statistics._problem
+    _write_design(group, statistics._design)
+    write_template(group, statistics._template)
+    sums = group.create_group(
+        "sums",
+        attributes={
+            "candidates": [plain(list(pair)) for pair in statistics._candidates],
+            "nobs": int(problem.observations),
+            "total": number(problem.total),
+            "constant": number(statistics._constant),
+            "exact": bool(statistics._exact),
+            "meshes": len(problem.gram.margins),
+        },
+    )
+    put(sums, "score", ["column"], problem.score)
+    put(sums, "border", ["covariate", "column"], problem.gram.border)
+    for i, part in enumerate(problem.gram.margins):
+        mesh, frame = group.create_group(f"mesh_{i}"), part.frame
+        put(mesh, "site_basis", ["site_node", "row"], frame.sites)
+        put(mesh, "time_basis", ["time_node", "slot"], frame.times)
+        if frame.cells is None:
+            put(mesh, "weights", ["pair", "site_node", "time_node"], part.weights)
+        else:
+            put(mesh, "weights", ["pair", "cell"], part.weights)
+            put(mesh, "site_of_cell", ["cell"], frame.cells[0])
+            put(mesh, "time_of_cell", ["cell"], frame.cells[1])
+
+
+def read_statistics(group: Group) -> Statistics:
+    design, sums, margins = _read_design(group), group["sums"], []
+    for i in range(sums.attrs["meshes"]):
+        mesh, cells = group[f"mesh_{i}"], None
+        if "site_of_cell" in mesh:
+            cells = get(mesh, "site_of_cell"), get(mesh, "time_of_cell")
+        frame = Frame(sites=get(mesh, "site_basis"), times=get(mesh, "time_basis"), cells=cells)
+        margins.append(Margins(frame=frame, weights=get(mesh, "weights")))
+    return Statistics(
+        _design=design,
+        _candidates=[(name, process) for name, process in rich(sums.attrs["candidates"])],
+        _problem=Problem(
+            gram=Gram(layout=design.layout, border=get(sums, "border"), margins=tuple(margins)),
+            score=get(sums, "score"),
+            total=float(sums.attrs["total"]),
+            observations=sums.attrs["nobs"],
+        ),
+        _constant=float(sums.attrs["constant"]),
+        _exact=sums.attrs["exact"],
+        _template=read_template(group),
+    )
+
+
+def _write_model(parent: Group, model: Model) -> None:
+    _write_design(parent, model.design)
+    prior = [
+        {"varying": int(term.covariate), "axes": list(map(int, term.axes)), "variance": number(v)}
+        for term, v in model.prior_variance.items()
+    ]
+    attributes = {
+        "prior": prior,
+        "dispersion": number(model.dispersion),
+        "freedom": number(model.freedom),
+    }
+    group, posterior = parent.create_group("posterior", attributes=attributes), model.posterior
+    put(group, "mean", ["column"], posterior.mean)
+    put(group, "columns", ["used"], posterior.columns)
+    put(group, "head", ["head_column"], posterior.head)
+    put(group, "head_root", ["head_row", "head_column"], posterior.head_root)
+    put(group, "unit", ["used"], posterior.unit)
+    put(group, "draws", ["draw", "used"], posterior.draws)
+    put(group, "signs", ["draw", "used"], posterior.signs)
+    put(group, "control_sd", ["used"], posterior.control_sd)
+
+
+def _read_model(parent: Group) -> Model:
+    group = parent["posterior"]
+    return Model(
+        design=_read_design(parent),
+        posterior=Posterior(
+            mean=get(group, "mean"),
+            columns=get(group, "columns"),
+            head=get(group, "head"),
+            head_root=get(group, "head_root"),
+            unit=get(group, "unit"),
+            draws=get(group, "draws"),
+            signs=get(group, "signs"),
+            control_sd=get(group, "control_sd"),
+        ),
+        prior_variance={
+            Term(term["varying"], tuple(term["axes"])): float(term["variance"])
+            for term in group.attrs["prior"]
+        },
+        dispersion=float(group.attrs["dispersion"]),
+        freedom=float(group.attrs["freedom"]),
+    )
+
+
+def _write_design(parent: Group, design: Design) -> None:
+    coding = design.coding
+    parent.create_group("schema", attributes=_schema_record(coding.schema))
+    attributes = {
+        "levels": plain(coding.levels),
+        "level": number(coding.level),
+        "varying": list(map(int, design.varying)),
+    }
+    group = parent.create_group("coding", attributes=attributes)
+    put(group, "centre", ["covariate"], coding.centre)
+    put(group, "spread", ["covariate"], coding.spread)
+    _write_basis(parent, "basis_space", design.bases.space)
+    for q, basis in enumerate(design.bases.time):
+        _write_basis(parent, f"basis_time_{q}", basis)
+
+
+def _read_design(parent: Group) -> Design:
+    schema, group = _schema(parent["schema"].attrs), parent["coding"]
+    return Design(
+        coding=Coding(
+            schema=schema,
+            levels=rich(group.attrs["levels"]),
+            centre=get(group, "centre"),
+            spread=get(group, "spread"),
+            level=float(group.attrs["level"]),
+        ),
+        bases=Bases(
+            space=_read_basis(parent["basis_space"]),
+            time=tuple(_read_basis(parent[f"basis_time_{q}"]) for q in range(len(schema.axes))),
+        ),
+        varying=tuple(group.attrs["varying"]),
+    )
+
+
+def _schema_record(schema: Schema) -> dict[str, Any]:
+    axes = [
+        {
+            "name": plain(axis.name),
+            "coord": plain(axis.coord),
+            "clock": axis.clock.kind,
+            "zone": axis.clock.zone,
+            "period": axis.period,
+        }
+        for axis in schema.axes
+    ]
+    return {
+        "y": plain(schema.y),
+        "x": plain(list(schema.x)),
+        "weights": plain(schema.weights),
+        "offset": plain(schema.offset),
+        "family": schema.family,
+        "east": plain(schema.east),
+        "north": plain(schema.north),
+        "geographic": bool(schema.geographic),
+        "axes": axes,
+        "labelled": plain(schema.labelled),
+        "variable_units": plain(schema.units),
+    }
+
+
+def _schema(record: Any) -> Schema:
+    axes = [
+        Axis(
+            name=rich(axis["name"]),
+            coord=rich(axis["coord"]),
+            clock=Clock(kind=axis["clock"], zone=axis["zone"]),
+            period=axis["period"],
+        )
+        for axis in record["axes"]
+    ]
+    return Schema(
+        y=rich(record["y"]),
+        x=tuple(rich(record["x"])),
+        weights=rich(record["weights"]),
+        offset=rich(record["offset"]),
+        family=record["family"],
+        east=rich(record["east"]),
+        north=rich(record["north"]),
+        geographic=record["geographic"],
+        axes=tuple(axes),
+        labelled=rich(record["labelled"]),
+        units=rich(record["variable_units"]),
+    )
+
+
+def _write_basis(parent: Group, name: str, basis: Basis) -> None:
+    attributes = {
+        "geometry": basis.geometry,
+        "kernel": basis.kernel,
+        "range": number(basis.range),
+        "spectrum": basis.spectrum,
+        "points": int(basis.points),
+        "reach": number(basis.reach),
+    }
+    group = parent.create_group(name, attributes=attributes)
+    put(group, "knots", ["knot", "direction"], basis.knots)
+    put(group, "loadings", ["knot", "vector"], basis.loadings)
+    put(group, "shift", ["vector"], basis.shift)
+    put(group, "eigenvalues", ["vector"], basis.eigenvalues)
+
+
+def _read_basis(group: Group) -> Basis:
+    return Basis(
+        geometry=group.attrs["geometry"],
+        kernel=group.attrs["kernel"],
+        range=float(group.attrs["range"]),
+        spectrum=group.attrs["spectrum"],
+        knots=get(group, "knots"),
+        loadings=get(group, "loadings"),
+        shift=get(group, "shift"),
+        eigenvalues=get(group, "eigenvalues"),
+        points=group.attrs["points"],
+        reach=float(group.attrs["reach"]),
+    )
+
+
+def _write_table(group: Group, dim: str, table: pd.DataFrame, columns: tuple[str, ...]) -> None:
+    for name in columns:
+        put_labels(group, name, [dim], np.asarray(table[name]))
+
+
+def _read_table(group: Group, columns: tuple[str, ...]) -> pd.DataFrame:
+    found = {name: get_labels(group, name) for name in columns}
+    return pd.DataFrame({name: pd.Series(a, dtype=a.dtype) for name, a in found.items()})
