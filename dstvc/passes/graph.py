@@ -1,6 +1,5 @@
 """The one place that runs passes: on an active client, or else on Dask's current scheduler."""
 
-import pickle
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -13,37 +12,14 @@ from dstvc.data.panel import Panel
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
 from dstvc.passes.faults import find_unreadable
+from dstvc.passes.sharing import active_client, share
 from dstvc.progress import Progress
 
+__all__ = ["run_pass", "share"]
+
 _FAN_IN = 4
-_MOST_IN_GRAPH = 6_000_000  # bytes
 
 Result = TypeVar("Result")
-
-
-def active_client() -> Any:
-    """Return the client that `compute` would use, or None."""
-    scheduler = dask.config.get("scheduler", None)
-    if isinstance(scheduler, distributed.Client):
-        return scheduler
-    if scheduler not in (None, "dask.distributed", "distributed"):
-        return None
-    try:
-        return distributed.get_client()
-    except ValueError:
-        return None
-
-
-def share(value: Any) -> Any:
-    """Return a handle on a value that many tasks need, so that the graph holds it once at most.
-
-    A large value goes straight to every worker, so that losing one worker does not lose it.
-    """
-    client = active_client()
-    if client is not None and len(pickle.dumps(value, protocol=5)) > _MOST_IN_GRAPH:
-        value = client.scatter([value], broadcast=True, hash=False)[0]
-        return dask.delayed(_same, name="shared", pure=False)(value)
-    return dask.delayed(value, traverse=False, pure=False)
 
 
 def run_pass(
@@ -79,7 +55,7 @@ def _merged(parts: list[Any], merge: Callable[..., Any]) -> list[Any]:
     return [task(group) if len(group) > 1 else group[0] for group in groups]
 
 
-def _locally(_: None, total: Any, groups: list[Any], advance: Callable[[], None] | None) -> Any:
+def _locally(_: None, total: Any, groups: list[Any], advance: Callable[[], object] | None) -> Any:
     if advance is None:
         return total.compute()
     keys = {group.key for group in groups}
@@ -88,7 +64,7 @@ def _locally(_: None, total: Any, groups: list[Any], advance: Callable[[], None]
 
 
 def _on_cluster(
-    client: Any, total: Any, groups: list[Any], advance: Callable[[], None] | None
+    client: Any, total: Any, groups: list[Any], advance: Callable[[], object] | None
 ) -> Any:
     # Futures on the groups themselves would keep all of their results in memory.
     marks = [] if advance is None else [dask.delayed(_done, pure=False)(g) for g in groups]
@@ -102,10 +78,6 @@ def _on_cluster(
     except BaseException:
         client.cancel(futures)
         raise
-
-
-def _same(value: Any) -> Any:
-    return value
 
 
 def _done(_: Any) -> None:
