@@ -1,0 +1,102 @@
+"""A coefficient along a time axis."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dstvc.arrays import Matrix, Vector
+from dstvc.data.places import site_points
+from dstvc.data.schema import Schema
+from dstvc.errors import InputError, unknown
+from dstvc.plots.canvas import LITERAL, panels
+from dstvc.plots.times import along, chosen_times, cycle_start
+from dstvc.plots.values import Coefficient
+from dstvc.results.fit import _level
+from dstvc.results.labels import cycle_length, time_values
+from dstvc.results.profile import cycles_on, observed_positions
+from dstvc.solver.layout import SPACE
+
+if TYPE_CHECKING:
+    from dstvc.results.fit import Fit
+
+_MOST_REPEATS = 50  # a cycle that repeats more often would be a smear
+
+
+def coefficient_curve(
+    fit: "Fit", name: str, axis_name: str | None, site: Any, time: Any, level: float, ax: Any
+) -> Any:
+    schema = fit._model.design.coding.schema
+    coefficient, level, names = Coefficient(fit, name), _level(level), [a.name for a in schema.axes]
+    if not names:
+        raise InputError("The model has no time axis to draw along. Use plot.map.")
+    if axis_name is not None and axis_name not in names:
+        raise unknown("time axis", axis_name, names)
+    q = 0 if axis_name is None else names.index(axis_name)
+    axis, columns, notes = schema.axes[q], {}, []
+    for choice in chosen_times(schema, time):
+        if q in choice.positions and axis.period is None:
+            order = np.argsort(choice.positions[q])
+            columns |= {r: positions[order] for r, positions in choice.positions.items()}
+        elif len(choice.labels) == 1:
+            columns |= {r: positions for r, positions in choice.positions.items() if r != q}
+            notes += choice.labels
+        else:
+            raise InputError(
+                f"time has several values for an axis other than a linear {axis.name!r}, from "
+                f"{choice.labels[0]} on. Give one, and call again with ax= for another curve."
+            )
+    if q not in columns:
+        columns = _whole_axis(fit, q) | columns
+    times = np.zeros((len(columns[q]), len(names)))
+    for r, positions in columns.items():
+        times[:, r] = positions % 1 if schema.axes[r].period else positions
+    kept, sites = list(columns) + [SPACE] * (site is not None), _site(schema, site)
+    estimate = coefficient.estimate(kept, sites, times)[0]
+    width = coefficient.half_width(kept, sites, times, level)[0]
+
+    if site is not None:
+        notes.insert(0, f"{schema.east} = {site[0]:g}, {schema.north} = {site[1]:g}")
+    if left_out := sorted(coefficient.axes - set(kept)):
+        notes.append("mean over " + ", ".join("space" if r < 0 else names[r] for r in left_out))
+    (ax,) = panels(ax, 1, 1, (6.8, 3.8))
+    x, lower, upper = along(ax, schema, axis, columns[q]), estimate - width, estimate + width
+    (line,) = ax.plot(x, estimate, label="; ".join(notes).replace("$", r"\$"))
+    ax.fill_between(x, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
+    if lower.min() < 0 < upper.max():
+        ax.axhline(0, color="0.5", linewidth=0.8, zorder=1)
+    # With several curves, each one's own label tells them apart.
+    alone = sum(bool(one.get_label()) and one.get_label()[0] != "_" for one in ax.lines) <= 1
+    title = "; ".join([*(notes if alone else []), f"{100 * level:g}% band"])
+    ax.set_title(title, fontsize="medium", **LITERAL)
+    ax.set_ylabel(coefficient.label, **LITERAL)
+    return ax
+
+
+def _whole_axis(fit: "Fit", q: int) -> dict[int, Vector]:
+    """Return the positions to draw, on the axis and on the cycles that go with it."""
+    axes, template = fit._model.design.coding.schema.axes, fit._template
+    axis, positions = axes[q], observed_positions(fit._model.design.bases.time[q])
+    if axis.period is not None:
+        start = cycle_start(axis)
+        return {q: np.unique([start, *(start + (positions - start) % 1), start + 1])}
+    if template is not None and axis.coord in template.coords.variables:
+        positions = np.unique(axis.positions(template.coords[axis.coord].to_series()))
+        positions = positions[np.isfinite(positions)]
+    if not len(positions):
+        raise InputError(
+            f"No coefficient may vary along {axis.name!r}, so the fit has not kept its times. Say "
+            "which to draw with time=."
+        )
+    values, span = time_values(axis, positions), np.ptp(positions)
+    cycles = [r for r in cycles_on(axes, axis) if span <= _MOST_REPEATS * cycle_length(axes[r])]
+    return {q: positions} | {r: axes[r].positions(values) for r in cycles}
+
+
+def _site(schema: Schema, site: Any) -> Matrix:
+    try:
+        pair = np.asarray((0, 0) if site is None else site, float)
+    except (TypeError, ValueError):
+        pair = np.empty(0)
+    if pair.shape != (2,) or not np.isfinite(pair).all():
+        raise InputError(f"site is {site!r}. Give two numbers: {schema.east!r}, {schema.north!r}.")
+    return site_points(pair[:1], pair[1:], schema.geographic, (schema.east, schema.north))

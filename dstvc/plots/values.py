@@ -1,0 +1,38 @@
+"""A coefficient's values and bounds, for maps and curves."""
+
+from typing import TYPE_CHECKING
+
+from dstvc.arrays import Matrix
+from dstvc.data.tile import Tile
+from dstvc.errors import unknown
+from dstvc.results import evaluate
+from dstvc.results.intervals import multiplier
+from dstvc.results.labels import coefficient_units
+from dstvc.results.profile import averaged
+
+if TYPE_CHECKING:
+    from dstvc.results.fit import Fit
+
+
+class Coefficient:
+    def __init__(self, fit: "Fit", name: str) -> None:
+        self._model = fit._model
+        coding, names = fit._model.design.coding, fit._model.design.names
+        if not isinstance(name, str) or name not in names:
+            raise unknown("covariate", name, names)
+        self._k = names.index(name)
+        units = coefficient_units(coding.schema, coding.columns[name])
+        self.label = (f"coefficient of {name}" if self._k else name) + f" ({units})" * bool(units)
+        varying = fit._model.design.varying
+        terms = [term for term in fit._model.prior_variance if varying[term.covariate] == self._k]
+        self.axes = {axis for term in terms for axis in term.axes}
+
+    def estimate(self, kept: list[int], sites: Matrix, times: Matrix) -> Matrix:
+        """Return sites × times, averaged over the axes that are not kept."""
+        tile = Tile(sites, times, None, {}, {})
+        return evaluate.estimates([self._k], tile, averaged(self._model, kept))[0, ...]
+
+    def half_width(self, kept: list[int], sites: Matrix, times: Matrix, level: float) -> Matrix:
+        tile = Tile(sites, times, None, {}, {})
+        error = evaluate.std_errors([self._k], tile, averaged(self._model, kept))
+        return multiplier(level, self._model.freedom) * error[0, ...]

@@ -1,0 +1,78 @@
+"""One coefficient along some axes, averaged over the others, and its spread over all of them."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from dstvc.arrays import Matrix, Vector
+from dstvc.bases.moran import Basis
+from dstvc.bases.product import Bases
+from dstvc.data.clock import Axis
+from dstvc.results.labels import time_values
+from dstvc.results.model import Model
+from dstvc.solver.layout import SPACE
+
+_MOST_TIMES = 4096
+
+
+def averaged(model: Model, kept: Collection[int]) -> Model:
+    """Return the model whose coefficients are the means over all axes but those kept.
+
+    Every basis vector has mean 0 over its axis's observed points, so the mean sets it to 0.
+    """
+
+    def basis(axis: int) -> Basis:
+        own = model.design.layout.basis(axis)
+        return own if axis in kept else replace(own, loadings=0 * own.loadings, shift=0 * own.shift)
+
+    bases = Bases(basis(SPACE), tuple(map(basis, range(len(model.design.bases.time)))))
+    prior = {t: v * (set(t.axes) <= set(kept)) for t, v in model.prior_variance.items()}
+    return replace(model, design=replace(model.design, bases=bases), prior_variance=prior)
+
+
+def observed_positions(basis: Basis) -> Vector:
+    """Return an axis's observed points, or on a long axis points that are spread as they are."""
+    knots = np.sort(basis.knots[:, 0])
+    if basis.points <= len(knots) or not len(knots):
+        return knots
+    share = np.linspace(0, len(knots) - 1, min(basis.points, _MOST_TIMES))
+    return np.asarray(np.interp(share, np.arange(len(knots)), knots))
+
+
+def cycles_on(axes: tuple[Axis, ...], linear: Axis) -> list[int]:
+    """Return the cyclic axes that read the same coordinate."""
+    return [q for q, axis in enumerate(axes) if axis.period and axis.coord == linear.coord]
+
+
+def spreads(model: Model) -> Vector:
+    """Return the sd of each estimated coefficient over the observed sites × the observed times."""
+    design, moments = model.design, _time_moments(model)
+    gamma, variance = design.layout.gamma(model.posterior.mean), np.zeros(len(design.names))
+    for p in model.varies:
+        # The spatial basis is orthonormal, so the rows of Γ add up.
+        mean_square = np.sum(gamma[p] @ moments * gamma[p])
+        variance[design.varying[p]] = mean_square - (gamma[p, 0] @ moments[0]) ** 2
+    return np.asarray(np.sqrt(np.maximum(variance, 0)) / design.coding.size)
+
+
+def _time_moments(model: Model) -> Matrix:
+    """Return the mean of F̂'F̂. Only a line and the cycles on its coordinate overlap."""
+    axes, bases = model.design.coding.schema.axes, model.design.bases
+    moments = np.eye(bases.shape[1])
+    for q, axis in enumerate(axes):
+        cycles = cycles_on(axes, axis)
+        if axis.period is None and bases.time[q].rank and cycles:
+            positions = observed_positions(bases.time[q])
+            if len(positions) < bases.time[q].points:
+                # Even steps could fall in with a cycle, and see only one phase of it.
+                offsets = np.arange(len(positions) - 1) * 0.6180339887498949 % 1
+                positions = positions[:-1] + offsets * np.diff(positions)
+            times = np.zeros((len(positions), len(axes)))
+            times[:, q] = positions
+            for cycle in cycles:
+                times[:, cycle] = axes[cycle].positions(time_values(axis, positions))
+            slots = np.r_[(0, *map(bases.slots, [q, *cycles]))]
+            values = bases.at_times(times)[:, slots]
+            moments[np.ix_(slots, slots)] = values.T @ values / len(values)
+    return moments
