@@ -21,23 +21,30 @@ _SLAB_CELLS = 2**17
 
 @dataclass
 class _Slab:
+    """The model at a piece of a tile. `times` is F̂, and `time_support` each axis's support."""
+
     model: Model
     tile: Tile
     times: Matrix
-    _time_support: list[Vector]
+    time_support: list[Vector]
 
     @cached_property
     def frame(self) -> Frame:
         return Frame(self.model.design.bases.at_sites(self.tile.sites), self.times, self.tile.cells)
 
-    def value(self, coefficients: Vector, loadings: Loadings) -> Array:
+    def value(self, coefficients: Vector, loadings: Loadings, *, often: bool = False) -> Array:
+        """Return the combination at each cell.
+
+        Ê costs more than a few fields straight from the knots, so it is built only if it will
+        serve `often`, or many slots.
+        """
         total = np.zeros(self.tile.shape)
         for k, load in loadings.fixed.items():
             total += load * coefficients[k]
         if loadings.varying:
             bases, gamma = self.model.design.bases, self.model.design.layout.gamma(coefficients)
             gamma = gamma[list(loadings.varying)]
-            if "frame" in self.__dict__ or len(gamma) * gamma.shape[2] > gamma.shape[1]:
+            if often or len(gamma) * gamma.shape[2] > gamma.shape[1]:
                 fields = self.frame.field(gamma)
             else:
                 near = Frame(bases.near_knots(self.tile.sites), self.times, self.tile.cells)
@@ -68,7 +75,7 @@ class _Slab:
     def _support(self) -> dict[int, Array]:
         tile = self.tile
         spatial = tile.by_site(self.model.design.bases.space.support(tile.sites))
-        return {SPACE: spatial} | dict(enumerate(map(tile.by_time, self._time_support)))
+        return {SPACE: spatial} | dict(enumerate(map(tile.by_time, self.time_support)))
 
     @cached_property
     def complete(self) -> Mask:
@@ -77,11 +84,25 @@ class _Slab:
         for name in (*schema.x, schema.offset):
             if name is not None:
                 mask &= self.tile.present(name)
-                if name not in self.tile.levels and np.isinf(self.tile.values[name]).any():
-                    raise InputError(
-                        f"{name!r} has infinite values. Replace them, or set them to NaN."
-                    )
+                self._refuse_infinite(name)
         return mask
+
+    def _refuse_infinite(self, name: str) -> None:
+        if np.isinf(self.tile.values[name]).any():
+            raise InputError(f"{name!r} has infinite values. Replace them, or set them to NaN.")
+
+    @property
+    def y(self) -> Array:
+        schema = self.model.design.coding.schema
+        self._refuse_infinite(schema.y)
+        y = self.tile.values[schema.y].astype(float)
+        most = 1 if schema.family == "binomial" else np.inf
+        if schema.family != "gaussian" and ((y < 0) | (y > most)).any():
+            raise InputError(
+                f"{schema.y!r} has values outside [0, {most}], the range of "
+                f"family={schema.family!r}. Correct them, or set them to NaN."
+            )
+        return y
 
     @cached_property
     def loadings(self) -> Loadings:
@@ -101,6 +122,7 @@ class _Slab:
         name = self.model.design.coding.schema.weights
         if name is None or name not in self.tile.values:
             return np.ones(())
+        self._refuse_infinite(name)
         weight = self.tile.values[name].astype(float)
         if (weight < 0).any():
             raise InputError(
@@ -114,14 +136,15 @@ def _over_slabs(
 ) -> Array:
     bases = model.design.bases
     result = np.empty((layers, *tile.shape))
+    if not result.size:
+        return result
     for where, stretch in tile.filled().stretches():
         times = bases.at_times(stretch.times)
         support = [basis.support(stretch.times[:, [q]]) for q, basis in enumerate(bases.time)]
         for sites, slab in stretch.slabs(_SLAB_CELLS):
             place = (sites, where[1]) if isinstance(where, tuple) else (where,)
-            for layer, values in zip(
-                result, function(_Slab(model, slab, times, support)), strict=True
-            ):
+            found = function(_Slab(model, slab, times, support))
+            for layer, values in zip(result, found, strict=True):
                 layer[place] = values
     result[:, ~np.broadcast_to(tile.placed(), tile.shape)] = np.nan
     return result
@@ -168,9 +191,10 @@ def samples(
 
     def evaluate(slab: _Slab) -> list[Array]:
         fading = [slab.fading(loadings) for _, loadings in parts]
-        _ = slab.frame
         return [
-            base + slab.value(drawn, loadings) + sum(far[t] * share for t, share in faded.items())
+            base
+            + slab.value(drawn, loadings, often=True)
+            + sum(far[t] * share for t, share in faded.items())
             for drawn, far in draws
             for (base, loadings), faded in zip(parts, fading, strict=True)
         ]
@@ -191,13 +215,9 @@ def residuals(tile: Tile, model: Model, *, weighted: bool = False) -> Array:
     schema = model.design.coding.schema
 
     def evaluate(slab: _Slab) -> list[Array]:
-        y, root = slab.tile.values[schema.y].astype(float), np.sqrt(slab.weight)
+        y, root = slab.y, np.sqrt(slab.weight)
         if schema.family == "gaussian":
-            return [(y - slab.eta) * (root if weighted else root / root)]
-        if (y < 0).any() or (schema.family == "binomial" and (y > 1).any()):
-            raise InputError(
-                f"{schema.y!r} has values outside the range of family={schema.family!r}."
-            )
+            return [(y - slab.eta) * (root if weighted else np.sign(root))]
         return [root * FAMILIES[schema.family].residual(y, slab.eta, model.dispersion)]
 
     return _over_slabs(tile, model, 1, evaluate)

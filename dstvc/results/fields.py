@@ -15,7 +15,7 @@ from dstvc.data.cube import Cube
 from dstvc.data.panel import Panel, panel_of
 from dstvc.data.template import Template
 from dstvc.errors import InputError
-from dstvc.passes.graph import share
+from dstvc.passes.sharing import share, share_array
 from dstvc.results import evaluate
 from dstvc.results.intervals import wald
 from dstvc.results.model import Model
@@ -32,6 +32,8 @@ _FIELDS = {
 
 @dataclass(frozen=True)
 class Fields:
+    """Builds a model's results. `template` is the fitted cube, for which `at=None` stands."""
+
     model: Model
     template: Template | None
 
@@ -41,28 +43,29 @@ class Fields:
         if not isinstance(panel, Cube):
             columns = pd.MultiIndex.from_product([list(_FIELDS), names], names=[None, "covariate"])
             return panel.frame(partial(evaluate.coefficient_table, level), shared, columns)
-        estimate, error = (
-            self._masked(
-                panel,
-                at,
-                da.concatenate([panel.field(partial(f, [k]), shared) for k in range(len(names))]),
-            )
-            for f in (evaluate.estimates, evaluate.std_errors)
-        )
+
+        def field(function: Callable[..., Array]) -> Any:
+            # A task for each covariate and field, so that selecting one computes no other.
+            layers = [panel.field(partial(function, [k]), shared) for k in range(len(names))]
+            return self._masked(panel, at, _even(da.concatenate(layers)))
+
+        estimate, error = field(evaluate.estimates), field(evaluate.std_errors)
         fields = {
             name: (("covariate", *panel.dims), values, {"long_name": _FIELDS[name]})
             for name, values in wald(estimate, error, level, model.freedom).items()
         }
-        return xr.Dataset(fields, self._coords(panel, "covariate"), {"level": level})
+        return xr.Dataset(
+            fields, self._coords(panel, error, "covariate", *fields), {"level": level}
+        )
 
     def component(self, process: str, axes: tuple[int, ...], at: Any) -> Any:
         panel, names = self._places(at, axes), self.model.design.names
         function, shared = partial(evaluate.components, axes), share(self.model)
         if not isinstance(panel, Cube):
             return panel.frame(function, shared, pd.Index(names, name="covariate"))
-        values = self._masked(panel, at, panel.field(function, shared, len(names)))
+        values = self._masked(panel, at, _even(panel.field(function, shared, len(names))))
         attrs = {"long_name": f"{process} part of the coefficient"}
-        coords = self._coords(panel, "covariate")
+        coords = self._coords(panel, values, "covariate", "component")
         return xr.DataArray(values, coords, ("covariate", *panel.dims), "component", attrs)
 
     def sample(self, count: int, at: Any, seed: int) -> Any:
@@ -82,10 +85,11 @@ class Fields:
                 )
                 for batch in batches
             ]
-            return da.concatenate(parts)
+            return _even(da.concatenate(parts))
 
         values = self._masked(panel, at, da.stack([draws(k) for k in range(len(names))], axis=1))
-        coords, attrs = self._coords(panel, "draw", "covariate"), {"long_name": "posterior draw"}
+        coords = self._coords(panel, values, "draw", "covariate", "sample")
+        attrs = {"long_name": "posterior draw"}
         array = xr.DataArray(values, coords, ("draw", "covariate", *panel.dims), "sample", attrs)
         return array.assign_coords(draw=np.arange(count))
 
@@ -104,18 +108,23 @@ class Fields:
         panel = panel_of(data, schema, list(dict.fromkeys(needed)), order=self._order)
         if not isinstance(panel, Cube):
             return panel.frame(function, share(self.model), pd.Index(list(labels)))
-        values = panel.field(function, share(self.model), len(labels))
+        values = _even(panel.field(function, share(self.model), len(labels)))
         units = schema.units.get(schema.y) if in_units else None
         attrs = {"units": units} if units else {}
         layers = {
             name: (panel.dims, layer, {"long_name": f"{label} {schema.y}", **attrs})
             for (name, label), layer in zip(labels.items(), values, strict=True)
         }
-        return xr.Dataset(layers, self._coords(panel, *labels))
+        return xr.Dataset(layers, self._coords(panel, values, *labels))
 
     @property
     def _order(self) -> tuple[Any, ...]:
-        return () if self.template is None else self.template.dims
+        """The fitted cube's dims, with those of a new grid where its last spatial one stood."""
+        schema = self.model.design.coding.schema
+        dims = () if self.template is None else self.template.dims
+        spatial = () if self.template is None else self.template.seen.dims
+        cut = max((dims.index(dim) + 1 for dim in spatial if dim in dims), default=0)
+        return (*dims[:cut], schema.north, schema.east, *dims[cut:])
 
     def _places(self, at: Any, axes: Sequence[int] | None = None) -> Panel:
         if at is None and self.template is None:
@@ -128,30 +137,48 @@ class Fields:
         elif isinstance(at, xr.Coordinates):
             at = at.to_dataset()
         elif isinstance(at, Mapping) and not isinstance(at, xr.Dataset):
-            at = xr.Dataset(coords=at)
+            try:
+                at = xr.Dataset(coords=at)
+            except (TypeError, ValueError) as error:
+                raise InputError(
+                    f"at cannot be read as coordinates: {error}. Map each coordinate's name to a "
+                    "value or a list, which span a grid, or give a Dataset or a table."
+                ) from error
         return panel_of(at, self.model.design.coding.schema, (), axes, self._order)
 
     def _masked(self, cube: Cube, at: Any, values: Any) -> Any:
         """Return the values with never-observed sites missing, on the fit's own cube."""
         if at is not None or self.template is None or not cube.space or self.template.seen.all():
             return values
-        seen = self.template.seen.set_dims(cube.dims).transpose(*cube.dims).values
+        sites = xr.DataArray(self.template.seen)
+        seen = sites.expand_dims(list(cube.time)).transpose(*cube.dims).values
         chunks = [
             c if n > 1 else (n,)
             for c, n in zip(values.chunks[-seen.ndim :], seen.shape, strict=True)
         ]
-        return da.where(da.from_array(seen, tuple(chunks)), values, np.nan)
+        return da.where(share_array(seen, tuple(chunks)), values, np.nan)
 
-    def _coords(self, cube: Cube, *ours: str) -> Any:
+    def _coords(self, cube: Cube, values: Any, *ours: str) -> Any:
+        """Return the coordinates for the values, less those with names that the result needs."""
         for name in ours:
             if name in cube.dims:
                 raise InputError(f"The result needs the name {name!r}. Rename that dimension.")
         coords = cube.coordinates().drop_vars(ours, errors="ignore")
-        # Chunked coordinates would not line up with the result's chunks when it is written.
-        lazy = [name for name, c in coords.coords.items() if c.chunks is not None]
+        chunks = dict(zip(cube.dims, values.chunks[values.ndim - len(cube.dims) :], strict=True))
+        lazy = {name: c for name, c in coords.variables.items() if c.chunks is not None}
         coords = coords.assign_coords(
-            {name: coords[name].variable.chunk(-1) for name in lazy if coords[name].size < 2**22}
+            {name: c.chunk({dim: chunks[dim] for dim in c.dims}) for name, c in lazy.items()}
         )
         if "covariate" in ours:
             coords = coords.assign_coords(covariate=np.array(self.model.design.names, object))
         return coords.coords
+
+
+def _even(values: Any) -> Any:
+    """Return the array with chunks that Zarr can store: equal, but for a shorter last one."""
+    uneven = {
+        axis: max(sizes)
+        for axis, sizes in enumerate(values.chunks)
+        if set(sizes[:-1]) - {max(sizes)}
+    }
+    return values.rechunk(uneven, method="tasks") if uneven else values

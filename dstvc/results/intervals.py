@@ -1,26 +1,30 @@
 """From a mean and a variance to bounds and p-values."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
-from dstvc.arrays import Array
+from dstvc.arrays import Array, Index, Mask, Vector
 from dstvc.families import FAMILIES
 from dstvc.results.model import Model
 
 # Past this many degrees of freedom, Student's t is the normal to four digits, and ten times slower.
 _NORMAL = 10_000
-_MOST_VARIANCE = 25.0  # of η, in the predictive distribution of a count
+_MOST_COUNT = 2.0**51  # sums of two such whole numbers are exact
+_NODES, _MASSES = special.roots_hermitenorm(16)
 
 
 def multiplier(level: float, freedom: float) -> float:
+    """Return the half-width of an interval, in standard errors."""
     share = 0.5 + level / 2
     return float(special.ndtri(share) if freedom > _NORMAL else special.stdtrit(freedom, share))
 
 
 def p_value(freedom: float, ratio: Array) -> Array:
+    """Return the two-sided p-value of an estimate that is `ratio` times its standard error."""
     below = -np.abs(ratio)
     return np.asarray(
         2 * (special.ndtr(below) if freedom > _NORMAL else special.stdtr(freedom, below))
@@ -29,19 +33,17 @@ def p_value(freedom: float, ratio: Array) -> Array:
 
 def wald(estimate: Any, error: Any, level: float, freedom: float) -> dict[str, Any]:
     """Return the five fields of a coefficient, for NumPy or Dask arrays."""
-    width, ratio, test = (
-        multiplier(level, freedom) * error,
-        estimate / error,
-        partial(p_value, freedom),
-    )
+    width, ratio = multiplier(level, freedom) * error, estimate / error
+    if isinstance(ratio, np.ndarray):
+        chance = p_value(freedom, ratio)
+    else:
+        chance = ratio.map_blocks(partial(p_value, freedom), meta=np.empty((0,) * ratio.ndim))
     return {
         "estimate": estimate,
         "std_error": error,
         "lower": estimate - width,
         "upper": estimate + width,
-        "p_value": test(ratio)
-        if isinstance(ratio, np.ndarray)
-        else ratio.map_blocks(test, meta=np.empty((0,) * ratio.ndim)),
+        "p_value": chance,
     }
 
 
@@ -50,62 +52,89 @@ def predictive_bounds(
 ) -> tuple[Array, Array]:
     """Return bounds for an observation of this weight, or for the mean if that is None."""
     family = FAMILIES[model.design.coding.schema.family]
-    if weight is not None and family.name == "gaussian":
-        variance = variance + model.dispersion / weight
-    elif weight is not None:
-        known = np.isfinite(eta + weight)
-        eta, variance, weight = (
-            np.broadcast_to(a, known.shape)[known] for a in (eta, variance, weight)
-        )
-        bounds = np.full((2, *known.shape), np.nan)
-        tails = np.array([[0.5 - level / 2], [0.5 + level / 2]])
-        if family.name == "binomial":
-            bounds[:, known] = _proportions(tails, eta, variance, np.maximum(np.rint(weight), 1))
-        else:
-            extra = model.dispersion if family.name == "negative_binomial" else 0.0
-            bounds[:, known] = _counts(tails, eta, np.minimum(variance, _MOST_VARIANCE), extra)
-        return bounds[0], bounds[1]
-    width = multiplier(level, model.freedom) * np.sqrt(variance)
-    return family.mean(eta - width), family.mean(eta + width)
-
-
-def _counts(tails: Array, eta: Array, variance: Array, dispersion: float) -> Array:
-    """Return quantiles of a negative binomial whose log rate has the right mean and variance."""
-    spread = np.maximum(
-        variance + (special.polygamma(1, 1 / dispersion) if dispersion else 0), 1e-9
+    if weight is None or family.name == "gaussian":
+        noise = 0.0 if weight is None else model.dispersion / weight
+        width = multiplier(level, model.freedom) * np.sqrt(variance + noise)
+        return family.mean(eta - width), family.mean(eta + width)
+    known = np.isfinite(eta + weight)
+    eta, variance, weight = (
+        np.broadcast_to(a, known.shape)[known] for a in (eta, variance, weight)
     )
-    size = _inverse_trigamma(spread)
-    centre = eta + (special.digamma(1 / dispersion) + np.log(dispersion) if dispersion else 0)
-    scale = np.exp(np.minimum(centre - special.digamma(size), 30))
-    return np.asarray(stats.nbinom.ppf(tails, size, 1 / (1 + np.maximum(scale, 1e-15))))
+    bounds = np.full((2, *known.shape), np.nan)
+    for bound, share in zip(bounds, (0.5 - level / 2, 0.5 + level / 2), strict=True):
+        if family.name == "binomial":
+            trials = np.maximum(np.rint(weight), 1)
+            bound[known] = success_quantile(share, eta, variance, trials) / trials
+        else:
+            dispersion = model.dispersion if family.name == "negative_binomial" else 0.0
+            bound[known] = count_quantile(share, eta, variance, dispersion)
+    return bounds[0], bounds[1]
 
 
-def _inverse_trigamma(value: Array) -> Array:
-    size = 0.5 + 1 / value
-    for _ in range(8):
-        current = special.polygamma(1, size)
-        size = size + current * (1 - current / value) / special.polygamma(2, size)
-    return np.asarray(size)
+def count_quantile(share: float, eta: Vector, variance: Vector, dispersion: float) -> Vector:
+    """Return a quantile of a count whose log mean is normal. It is Poisson at dispersion 0."""
+    mean = np.exp(np.minimum(eta, np.log(_MOST_COUNT)))
+    guess = mean + special.ndtri(share) * np.sqrt(mean + (variance + dispersion) * mean**2)
+
+    def reached(count: Vector, cells: Index) -> Mask:
+        size = np.full(len(cells), 1 / dispersion) if dispersion else None
+        centre = eta[cells] + np.log(dispersion or 1)
+        return _chance_above(count + 1, size, centre, variance[cells]) >= share
+
+    return _first(reached, guess, np.full(len(eta), _MOST_COUNT))
 
 
-def _proportions(tails: Array, eta: Array, variance: Array, trials: Array) -> Array:
-    """Return quantiles of a binomial share whose logit is normal, by bisection on the count."""
-    nodes, masses = special.roots_hermitenorm(24)
-    masses = masses / masses.sum()
-    sd = np.sqrt(variance)
-    chances = special.expit(eta[:, None] + sd[:, None] * nodes)
-    low = np.zeros((2, len(eta)))
-    high = low + trials
-    while (low < high).any():
-        middle = (low + high) // 2
-        below = special.bdtr(middle[..., None], trials.astype(int)[:, None], chances) @ masses
-        # Where η's spread outweighs the trials', that sum has steps. Then integrate the other way.
-        a, b = middle + 1, np.maximum(trials - middle, 1e-9)
-        noise = special.polygamma(1, a) + special.polygamma(1, b)
-        smooth = special.ndtr(
-            (special.digamma(a) - special.digamma(b) - eta) / np.sqrt(variance + noise)
-        )
-        enough = np.where(variance > 4 * noise, smooth, below) >= tails
-        enough |= low == high
-        low, high = np.where(enough, low, middle + 1), np.where(enough, middle, high)
-    return np.asarray(low / trials)
+def success_quantile(share: float, eta: Vector, variance: Vector, trials: Vector) -> Vector:
+    """Return a quantile of the number of successes, where the logit of their chance is normal."""
+    mean, spread = trials * special.expit(eta), trials * special.expit(eta) * special.expit(-eta)
+    guess = mean + special.ndtri(share) * np.sqrt(spread + variance * spread**2)
+
+    def reached(count: Vector, cells: Index) -> Mask:
+        return _chance_above(count + 1, trials[cells] - count, eta[cells], variance[cells]) >= share
+
+    return _first(reached, guess, trials)
+
+
+def _chance_above(a: Vector, b: Vector | None, mean: Vector, variance: Vector) -> Vector:
+    """Return the chance that T = log G_a − log G_b exceeds a normal η. G_a is gamma, of shape a.
+
+    That is P(count < a) for a binomial with a + b − 1 trials, for a negative binomial of size b
+    and mean b exp(η), and without G_b for a Poisson count.
+    """
+
+    def cumulant(order: int, cells: Mask) -> Vector:
+        other = 0 if b is None else (-1) ** order * special.polygamma(order - 1, b[cells])
+        return np.asarray(special.polygamma(order - 1, a[cells]) + other)
+
+    # Quadrature over η fails where T is the narrower of the two. There T − η is nearly normal.
+    wide = variance > 2 * (1 / a if b is None else 1 / a + 1 / b)
+    wide[wide] = variance[wide] > 2 * cumulant(2, wide)
+    chance, narrow = np.empty(len(a)), ~wide
+    eta = mean[narrow, None] + np.sqrt(variance[narrow, None]) * _NODES
+    if b is None:
+        below = special.gammainc(a[narrow, None], FAMILIES["poisson"].mean(eta))
+    else:
+        below = special.betainc(a[narrow, None], b[narrow, None], special.expit(eta))
+    chance[narrow] = 1 - below @ _MASSES / _MASSES.sum()
+    sd = np.sqrt(variance[wide] + cumulant(2, wide))
+    z, skew = (cumulant(1, wide) - mean[wide]) / sd, cumulant(3, wide) / sd**3
+    chance[wide] = special.ndtr(z + skew * (np.minimum(z**2, 25) - 1) / 6)
+    return chance
+
+
+def _first(reached: Callable[[Vector, Index], Mask], guess: Vector, most: Vector) -> Vector:
+    """Return each cell's least whole number up to `most` at which a rising condition holds.
+
+    Steps from the guess double until they pass it, and bisection does the rest.
+    """
+    low, high = np.zeros(len(most)), most.astype(float)
+    probe = np.clip(np.floor(guess), 0, most - 1)
+    step = np.ceil((probe + 1) / 64)
+    while (cells := np.flatnonzero(low < high)).size:
+        enough = reached(probe[cells], cells)
+        above, below = cells[enough], cells[~enough]
+        high[above], low[below] = probe[above], probe[below] + 1
+        probe[cells] += np.where(enough, -step[cells], step[cells])
+        probe = np.where((low <= probe) & (probe < high), probe, (low + high) // 2)
+        step *= 2
+    return low

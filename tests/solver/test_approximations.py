@@ -1,0 +1,147 @@
+"""The matrix-free tail and the coarse mesh, forced on panels that the oracle can factor."""
+
+import numpy as np
+import pytest
+
+import dstvc
+from dstvc import iterate
+from dstvc.bases import mesh
+from dstvc.solver import krylov, newton, search, whole
+from tests.oracle import Posterior, thetas_of
+from tests.panels import Case
+
+TERMS = {"Intercept": "ST_int", "a": "ST_int", "b": "LM"}
+EVERY = dstvc.Options(criterion=None)
+
+
+@pytest.fixture
+def matrix_free(monkeypatch):
+    monkeypatch.setattr(search, "EXACT_COLUMNS", 0)
+    monkeypatch.setattr(search, "SEARCH_COLUMNS", 0)
+    monkeypatch.setattr(whole, "_INTERACTION_COLUMNS", 20)
+
+
+@pytest.fixture
+def coarse(monkeypatch):
+    monkeypatch.setattr(mesh, "MOST_SUMS", 1)
+
+
+def errors(fit, dense, family="gaussian"):
+    """Return errors at the observed cells: of estimates in standard errors, and of those."""
+    truth, rows = Posterior(dense, thetas_of(fit), family, fit.dispersion), dense.table[::3]
+    found, names = fit.coefficients(rows), dense.covariates
+    estimate, error = np.transpose([truth.coefficient(name, rows) for name in names], (1, 2, 0))
+    shift, ratio = (found.estimate.values - estimate) / error, found.std_error.values / error - 1
+    return truth, shift, ratio
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(values), axis=0)).max()
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        Case(50, 24, None, missing=0.1),
+        Case(30, 16, None, missing=0.5, weighted=True, spectrum="full", form="pandas"),
+    ],
+)
+def test_the_matrix_free_fit_agrees_with_the_oracle(case, request):
+    dense, factored = case.dense(), case.fit(terms=TERMS, options=EVERY)
+    request.getfixturevalue("matrix_free")
+    fit = case.fit(terms=TERMS, options=EVERY)
+    truth, shift, ratio = errors(fit, dense)
+    loglik, stated = dense.loglik(thetas_of(fit)), fit._figures.loglik_error
+    print(
+        "MF",
+        np.abs(shift).max(),
+        rms(ratio),
+        np.abs(ratio).max(),
+        fit.loglik - loglik,
+        stated,
+        fit.edf,
+        truth.edf,
+        factored.loglik - loglik,
+    )
+    assert fit.converged
+    assert np.abs(shift).max() < 1e-3
+    assert 0 < rms(ratio) < 0.04
+    assert np.abs(ratio).max() < 0.15
+    assert 0 < stated < 1
+    assert abs(fit.loglik - loglik) < 4 * stated
+    assert fit.edf == pytest.approx(truth.edf, rel=0.02)
+    assert fit.sigma**2 == pytest.approx(truth.sigma2, rel=1e-6)
+    assert loglik > factored.loglik - 1
+
+    rows = dense.table[::3]
+    bounds = fit.interval(rows, kind="mean")
+    assert rms((bounds.upper - bounds.lower) / (2 * 1.965 * truth.predictor(rows)[1]) - 1) < 0.06
+    draws = fit.sample(400, rows[:40], seed=0).xs("a", axis=1, level="covariate")
+    assert rms(draws.std(axis=1) / truth.coefficient("a", rows[:40])[1] - 1) < 0.1
+
+
+def test_stochastic_figures_follow_the_seed_and_not_the_chunks(matrix_free):
+    first, rechunked, reseeded = (
+        Case(30, 16, None, form=form).fit(
+            terms=TERMS, options=dstvc.Options(criterion=None, seed=seed)
+        )
+        for form, seed in [("cube", 0), ("dask", 0), ("cube", 1)]
+    )
+    assert rechunked.loglik == pytest.approx(first.loglik, abs=1e-5)
+    assert rechunked.edf == pytest.approx(first.edf, abs=1e-5)
+    assert 1e-5 < abs(reseeded.loglik - first.loglik) < 1
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "negative_binomial", "binomial"])
+@pytest.mark.parametrize("shape", [(2100, 4), (6, 600)])
+def test_a_fit_on_a_coarse_mesh_agrees_with_that_on_the_exact_one(family, shape, request):
+    case = Case(*shape, None, weighted=family == "binomial", family=family, chunks=(900, 200))
+    ranks = {
+        "space": dstvc.Space("east", "north", rank=30),
+        "time": dstvc.Linear("t", rank=30),
+    }
+    arguments = {"terms": {"Intercept": "ST", "a": "ST_int", "b": "LM"}, "options": EVERY, **ranks}
+    exact, rows = case.fit(**arguments), case.table()[::7]
+    request.getfixturevalue("coarse")
+    fit = case.fit(**arguments)
+    found, truth = fit.coefficients(rows), exact.coefficients(rows)
+    shift = ((found.estimate - truth.estimate) / truth.std_error).values
+    ratio = (found.std_error / truth.std_error - 1).values
+    print(
+        "CO",
+        family,
+        shape,
+        rms(shift),
+        np.abs(shift).max(),
+        rms(ratio),
+        np.abs(ratio).max(),
+        fit.loglik - exact.loglik,
+        fit.edf,
+        exact.edf,
+        fit.dispersion / exact.dispersion,
+    )
+    assert fit.converged
+    assert 1e-6 < rms(shift) < 0.15
+    assert rms(ratio) < 0.06
+    assert fit.loglik == pytest.approx(exact.loglik, abs=2)
+    assert fit.dispersion == pytest.approx(exact.dispersion, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("module", "message"), [(krylov, "iterative solver"), (newton, "terms' variances")]
+)
+def test_a_solver_that_stops_short_says_so(module, message, matrix_free, monkeypatch):
+    monkeypatch.setattr(module, "MOST_STEPS", 1)
+    case = Case(30, 16, None, missing=0.5)
+    with pytest.warns(dstvc.FitWarning, match=f"{message} stopped short"):
+        fit = case.fit(terms=TERMS, options=EVERY)
+    assert not fit.converged
+    assert np.isfinite(fit.coefficients(case.table()).values).all()
+
+
+def test_running_out_of_passes_says_so(monkeypatch):
+    monkeypatch.setattr(iterate, "MOST_PASSES", 3)
+    with pytest.warns(dstvc.FitWarning, match="still moved after 3 passes"):
+        fit = Case(family="poisson").fit(terms="S")
+    assert not fit.converged
+    assert np.isfinite(fit.fixed.values).all()

@@ -1,0 +1,76 @@
+"""The seam against an explicit Z, for each order of summation."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import dstvc
+from dstvc.data import cube, table
+from tests.panels import Case, cases, quick
+
+
+def explicit(design, dense):
+    """Return [X Z] over all columns of the layout."""
+    rows, coding = dense.table, design.coding
+    times = np.column_stack([axis.positions(rows[axis.coord]) for axis in coding.schema.axes])
+    e, f = design.bases.at_sites(rows[["east", "north"]].to_numpy()), design.bases.at_times(times)
+    z = np.einsum("np,nl,nm->nplm", (dense.X / coding.size)[:, design.varying], e, f)
+    return np.hstack([(dense.X - coding.centre) / coding.spread, z.reshape(len(z), -1)])
+
+
+def checked_margins(case, terms=None, **arguments):
+    """Compare all that the solver can ask for, and return the margins that answered."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cube, "TILE_BYTES", case.sites * case.times * 6)
+        patch.setattr(table, "TILE_ROWS", case.sites * case.times // 3)
+        statistics = dstvc.accumulate(case.data(), terms=terms, **(case.arguments | arguments))
+    design, problem, dense = statistics._design, statistics._problem, case.dense()
+    gram, layout, a = problem.gram, design.layout, explicit(design, dense)
+    truth, random = a.T @ (a * dense.w[:, None]), np.random.default_rng(0)
+    y = dense.y - dense.offset - design.coding.level
+    close = {"rtol": 1e-9, "atol": 1e-9 * np.abs(truth).max()}
+
+    assert problem.observations == dense.n
+    assert_allclose(problem.total, dense.w @ y**2, rtol=1e-12)
+    assert_allclose(problem.score, a.T @ (dense.w * y), **close)
+    assert_allclose(gram.diagonal, truth.diagonal(), **close)
+    vector = random.normal(size=layout.size)
+    assert_allclose(gram.times(vector), truth @ vector, **close)
+
+    terms = list(design.terms(statistics._candidates).values())
+    for share in 1.0, 0.4:
+        groups = [layout.columns(term) for term in terms if random.random() < share + 0.2]
+        groups = [np.arange(layout.fixed), *(g[random.random(len(g)) < share] for g in groups)]
+        columns = np.concatenate(groups)
+        block, vectors = truth[np.ix_(columns, columns)], random.normal(size=(2, len(columns)))
+        assert_allclose(gram.dense(groups), block, **close)
+        assert_allclose(gram.product(columns)(vectors), vectors @ block, **close)
+
+    covariates, slots = np.nonzero(random.random((layout.varying, layout.shape[2])) < 0.8)
+    rows = np.arange(1, layout.shape[1])
+    for row, block in zip(rows, gram.within_rows(rows, covariates, slots), strict=True):
+        columns = layout.numbers[covariates, row, slots]
+        assert_allclose(block, truth[np.ix_(columns, columns)], **close)
+    return gram.margins[0]
+
+
+@quick(15)
+@given(cases, st.sampled_from([{"b": "S"}, {"b": "LM"}, {"a": "LM", "Intercept": "LM"}]))
+def test_sums_on_a_grid_match_an_explicit_z(case, terms):
+    checked_margins(case, terms)
+
+
+@pytest.mark.parametrize("form", ["cube", "pandas"])
+def test_sums_at_listed_cells_match_an_explicit_z(form):
+    case = Case(100, 120, missing=0.998, weighted=True, form=form, chunks=(40, 50))
+    space = dstvc.Space("east", "north", rank=6)
+    assert checked_margins(case, {"b": "LM"}, space=space).frame.cells is not None
+
+
+@pytest.mark.parametrize("form", ["cube", "pandas"])
+def test_sums_for_few_sites_with_long_records_match_an_explicit_z(form):
+    case = Case(5, 150, weighted=True, spectrum="full", form=form, chunks=(2, 60))
+    time = [dstvc.Linear("t", rank=12), dstvc.Cyclic("t", 6)]
+    assert checked_margins(case, {"b": "LM"}, time=time)._by_site is not None
