@@ -80,11 +80,7 @@ class Statistics:
             panel = None if self._exact and not added else observations_of(data, coding.schema)
             if added and panel is not None:
                 statistics = summed(panel, survey_of(panel, shown), design, found, shown)
-                if statistics.nobs != self.nobs:
-                    raise InputError(
-                        f"The data has {statistics.nobs:,} complete cells, but the statistics "
-                        f"have {self.nobs:,}. Give the panel that was accumulated."
-                    )
+                _check_same_panel(self._problem, statistics._problem)
             return fit_statistics(statistics, panel, found, options, shown)
 
     def save(self, store: Any, *, storage_options: dict[str, Any] | None = None) -> None:
@@ -104,7 +100,10 @@ class Statistics:
         ours, theirs = self._problem, other._problem
         margins = _joined([*ours.gram.margins, *theirs.gram.margins])
         gram = Gram(ours.gram.layout, ours.gram.border + theirs.gram.border, margins)
-        template = self._template and other._template and self._template.joined(other._template)
+        schema, template = self._design.coding.schema, None
+        if self._template is not None and other._template is not None:
+            needed = [schema.east, schema.north, *(axis.coord for axis in schema.axes)]
+            template = self._template.joined(other._template, needed)
         return Statistics(
             self._design,
             self._candidates,
@@ -119,6 +118,13 @@ class Statistics:
     def __radd__(self, other: int) -> "Statistics":
         """Let the built-in `sum`, which starts from 0, add up parts."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what fits have cached on the Gram matrix: it is large, and holds closures."""
+        gram = self._problem.gram
+        margins = tuple(replace(part, frame=replace(part.frame)) for part in gram.margins)
+        problem = replace(self._problem, gram=replace(gram, margins=margins))
+        return vars(self) | {"_problem": problem}
 
     def __repr__(self) -> str:
         schema = self._design.coding.schema
@@ -173,6 +179,27 @@ def fit_statistics(
     outcome = gaussian(problem, rules, reader, progress)
     with progress.stage("Measuring uncertainty"):
         return report(design, found, options, outcome, statistics._constant, statistics._template)
+
+
+def _check_same_panel(kept: Problem, read: Problem) -> None:
+    if read.observations != kept.observations:
+        raise InputError(
+            f"The data has {read.observations:,} complete cells, but the statistics have "
+            f"{kept.observations:,}. Give the panel that was accumulated."
+        )
+    fixed = kept.gram.layout.fixed
+    # X and y have been centred and X scaled, so these bound the sums of their products.
+    weight, total = kept.gram.border[0, 0], kept.total
+    pairs = (
+        (read.total, total, total),
+        (read.score[:fixed], kept.score[:fixed], np.sqrt(weight * total)),
+        (read.gram.border[:, :fixed], kept.gram.border[:, :fixed], weight),
+    )
+    if not all(np.allclose(a, b, rtol=1e-6, atol=1e-6 * size) for a, b, size in pairs):
+        raise InputError(
+            "The values in the data differ from those that the statistics were accumulated from. "
+            "Give the panel that was accumulated."
+        )
 
 
 def _difference(a: Design, b: Design) -> str | None:

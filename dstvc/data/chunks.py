@@ -17,7 +17,7 @@ def plan_tiles(
 
     A tile's cost beyond its cells grows with its sites and its times, so squarer is better.
     """
-    plan = dict(chunks)
+    plan, target, cut_above = dict(chunks), max(target, 1), max(cut_above, 1)
 
     def extent(dims: Sequence[Hashable]) -> int:
         return prod(max(plan[dim]) for dim in dims)
@@ -25,15 +25,26 @@ def plan_tiles(
     sides = [dim for dim in plan if dim not in space], list(space)
     while extent(list(plan)) > cut_above:
         # Evaluating the basis costs more at a site than at a time.
-        side = sides[0] if extent(sides[0]) > 8 * extent(sides[1]) else sides[1]
+        times, sites = map(extent, sides)
+        side = sides[0] if times > 8 * sites or sites == 1 else sides[1]
         dim = max(side, key=lambda dim: max(plan[dim]))
         size = -(-max(plan[dim]) // 2)
-        plan[dim] = tuple(min(size, n - start) for n in plan[dim] for start in range(0, n, size))
+        plan[dim] = tuple(min(size, n - start) for n in chunks[dim] for start in range(0, n, size))
         cut_above = max(target, cut_above // 2)
     while 2 * extent(list(plan)) <= target:
         divided = [side for side in sides if any(len(plan[dim]) > 1 for dim in side)]
         if not divided:
             break
         dim = [dim for dim in min(divided, key=extent) if len(plan[dim]) > 1][-1]
-        plan[dim] = tuple(sum(plan[dim][i : i + 2]) for i in range(0, len(plan[dim]), 2))
-    return plan
+        plan[dim] = _grouped(plan[dim], 2 * max(plan[dim]))
+    # One long chunk, such as an archive with daily files after it, must not keep the rest small.
+    return {dim: _grouped(sizes, max(sizes)) for dim, sizes in plan.items()}
+
+
+def _grouped(sizes: tuple[int, ...], most: int) -> tuple[int, ...]:
+    groups = [0]
+    for size in sizes:
+        if groups[-1] + size > most:
+            groups.append(0)
+        groups[-1] += size
+    return tuple(groups)

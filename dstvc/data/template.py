@@ -1,6 +1,6 @@
 """What a fit remembers of its cube: the coordinates, and which sites had data."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,18 +21,27 @@ class Template:
         # A coordinate over sites and times is as large as a variable.
         sides = set(cube.space), set(cube.time)
         large = [n for n, c in coords.coords.items() if not any(set(c.dims) <= s for s in sides)]
-        coords = coords.drop_vars(large).compute()
+        coords = coords.drop_vars(large).compute().copy(deep=True)
         return cls(coords, tuple(dim for dim in cube.dims if dim in coords.dims), seen)
 
-    def joined(self, other: "Template") -> "Template | None":
-        """Return the cube of two parts, or None if they are not slices of one along one dim."""
+    def joined(self, other: "Template", needed: Collection[Hashable]) -> "Template | None":
+        """Return the cube of two parts, or None if they are not slices of one along one dim.
+
+        A coordinate that the parts do not share is dropped, unless the model has `needed` it.
+        """
         ours, theirs = self.coords, other.coords
-        if set(self.dims) != set(other.dims) or set(ours.variables) != set(theirs.variables):
+        unshared = set(ours.variables) ^ set(theirs.variables)
+        for name in set(ours.variables) - unshared:
+            a, b = ours.variables[name], theirs.variables[name]
+            if set(a.dims) != set(b.dims) or not (a.ndim or a.equals(b)):
+                unshared.add(name)
+        if set(self.dims) != set(other.dims) or unshared.intersection(needed):
             return None
+        ours, theirs = (part.drop_vars(unshared, errors="ignore") for part in (ours, theirs))
         changed = [
             set(variable.dims)
             for name, variable in ours.variables.items()
-            if variable.ndim and not variable.equals(theirs.variables[name])
+            if not variable.equals(theirs.variables[name].transpose(*variable.dims))
         ]
         if not changed:
             return Template(ours, self.dims, self.seen | other.seen)
@@ -47,11 +56,14 @@ class Template:
             seen = xr.Variable.concat([self.seen, other.seen], dim)
         else:
             seen = self.seen | other.seen
-        if dim not in coords.indexes:
+        if dim not in coords.xindexes:
             return Template(coords, self.dims, seen)
-        index = coords.indexes[dim]
+        index = coords[dim].to_index()
         if not index.is_unique:
             return None
-        falling = len(ours[dim]) > 1 and ours.indexes[dim].is_monotonic_decreasing
-        order = {dim: np.argsort(index)[:: -1 if falling else 1]}
+        parts = ours[dim].to_index(), theirs[dim].to_index()
+        rising = all(part.is_monotonic_increasing for part in parts)
+        if not (rising or all(part.is_monotonic_decreasing for part in parts)):
+            return Template(coords, self.dims, seen)
+        order = {dim: np.argsort(index)[:: 1 if rising else -1]}
         return Template(coords.isel(order), self.dims, seen.isel(order, missing_dims="ignore"))

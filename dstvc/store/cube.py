@@ -1,10 +1,12 @@
 """A template in a store. Groups are numbered, since a user's name may not be fit for a file."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from contextlib import suppress
 
+import numpy as np
 import pandas as pd
 import xarray as xr
+from xarray.indexes import PandasIndex, PandasMultiIndex
 
 from dstvc.data.template import Template
 from dstvc.store.values import Group, as_index, get, get_labels, plain, put, put_labels, rich
@@ -14,43 +16,20 @@ def write_template(parent: Group, template: Template | None) -> None:
     if template is None:
         return
     coords, seen = template.coords, template.seen
-    stacked = {
-        dim: index
-        for dim, index in coords.indexes.items()
-        if isinstance(index, pd.MultiIndex) and dim in coords.dims
+    attributes = {
+        "dims": plain(list(template.dims)),
+        "site_dims": plain(list(seen.dims)),
+        "coordinates": len(coords.variables),
     }
-    cube = parent.create_group(
-        "cube",
-        attributes={
-            "dims": plain(list(template.dims)),
-            "site_dims": plain(list(seen.dims)),
-            "coordinates": len(coords.variables),
-        },
-    )
+    cube = parent.create_group("cube", attributes=attributes)
     put(cube.create_group("sites"), "seen", _numbered(seen.dims), seen.values)
     for i, (name, variable) in enumerate(coords.variables.items()):
-        index = stacked.get(variable.dims[0]) if variable.ndim == 1 else None
-        attributes = {
-            "name": plain(name),
-            "dims": plain(list(variable.dims)),
-            "attrs": plain(variable.attrs),
-            "role": "indexed" if name in coords.indexes else "plain",
-        }
-        if name in stacked:
-            attributes |= {"role": "stacked", "levels": plain(list(stacked[name].names))}
-        elif index is not None and name in index.names:
-            attributes["role"] = "level"
-        group = cube.create_group(f"coordinate_{i}", attributes=attributes)
-        if index is not None and attributes["role"] == "level":
-            level = index.names.index(name)
-            put(group, "codes", ["dim_0"], index.codes[level])
-            put_labels(group, "values", ["level"], index.levels[level])
-            group.attrs["numpy"] = _numpy_type(variable)
-        elif name not in stacked:
-            values = variable.data
-            if name in coords.indexes and _numpy_type(variable) is None:
-                values = coords.indexes[name]
-            put_labels(group, "values", _numbered(variable.dims), values)
+        index, labels = coords.xindexes.get(name), None
+        if isinstance(index, PandasIndex):
+            labels = index.index
+        elif index is not None and variable.dims == (name,):
+            labels = pd.Index(variable.values)
+        _write_coordinate(cube.create_group(f"coordinate_{i}"), name, variable, labels)
 
 
 def read_template(parent: Group) -> Template | None:
@@ -66,12 +45,7 @@ def read_template(parent: Group) -> Template | None:
         if role == "plain":
             variables[name] = xr.Variable(dims, get_labels(group, "values"))
         elif role != "level":
-            index: xr.Index
-            if role == "stacked":
-                index = _stacked(name, {n: groups[n] for n in rich(group.attrs["levels"])})
-            else:
-                variable = xr.Variable(dims, get_labels(group, "values"))
-                index = xr.indexes.PandasIndex.from_variables({name: variable}, options={})
+            index = _stacked(name, groups) if role == "stacked" else _indexed(name, dims[0], group)
             made = index.create_variables()
             variables |= made
             indexes |= dict.fromkeys(made, index)
@@ -82,20 +56,48 @@ def read_template(parent: Group) -> Template | None:
     return Template(coords, tuple(rich(cube.attrs["dims"])), seen)
 
 
-def _stacked(dim: Hashable, levels: dict[Hashable, Group]) -> xr.Index:
-    values = [as_index(get_labels(group, "values")) for group in levels.values()]
-    codes = [get(group, "codes") for group in levels.values()]
-    types = {
-        name: group.attrs["numpy"] or labels.dtype
-        for (name, group), labels in zip(levels.items(), values, strict=True)
+def _write_coordinate(
+    group: Group, name: Hashable, variable: xr.Variable, index: pd.Index | None
+) -> None:
+    record = {"name": plain(name), "dims": plain(list(variable.dims))}
+    record["attrs"] = plain(variable.attrs)
+    # An index may hold its labels in another type than its coordinate shows.
+    shown = variable.dtype.str if isinstance(variable.dtype, np.dtype) else None
+    if index is None:
+        record["role"] = "plain"
+        put_labels(group, "values", _numbered(variable.dims), variable.data)
+    elif not isinstance(index, pd.MultiIndex):
+        record |= {"role": "indexed", "numpy": shown}
+        if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex):
+            record["freq"] = index.freqstr
+        put_labels(group, "values", ["dim_0"], index)
+    elif name in index.names:
+        record |= {"role": "level", "numpy": shown}
+        put(group, "codes", ["dim_0"], index.codes[index.names.index(name)])
+        put_labels(group, "values", ["level"], index.levels[index.names.index(name)])
+    else:
+        record |= {"role": "stacked", "levels": plain(list(index.names))}
+    group.attrs.update(record)
+
+
+def _indexed(name: Hashable, dim: Hashable, group: Group) -> PandasIndex:
+    labels = as_index(get_labels(group, "values"))
+    if group.attrs.get("freq"):
+        with suppress(ValueError):  # pandas renames frequencies from time to time
+            labels = type(labels)(labels, freq=group.attrs["freq"])
+    shown = np.dtype(group.attrs["numpy"]) if group.attrs["numpy"] else labels.dtype
+    return PandasIndex(labels.set_names([name]), dim, shown)
+
+
+def _stacked(dim: Hashable, groups: dict[Hashable, Group]) -> PandasIndex:
+    names = rich(groups[dim].attrs["levels"])
+    levels = [as_index(get_labels(groups[name], "values")) for name in names]
+    index = pd.MultiIndex(levels, [get(groups[name], "codes") for name in names], names=names)
+    shown = {
+        name: np.dtype(groups[name].attrs["numpy"]) if groups[name].attrs["numpy"] else level.dtype
+        for name, level in zip(names, levels, strict=True)
     }
-    return xr.indexes.PandasMultiIndex(pd.MultiIndex(values, codes, names=list(levels)), dim, types)
-
-
-def _numpy_type(variable: xr.Variable) -> Any:
-    return (
-        None if isinstance(variable.dtype, pd.api.extensions.ExtensionDtype) else variable.dtype.str
-    )
+    return PandasMultiIndex(index, dim, shown)
 
 
 def _numbered(dims: Sequence[Hashable]) -> list[str]:
