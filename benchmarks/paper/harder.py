@@ -68,7 +68,7 @@ def maps(estimates: dict[str, list[list[float]]], title: str) -> Figure:
     east, north = np.array(next(iter(estimates.values()))[:2])
     columns = {"truth": truth(east, north, np.array(_SHOWN))}
     columns |= {method: np.array(values[2:]) for method, values in estimates.items()}
-    figure = Figure(figsize=(2.4 * len(columns) + 1, 7.5), layout="constrained")
+    figure = Figure(figsize=(2.4 * len(columns) + 1.5, 7.2), layout="constrained")
     figure.suptitle(title)
     for p, row in enumerate(figure.subplots(len(SHAPES), len(columns))):
         low, high = columns["truth"][p].min() - 0.3, columns["truth"][p].max() + 0.3

@@ -19,7 +19,7 @@ import numpy as np
 import xarray as xr
 
 from benchmarks.paper.panels import COVARIATES, PRESETS
-from benchmarks.paper.runs import Line, MethodError
+from benchmarks.paper.runs import Line
 from dstvc.arrays import Array
 
 HERE = Path(__file__).resolve().parent
@@ -73,11 +73,11 @@ class Methods:
                 cwd=HERE.parents[1], env=os.environ | _ONE_THREAD, capture_output=True, text=True,
             )  # fmt: skip
             if done.returncode:
-                raise MethodError(f"exit status {done.returncode}\n{done.stderr[-2000:]}")
+                raise RuntimeError(f"exit status {done.returncode}\n{done.stderr[-2000:]}")
             fields = np.fromfile(folder / "fields.bin").reshape(-1, len(cells))
             cost = json.loads((folder / "cost.json").read_text())
         if not np.isfinite(fields).all():
-            raise MethodError("it gave coefficients that are not finite")
+            raise RuntimeError("it gave coefficients that are not finite")
         return Estimate(fields[: len(COVARIATES)], fields[len(COVARIATES) :], cost)
 
     def _command(self, method: str, folder: str) -> list[str]:

@@ -108,6 +108,8 @@ def write(
     if "converged" in results:
         own = results["converged"].dropna().astype(bool)
         notes.append(f"{own.sum()} of dstvc's {len(own)} fits converged.")
+    if failures := results.attrs["failures"]:
+        notes.append(f"**{failures} more fits FAILED, and the tables leave them out.**")
     text = "\n\n".join([*parts, " ".join(notes)]) + "\n"
     stem.with_suffix(".md").write_text(text, encoding="utf-8")
     figure.savefig(stem.with_suffix(".png"), dpi=110)

@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import sys
 import time
+import traceback
 import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -23,10 +24,6 @@ from threadpoolctl import threadpool_limits
 OUTPUT = Path(__file__).resolve().parents[1] / "output"
 
 Line = dict[str, Any]
-
-
-class MethodError(RuntimeError):
-    """A method's process failed. The other runs go on, and the next command tries it again."""
 
 
 @dataclass(frozen=True)
@@ -98,14 +95,15 @@ def complete(
         )
     ]
     work = partial(_run, experiment, arguments.seed, arguments.jobs == 1, path)
-    if failures := sum(_on_cores(work, tasks, arguments.jobs)):
-        print(f"FAILED: {failures} fits, which the tables leave out.", file=sys.stderr)
+    failures = sum(_on_cores(work, tasks, arguments.jobs))
     lines = [line for line in _read(path) if line["run"] < arguments.runs]
     if not lines:
         sys.exit("There are no results to report.")
     orders = {"case": experiment.cases, "method": experiment.methods}
     types = {key: pd.CategoricalDtype(list(order), ordered=True) for key, order in orders.items()}
-    return pd.DataFrame(lines).astype(types).sort_values(["case", "method", "run"])
+    results = pd.DataFrame(lines).astype(types).sort_values(["case", "method", "run"])
+    results.attrs["failures"] = failures
+    return results
 
 
 def _run(
@@ -121,8 +119,9 @@ def _run(
             label, start = f"{experiment.name} {case}, run {run}, {method}", _cpu_seconds()
             try:
                 figures = experiment.score(case, panel, method)
-            except MethodError as error:
-                print(f"{label} FAILED: {error}", file=sys.stderr, flush=True)
+            except Exception:
+                # One bad panel must not end hours of runs. The next command tries it again.
+                print(f"{label} FAILED:\n{traceback.format_exc()}", file=sys.stderr, flush=True)
                 failures += 1
                 continue
             cost = _cpu_seconds() - start
