@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Plots:
-    """What `Fit.plot` gives. Each method draws on `ax`, or on a new figure, and returns the axes."""
+    """What `Fit.plot` gives. Each method draws on `ax` or a new figure, and returns the axes."""
 
     _fit: "Fit"
 

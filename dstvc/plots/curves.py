@@ -9,11 +9,11 @@ from dstvc.data.places import site_points
 from dstvc.data.schema import Schema
 from dstvc.errors import InputError, unknown
 from dstvc.plots.canvas import LITERAL, panels
-from dstvc.plots.times import along, chosen_times, cycle_start
+from dstvc.plots.times import along, chosen_times, cycle_start, positions_in
 from dstvc.plots.values import Coefficient
 from dstvc.results.fit import _level
-from dstvc.results.labels import cycle_length, time_values
-from dstvc.results.profile import cycles_on, observed_positions
+from dstvc.results.labels import cycle_length
+from dstvc.results.profile import cycles_along, observed_positions
 from dstvc.solver.layout import SPACE
 
 if TYPE_CHECKING:
@@ -32,7 +32,8 @@ def coefficient_curve(
     if axis_name is not None and axis_name not in names:
         raise unknown("time axis", axis_name, names)
     q = 0 if axis_name is None else names.index(axis_name)
-    axis, columns, notes = schema.axes[q], {}, []
+    axis, notes = schema.axes[q], []
+    columns: dict[int, Vector] = {}
     for choice in chosen_times(schema, time):
         if q in choice.positions and axis.period is None:
             order = np.argsort(choice.positions[q])
@@ -65,7 +66,7 @@ def coefficient_curve(
     if lower.min() < 0 < upper.max():
         ax.axhline(0, color="0.5", linewidth=0.8, zorder=1)
     # With several curves, each one's own label tells them apart.
-    alone = sum(bool(one.get_label()) and one.get_label()[0] != "_" for one in ax.lines) <= 1
+    alone = len(ax.collections) == 1
     title = "; ".join([*(notes if alone else []), f"{100 * level:g}% band"])
     ax.set_title(title, fontsize="medium", **LITERAL)
     ax.set_ylabel(coefficient.label, **LITERAL)
@@ -78,18 +79,18 @@ def _whole_axis(fit: "Fit", q: int) -> dict[int, Vector]:
     axis, positions = axes[q], observed_positions(fit._model.design.bases.time[q])
     if axis.period is not None:
         start = cycle_start(axis)
-        return {q: np.unique([start, *(start + (positions - start) % 1), start + 1])}
-    if template is not None and axis.coord in template.coords.variables:
-        positions = np.unique(axis.positions(template.coords[axis.coord].to_series()))
+        positions = np.unique([start, *(start + (positions - start) % 1), start + 1])
+    elif template is not None and axis.coord in template.coords.variables:
+        positions = np.unique(positions_in(axis, template.coords[axis.coord]).values)
         positions = positions[np.isfinite(positions)]
     if not len(positions):
         raise InputError(
             f"No coefficient may vary along {axis.name!r}, so the fit has not kept its times. Say "
             "which to draw with time=."
         )
-    values, span = time_values(axis, positions), np.ptp(positions)
-    cycles = [r for r in cycles_on(axes, axis) if span <= _MOST_REPEATS * cycle_length(axes[r])]
-    return {q: positions} | {r: axes[r].positions(values) for r in cycles}
+    shortest = np.ptp(positions) * (cycle_length(axis) or 1) / _MOST_REPEATS
+    cycles = cycles_along(axes, q, positions).items()
+    return {q: positions} | {r: at for r, at in cycles if cycle_length(axes[r]) >= shortest}
 
 
 def _site(schema: Schema, site: Any) -> Matrix:

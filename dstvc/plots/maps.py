@@ -62,13 +62,13 @@ def coefficient_map(
         artist = sites.draw(one, values[:, k], cmap="RdBu_r", norm=norm)
         if muted[:, k].any():
             sites.draw(one, np.where(muted[:, k], 0.0, np.nan), cmap=_MUTED)
-        title = ", ".join(choice.labels[i] for choice, i in zip(choices, pick, strict=True))
-        label(one, "\n".join(filter(None, [title, *mean])), *sites.labels)
+        title = [choice.labels[i] for choice, i in zip(choices, pick, strict=True)]
+        label(one, "\n".join(title + mean), *sites.labels)
         if ax is None and k % columns:
             one.set_ylabel("")
         if ax is None and k + columns < len(picks):
             one.set_xlabel("")
-    note = f"\nlight grey: the {100 * level:g}% interval holds zero" if mute else ""
+    note = f"\nlight grey: {100 * level:g}% interval holds 0" if mute else ""
     below = sites.shape > 2.5
     bar = axes[0].figure.colorbar(
         artist, ax=list(axes), location="bottom" if below else "right",
@@ -103,7 +103,10 @@ def _arrangement(shape: list[int], ratio: float) -> tuple[int, tuple[float, floa
     if ratio > 2.5:
         return columns, (10 / columns**0.5, 9 / columns**0.5 / ratio + 0.7 + 0.8 * columns / count)
     height = (4.2 if count == 1 else 2.6) / max(ratio, 1) ** 0.5
-    return columns, (height * ratio + 0.5 + 1.3 / columns, height + 0.7)
+    return columns, (
+        max(height * ratio + 0.5, 2.1) + 1.3 / columns,
+        height + 0.6 + 0.2 * len(shape),
+    )
 
 
 def _diverging(values: Array, centre: float | None) -> Normalize:

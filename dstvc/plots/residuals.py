@@ -10,9 +10,9 @@ from scipy import stats
 from dstvc.data.schema import Schema
 from dstvc.plots.canvas import LITERAL, label, legend, panels, say
 from dstvc.plots.sites import Sites
-from dstvc.plots.times import along, cycle_start
+from dstvc.plots.times import along, cycle_start, positions_in
 from dstvc.results.diagnose import checks
-from dstvc.results.labels import cycle_length, time_values
+from dstvc.results.labels import cycle_length
 
 if TYPE_CHECKING:
     from dstvc.results.fit import Fit
@@ -32,8 +32,9 @@ def residual_checks(fit: "Fit", data: Any, ax: Any) -> Any:
     artist = sites.draw(axes[0], values, cmap="viridis", vmax=top)
     bar = axes[0].figure.colorbar(artist, extend="max" if top < np.nanmax(values) else "neither")
     bar.set_label(size, **LITERAL)
-    moran = "moran_i" if np.isfinite(found["moran_i"]) else "moran_i_of_sites"
-    label(axes[0], f"By site; Moran's I is {found[moran].item():.2f}", *sites.labels)
+    moran = np.fmax(found["moran_i"].item(), found["moran_i_of_sites"].item())
+    title = "By site" + f"; the larger Moran's I is {moran:z.2f}" * bool(np.isfinite(moran))
+    label(axes[0], title, *sites.labels)
     _by_time(axes[1], schema, found, size)
     _autocorrelation(axes[2], found)
     _histogram(axes[3], found, gaussian=fit._gaussian)
@@ -49,10 +50,8 @@ def _by_time(ax: Any, schema: Schema, found: xr.Dataset, size: str) -> None:
         return
     axis, counts = min(schema.axes, key=lambda a: a.period is not None), found["count_by_time"]
     if axis.coord in counts.coords:
-        values = counts[axis.coord].broadcast_like(counts).transpose(*counts.dims).to_series()
-        if axis.clock.zone is not None and values.dt.tz is None:
-            values = values.dt.tz_localize("UTC")
-        positions = axis.positions(values)
+        placed = xr.DataArray(positions_in(axis, counts[axis.coord]))
+        positions = xr.broadcast(counts, placed)[1].values.ravel()
     else:
         positions = counts[axis.name].values / cycle_length(axis)
     if axis.period is not None:

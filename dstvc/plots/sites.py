@@ -38,9 +38,8 @@ class Sites:
         for name in names:
             require(source, "coordinate", name)
         if isinstance(source.data, xr.Dataset):
-            east, north = (source.data.variables[name].to_base_variable() for name in names)
-            sizes = {**east.sizes, **north.sizes}
-            pair = [np.asarray(one.set_dims(sizes).values, float) for one in (east, north)]
+            both = xr.broadcast(*(source.data[name] for name in names))
+            pair = [one.values.astype(np.float64) for one in both]
             if pair[0].ndim == 2 and min(pair[0].shape) > 1 and np.isfinite(pair).all():
                 return cls(schema, *pair)
         else:
@@ -90,11 +89,12 @@ class Sites:
         else:
             box, known = ax.get_position().size * ax.figure.bbox.size, np.isfinite(values)
             room = min(box) ** 2 * (72 / ax.figure.dpi) ** 2
-            size = float(np.clip(0.4 * room / len(x), 1, 160))
+            size = float(np.clip(0.25 * room / len(x), 1, 160))
             artist = ax.scatter(
                 x[known], y[known], size, values[known], edgecolors="0.35",
                 linewidths=0.4 * (size > 20), rasterized=len(x) > 5000, **style,
             )  # fmt: skip
+            ax.margins(0.1 if size > 60 else 0.04)
         if 1 / _MOST_STRETCH <= self.shape <= _MOST_STRETCH:
             ax.set_aspect(1 / self._squeeze)
         return artist

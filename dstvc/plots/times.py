@@ -9,6 +9,7 @@ from typing import Any
 import cftime
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib import dates
 from matplotlib.ticker import MaxNLocator
 
@@ -57,6 +58,15 @@ def chosen_times(schema: Schema, time: Any) -> list[Choice]:
     return choices
 
 
+def positions_in(axis: Axis, coordinate: xr.DataArray) -> xr.Variable:
+    """Return the positions of a cube's coordinate, or of one that `diagnose` made in UTC."""
+    variable = coordinate.variable
+    values = variable.to_index() if variable.ndim == 1 else pd.Index(variable.values.ravel())
+    if axis.clock.zone is not None:
+        values = pd.to_datetime(values, utc=True)
+    return xr.Variable(variable.dims, axis.positions(values).reshape(variable.shape))
+
+
 def along(ax: Any, schema: Schema, axis: Axis, positions: Vector) -> Any:
     """Set up the x axis for a time axis, and return the x of positions on it."""
     x, name = positions, with_units(schema, axis.coord)
@@ -64,10 +74,7 @@ def along(ax: Any, schema: Schema, axis: Axis, positions: Vector) -> Any:
         x, name = _on_cycle(ax, axis, positions, with_units(schema, axis.coord))
     elif axis.clock.kind == "dates":
         x = time_values(axis, positions)
-        zone: Any = axis.clock.zone
-        zone = (
-            datetime.timezone(datetime.timedelta(minutes=zone)) if isinstance(zone, int) else zone
-        )
+        zone = _zone(axis)
         x = x if zone is None else x.tz_localize(None).to_numpy()
         locator = dates.AutoDateLocator(zone, minticks=4, maxticks=9)  # type: ignore[no-untyped-call]
         ax.xaxis.set_major_locator(locator)
@@ -117,19 +124,23 @@ def _parsed(axis: Axis, given: Any) -> pd.Index:
                 return pd.to_timedelta(values)
             values = pd.DatetimeIndex([pd.Timestamp(value) for value in values])
             if clock.kind != "dates":
-                stamps = (stamp.timetuple()[:6] for stamp in values)
-                return pd.Index([cftime.datetime(*s, calendar=clock.kind) for s in stamps])
+                return pd.Index([_in_calendar(clock.kind, value) for value in values])
         except ValueError as error:
             raise InputError(
                 f"time has text for {axis.coord!r} that is not among its {clock}: {error}."
             ) from None
     if clock.zone is not None and isinstance(values, pd.DatetimeIndex) and values.tz is None:
-        zone: Any = clock.zone
-        fixed = isinstance(zone, int)
-        return values.tz_localize(
-            datetime.timezone(datetime.timedelta(minutes=zone)) if fixed else zone
-        )
+        return values.tz_localize(_zone(axis))
     return values
+
+
+def _in_calendar(name: str, at: pd.Timestamp) -> Any:
+    return cftime.datetime(at.year, at.month, at.day, at.hour, at.minute, at.second, calendar=name)
+
+
+def _zone(axis: Axis) -> Any:
+    zone = axis.clock.zone
+    return datetime.timezone(datetime.timedelta(minutes=zone)) if isinstance(zone, int) else zone
 
 
 def _text(value: Any) -> str:

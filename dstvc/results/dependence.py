@@ -62,7 +62,7 @@ def moran(groups: Index, points: Matrix, z: Vector) -> Correlation:
     products = z[rows] * z[columns] / np.bincount(rows)[rows]
     # Two points that are each other's neighbours are one pair.
     pairs = np.minimum(rows, columns), np.maximum(rows, columns)
-    return _correlation(csr_array((products, pairs), (len(z), len(z))).data, z @ z)
+    return _correlation(csr_array((products, pairs), (len(z), len(z))).data, float(z @ z))
 
 
 def numbered(rows: Matrix) -> Index:

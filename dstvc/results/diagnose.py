@@ -30,6 +30,7 @@ _LAGS = np.arange(1, 25)
 # A correlation of 0.1 at lag 1 makes the standard error of a mean about a tenth too small.
 _MATTERS = 0.1
 _SURE = 3.0  # standard errors
+_OF_SITES = "Moran's I of the sites' means"
 _ADVICE = (
     "The standard errors assume independent noise, so {effect}. Add the covariate, time axis or "
     "process that is missing, or average the data over longer steps, and judge the model on "
@@ -104,12 +105,10 @@ def _sizes(schema: Schema, gathered: Gathered, side: str, cube: Cube | None) -> 
         margin = Cube(cube.data, schema, (), axes)
         sums = margin.field(_by_site if side == "site" else _by_time, share(totals), 3).compute()
         coords, dims = margin.coordinates(), margin.dims
-        if side == "time" or schema.axes:
-            # Both sides would bring the coordinates that have no dimension.
-            own = (schema.east, schema.north) if side == "site" else [a.coord for a in schema.axes]
-            coords = coords.drop_vars(
-                [n for n in coords.coords if not coords[n].ndim and n not in own]
-            )
+        # Both sides would bring the coordinates that have no dimension.
+        timed = {axis.coord for axis in schema.axes}
+        scalars = [name for name, one in coords.coords.items() if not one.ndim]
+        coords = coords.drop_vars([n for n in scalars if (n in timed) == (side == "site")])
     rmse = np.sqrt(sums[2] / np.where(sums[0] > 0, sums[0], np.nan))
     values = {
         f"rmse_by_{side}": (dims, rmse, {"long_name": "residual RMSE"}),
@@ -149,9 +148,7 @@ def _dependence(schema: Schema, gathered: Gathered) -> xr.Dataset:
     linear = [q for q, axis in enumerate(schema.axes) if axis.period is None]
     series, maps, sites = gathered.series, gathered.maps, gathered.sites
     z = _centred(series)
-    lagged = [
-        autocorrelation(_series(series, q), series.points[:, q], z, _LAGS) for q in linear
-    ]  # fmt: skip
+    lagged = [autocorrelation(_series(series, q), series.points[:, q], z, _LAGS) for q in linear]
     sites = Totals(sites.keys[:MOST_CELLS], sites.sums[:, :MOST_CELLS], MOST_CELLS)
     figures: list[tuple[str, Any, Any, str]] = [
         ("autocorrelation", ("linear_axis", "lag"), lagged, "residual autocorrelation"),
@@ -202,23 +199,19 @@ def _verdict(found: xr.Dataset, leverage: float) -> tuple[str, bool]:
         for axis in found["linear_axis"].values
     } | {"Moran's I at one time": figure("moran_i")}
     # Fitting leaves neighbouring residuals a little opposed, and the sites' means strongly so.
-    lowest = -_MATTERS - leverage / max(1 - leverage, 1e-9)
-    opposed = [
-        name
-        for name, (r, error) in figures.items()
-        if r < min(lowest, lowest + _MATTERS - _SURE * error)
-    ]
-    figures["Moran's I of the sites' means"] = figure("moran_i_of_sites")
+    bias = leverage / max(1 - leverage, 1e-9)
+    opposed = [n for n, (r, error) in figures.items() if -r - bias > max(_MATTERS, _SURE * error)]
+    known = [name for name, one in figures.items() if np.isfinite(one.value)]
+    figures[_OF_SITES] = figure("moran_i_of_sites")
     alike = [name for name, (r, error) in figures.items() if r > max(_MATTERS, _SURE * error)]
 
     def quoted(names: Iterable[str]) -> str:
-        return ", ".join(f"{name} is {figures[name].value:.2f}" for name in names)
+        return ", ".join(f"{name} is {figures[name].value:z.2f}" for name in names)
 
     if alike or opposed:
         effect = "intervals are too narrow and false terms are likely" if alike else "they are off"
         advice = _ADVICE.format(effect=effect)
         return f"The residuals do not look independent: {quoted(alike + opposed)}. {advice}", False
-    known = [name for name, one in figures.items() if np.isfinite(one.value)]
-    if not known:
+    if not known and np.isnan(figures[_OF_SITES].value):
         return "There are too few neighbouring residuals to judge their independence.", True
-    return f"The residuals show no dependence that matters: {quoted(known)}.", True
+    return f"The residuals show no dependence that matters: {quoted(known or [_OF_SITES])}.", True

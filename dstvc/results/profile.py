@@ -9,7 +9,7 @@ from dstvc.arrays import Matrix, Vector
 from dstvc.bases.moran import Basis
 from dstvc.bases.product import Bases
 from dstvc.data.clock import Axis
-from dstvc.results.labels import time_values
+from dstvc.results.labels import cycle_length, time_values
 from dstvc.results.model import Model
 from dstvc.solver.layout import SPACE
 
@@ -40,9 +40,21 @@ def observed_positions(basis: Basis) -> Vector:
     return np.asarray(np.interp(share, np.arange(len(knots)), knots))
 
 
-def cycles_on(axes: tuple[Axis, ...], linear: Axis) -> list[int]:
-    """Return the cyclic axes that read the same coordinate."""
-    return [q for q, axis in enumerate(axes) if axis.period and axis.coord == linear.coord]
+def cycles_along(axes: tuple[Axis, ...], q: int, positions: Vector) -> dict[int, Vector]:
+    """Return the phase of each cycle that these positions on an axis decide.
+
+    A date decides every cycle on its coordinate, and a time of the week decides that of the day.
+    """
+    own, found = axes[q], {}
+    for r, other in enumerate(axes):
+        if r == q or other.period is None or other.coord != own.coord:
+            continue
+        repeats = cycle_length(own) / cycle_length(other)
+        if own.period is None:
+            found[r] = other.positions(time_values(own, positions))
+        elif own.period != "year" and abs(repeats - round(repeats)) < 1e-9:
+            found[r] = (positions * round(repeats)).round(6) % 1
+    return found
 
 
 def spreads(model: Model) -> Vector:
@@ -57,21 +69,21 @@ def spreads(model: Model) -> Vector:
 
 
 def _time_moments(model: Model) -> Matrix:
-    """Return the mean of F̂'F̂. Only a line and the cycles on its coordinate overlap."""
+    """Return the mean of F̂'F̂. An axis overlaps only with the cycles that it decides."""
     axes, bases = model.design.coding.schema.axes, model.design.bases
     moments = np.eye(bases.shape[1])
-    for q, axis in enumerate(axes):
-        cycles = cycles_on(axes, axis)
-        if axis.period is None and bases.time[q].rank and cycles:
-            positions = observed_positions(bases.time[q])
-            if len(positions) < bases.time[q].points:
-                # Even steps could fall in with a cycle, and see only one phase of it.
-                offsets = np.arange(len(positions) - 1) * 0.6180339887498949 % 1
-                positions = positions[:-1] + offsets * np.diff(positions)
+    # Each axis overwrites the ones that it decides, so the longest go last.
+    for q in sorted(range(len(axes)), key=lambda q: cycle_length(axes[q]) or np.inf):
+        if not bases.time[q].rank:
+            continue
+        positions = observed_positions(bases.time[q])
+        if len(positions) < bases.time[q].points:
+            # Even steps could fall in with a cycle, and see only one phase of it.
+            offsets = np.arange(len(positions) - 1) * 0.6180339887498949 % 1
+            positions = positions[:-1] + offsets * np.diff(positions)
+        if cycles := cycles_along(axes, q, positions):
             times = np.zeros((len(positions), len(axes)))
-            times[:, q] = positions
-            for cycle in cycles:
-                times[:, cycle] = axes[cycle].positions(time_values(axis, positions))
+            times[:, [q, *cycles]] = np.column_stack([positions, *cycles.values()])
             slots = np.r_[(0, *map(bases.slots, [q, *cycles]))]
             values = bases.at_times(times)[:, slots]
             moments[np.ix_(slots, slots)] = values.T @ values / len(values)

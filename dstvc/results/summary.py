@@ -33,7 +33,7 @@ _BAR = "rgba(56,140,230,.45)"
 @dataclass(frozen=True)
 class _Cell:
     text: str
-    bar: float = 0.0  # the share of its width that HTML fills
+    bar: float = 0.0  # the length of its bar in HTML, from 0 to 1
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,8 @@ def _figures(fit: "Fit") -> Iterator[str]:
         explained = 1 - fit.deviance / max(figures.null_deviance, 1e-300)
         extra = f"; dispersion {_number(fit.dispersion)}" * (schema.family == "negative_binomial")
         yield f"deviance explained {explained:.1%}; deviance {fit.deviance:,.1f}{extra}"
-    error = f" (standard error {_number(figures.loglik_error, 2)})" if figures.loglik_error else ""
+    size = f"{figures.loglik_error:,.2f}" if figures.loglik_error >= 0.01 else "<0.01"
+    error = f" (standard error {size})" if figures.loglik_error else ""
     yield f"log-likelihood {fit.loglik:,.1f}{error}; BIC {fit.bic:,.1f}; AIC {fit.aic:,.1f}"
 
 
@@ -143,7 +144,7 @@ def _shares(fit: "Fit") -> _Table:
         [_Cell(str(name)), *(cell((name, process)) for process in columns)]
         for name in dict.fromkeys(name for name, _ in terms)
     ]
-    notes = {_DROPPED: f"{_DROPPED} was not selected.", "": "A blank was not a candidate."}
+    notes = {_DROPPED: "A dash: not selected.", "": "A blank: not a candidate."}
     shown = {one.text for row in rows for one in row}
     note = " ".join(text for mark, text in notes.items() if mark in shown)
     return _Table("Share of each coefficient's variance", ["covariate", *columns], rows, note)
@@ -181,7 +182,8 @@ def _html(table: _Table) -> str:
         side = "left" if k in table.left else "right"
         style = f"text-align:{side};padding:.15em .7em;white-space:nowrap;{extra}"
         if one.bar:
-            edge = f"{one.bar:.0%}"
+            edge = f"{4 * one.bar:.2f}em"
+            style += "min-width:2.8em;"
             style += f"background:linear-gradient(to left,{_BAR} {edge},transparent {edge})"
         return f'<{tag} style="{style}">{escape(one.text)}</{tag}>'
 

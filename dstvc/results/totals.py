@@ -171,5 +171,5 @@ def _pearson(tile: Tile, model: Model, residual: Array) -> Array:
     mean = evaluate.predictions("response", tile, model)[0]
     y = tile.values[schema.y].astype(float)
     information, score = FAMILIES[schema.family].working(y, mean, model.dispersion)
-    weight = tile.values[schema.weights] if schema.weights in tile.values else 1.0
+    weight = 1.0 if schema.weights is None else tile.values.get(schema.weights, 1.0)
     return np.asarray(score * np.sqrt(weight / np.maximum(information, 1e-100)))

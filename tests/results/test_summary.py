@@ -1,0 +1,119 @@
+import re
+from dataclasses import replace
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dstvc
+from dstvc.results.profile import spreads
+
+PLACE = {"space": ("east", "north")}
+AXES = [dstvc.Linear("time"), dstvc.Cyclic("time", 6)]
+
+
+@pytest.fixture(scope="module")
+def panel():
+    return dstvc.simulate(40, 20, period=6).compute()
+
+
+@pytest.fixture(scope="module")
+def fit(panel):
+    terms = {"Intercept": "ST", ...: "STc_int"}
+    return dstvc.fit(panel, "y", ["x2", "x3"], **PLACE, time=AXES, terms=terms)
+
+
+def text_table(summary, title):
+    """Cut a printed table at its rule's gaps, which only works if it is aligned."""
+    lines = str(summary).splitlines()
+    start = next(i for i, line in enumerate(lines) if line.startswith(title)) + 1
+    spans = [match.span() for match in re.finditer("-+", lines[start + 1])]
+    header, _, *rows = ([line[a:b].strip() for a, b in spans] for line in lines[start : start + 5])
+    return pd.DataFrame(rows, columns=header).set_index("covariate")
+
+
+def test_the_first_table_gives_each_coefficients_mean_spread_and_variance_explained(fit, panel):
+    table, beta = text_table(fit.summary(), "Coefficients"), fit.coefficients().estimate.compute()
+    explained = [np.var(b.values * x) for b, x in zip(beta, [1, panel.x2, panel.x3], strict=True)]
+    np.testing.assert_allclose(table["mean"].astype(float), beta.mean(["site", "time"]), atol=0.05)
+    np.testing.assert_allclose(table["explains"].astype(float), explained, rtol=5e-3)
+    np.testing.assert_allclose(table["std error"].astype(float), fit.fixed.std_error, rtol=0.05)
+    np.testing.assert_allclose(table["sd"][:2].astype(float), beta[:2].std(["site", "time"]), 5e-3)
+    assert table.loc["x3", ["sd", "varies over"]].tolist() == ["-", "constant"]
+    assert table.loc["Intercept", "varies over"] == "space, time"
+
+
+def test_the_second_table_tells_shares_from_dropped_terms_and_from_no_candidates(fit):
+    table = text_table(fit.summary(), "Share")
+    for term in fit.terms.itertuples():
+        cell = table.loc[term.covariate, term.process]
+        assert cell == (f"{100 * term.variance_share:.0f}%" if term.selected else "-")
+    assert table.loc["Intercept", "time_6"] == ""
+
+
+def test_the_spread_counts_the_overlap_of_nested_cycles(panel):
+    axes = [dstvc.Cyclic("time", 10), dstvc.Cyclic("time", 5)]
+    panel = panel.assign(y=panel.y + 3 * np.cos(2 * np.pi * panel.time / 5))
+    fit = dstvc.fit(panel, "y", **PLACE, time=axes, options=dstvc.Options(criterion=None))
+    np.testing.assert_allclose(spreads(fit._model), fit.coefficients().estimate.std(), rtol=1e-6)
+
+
+def test_html_holds_the_same_cells_as_the_text(fit):
+    page = ElementTree.fromstring(fit._repr_html_())
+    for table, title in zip(page.iter("table"), ["Coefficients", "Share"], strict=True):
+        cells = [[cell.text or "" for cell in row] for row in table.iter("tr")]
+        printed = text_table(fit.summary(), title).reset_index()
+        assert cells == [list(printed.columns), *printed.to_numpy().tolist()]
+
+
+def test_names_are_escaped_in_html_and_literal_in_text(panel):
+    names = {"y": "<b>y</b>", "x2": "<script>a & b</script>", "time": '<img src="t">'}
+    panel = panel.rename(names).assign({"<i>w": 1 + 0 * panel.east})
+    fit = dstvc.fit(
+        panel, names["y"], names["x2"], **PLACE, time=names["time"], terms="ST", weights="<i>w"
+    )
+    page = ElementTree.fromstring(fit.summary()._repr_html_())
+    assert {element.tag for element in page.iter()} == {
+        "div", "table", "thead", "tbody", "tr", "th", "td"
+    }  # fmt: skip
+    for name in [*names.values(), "<i>w"]:
+        assert name in "".join(page.itertext())
+        assert name in repr(fit.summary())
+
+
+def test_wide_letters_and_line_breaks_in_names_keep_the_columns_aligned(panel):
+    panel = panel.rename(x2="気温", x3="a\nb")
+    text = str(dstvc.fit(panel, "y", ["気温", "a\nb"], **PLACE, time="time", terms="LM").summary())
+    rows = [line.replace("気温", "four") for line in text.splitlines() if "constant" in line]
+    assert [len(row) for row in rows] == [len(rows[0])] * 3
+    assert "Share" not in text
+
+
+def test_a_fit_that_did_not_converge_says_so_at_the_top(fit):
+    stopped = replace(fit, _figures=replace(fit._figures, converged=False))
+    assert str(stopped.summary()).splitlines()[1].startswith("NOT CONVERGED")
+    assert "NOT CONVERGED" in stopped._repr_html_()
+    assert "CONVERGED" not in str(fit.summary()) + fit._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("error", "shown"),
+    [(0.0, ";"), (1.234, " (standard error 1.23);"), (1e-7, " (standard error <0.01);")],
+)
+def test_a_stochastic_likelihood_comes_with_its_standard_error(fit, error, shown):
+    fit = replace(fit, _figures=replace(fit._figures, loglik_error=error))
+    assert f"log-likelihood {fit.loglik:,.1f}{shown}" in str(fit.summary())
+
+
+def test_counts_report_the_deviance_explained():
+    import statsmodels.api as sm
+
+    panel = dstvc.simulate(
+        30, 10, truth="LM", mean=(0.5, 0.4), sd=(0, 0), family="poisson"
+    ).compute()
+    fit = dstvc.fit(panel, "y", "x2", **PLACE, time="time", terms="LM", family="poisson")
+    x = sm.add_constant(panel.x2.values.ravel())
+    peer = sm.GLM(panel.y.values.ravel(), x, sm.families.Poisson()).fit()
+    assert f"deviance explained {1 - peer.deviance / peer.null_deviance:.1%}" in str(fit.summary())
+    assert "R²" not in str(fit.summary())

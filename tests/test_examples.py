@@ -1,0 +1,51 @@
+import re
+import runpy
+import subprocess
+from pathlib import Path
+
+import matplotlib
+import pytest
+import xarray as xr
+from matplotlib import pyplot
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, capsys, monkeypatch):
+    def printed(name):
+        monkeypatch.setattr("sys.argv", [name, str(tmp_path)])
+        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        assert pyplot.imread(tmp_path / f"{name}.png").std() > 0.05
+        return capsys.readouterr().out
+
+    matplotlib.use("agg")
+    yield printed
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(("name", "most"), [("stations", 0.15), ("counts", 0.35)])
+def test_the_example_recovers_its_slope(run, name, most):
+    error, sd = re.search(r"slope: ([\d.]+), against its sd of ([\d.]+)", run(name)).groups()
+    assert float(error) < most * float(sd)
+
+
+def test_the_grid_example_covers_new_sites_and_writes_its_predictions(run, tmp_path):
+    assert 92 <= float(re.search(r"cover ([\d.]+)%", run("grid"))[1]) <= 98
+    written = xr.open_zarr(tmp_path / "grid.zarr", consolidated=False)
+    assert ((written.lower < written.prediction) & (written.prediction < written.upper)).all()
+
+
+def test_the_sea_example_joins_the_index_by_year_and_month(tmp_path):
+    example = runpy.run_path(str(EXAMPLES / "sea.py"))
+    example["write_cube"](tmp_path / "sea.zarr")
+    cube = xr.open_zarr(tmp_path / "sea.zarr", consolidated=False)
+    index = xr.load_dataset(Path(example["iris_sample_data"].path) / "SOI_Darwin.nc").SOI_Darwin
+    assert (cube.soi.values == index.sel(time=slice("2006-04", "2010-09")).values).all()
+    assert cube.temperature.count() == 5721 * 54
+
+
+def test_an_unknown_example_is_refused_with_the_choices():
+    done = subprocess.run([EXAMPLES / "run", "ocean"], capture_output=True, text=True, check=False)
+    assert done.returncode == 2
+    assert "counts grid sea stations" in done.stderr
