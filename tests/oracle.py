@@ -113,8 +113,8 @@ class Dense:
     def bic(self, thetas):
         return -2 * self.loglik(thetas) + np.log(self.n) * self.size(thetas)
 
-    def best(self, term, thetas):
-        """Return the thetas with this term's at its best, and the others held."""
+    def best(self, term, thetas, *, nearby=False):
+        """Return the thetas with this term's at its best, or at the maximum `nearby`."""
         others = {t: theta for t, theta in thetas.items() if t != term}
         held, top = self.covariance(others), self.eigenvalues(term[1]).max()
 
@@ -125,6 +125,8 @@ class Dense:
             return -self.loglik({term: theta(point)}, held)
 
         start = min(product([-2, 1, 4], [0.3, 2, 10]), key=loss)
+        if nearby:
+            start = np.log(thetas[term][0] * top ** thetas[term][1]), thetas[term][1]
         found = optimize.minimize(loss, start, bounds=[(-15, 15), (0, 200)], tol=1e-9)
         return others | {term: theta(found.x)}
 

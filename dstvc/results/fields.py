@@ -171,6 +171,8 @@ class Fields:
         )
         if "covariate" in ours:
             coords = coords.assign_coords(covariate=np.array(self.model.design.names, object))
+            # Selecting one name makes a fixed-width string, which Zarr warns of when it is written.
+            coords.variables["covariate"].encoding = {"dtype": object}
         return coords.coords
 
 

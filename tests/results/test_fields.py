@@ -287,6 +287,13 @@ def test_results_write_to_zarr_without_warnings(ask, chunks, fit, data, tmp_path
     xr.testing.assert_allclose(xr.open_zarr(tmp_path, consolidated=False), found)
 
 
+def test_one_coefficient_writes_to_zarr_without_warnings(fit, tmp_path):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit.coefficients().estimate.sel(covariate="a", t=3).to_zarr(tmp_path, consolidated=False)
+    assert xr.open_zarr(tmp_path, consolidated=False).covariate.values == "a"
+
+
 def test_a_coordinate_gives_way_to_a_field_of_its_name(fit, data):
     named = data.assign_coords(lower=data.east.variable, estimate=0, draw=1, component=2, sample=3)
     assert_allclose(fit.coefficients(named).lower, fit.coefficients(data).lower)
