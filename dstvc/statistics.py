@@ -16,6 +16,7 @@ from dstvc.errors import InputError, listed
 from dstvc.iterate import Reader, gaussian
 from dstvc.options import Options, checked
 from dstvc.passes.graph import run_pass
+from dstvc.passes.interrupts import workers_spared
 from dstvc.passes.sums import Request
 from dstvc.passes.survey import Survey, merge_surveys, survey_tile
 from dstvc.progress import Progress
@@ -75,7 +76,7 @@ class Statistics:
                 else "the panel is so large that its Gram matrix was summed on a coarse mesh"
             )
             raise InputError(f"This fit needs another pass, because {reason}. Give it the data.")
-        with threadpool_limits(1, "blas"):
+        with workers_spared(), threadpool_limits(1, "blas"):
             statistics = self
             panel = None if self._exact and not added else observations_of(data, coding.schema)
             if added and panel is not None:

@@ -33,7 +33,7 @@ class Template:
         unshared = set(ours.variables) ^ set(theirs.variables)
         for name in set(ours.variables) - unshared:
             a, b = ours.variables[name], theirs.variables[name]
-            if set(a.dims) != set(b.dims) or not (a.ndim or a.equals(b)):
+            if set(a.dims) != set(b.dims) or not (a.ndim or _equal(a, b)):
                 unshared.add(name)
         if set(self.dims) != set(other.dims) or unshared.intersection(needed):
             return None
@@ -41,7 +41,7 @@ class Template:
         changed = [
             set(variable.dims)
             for name, variable in ours.variables.items()
-            if not variable.equals(theirs.variables[name].transpose(*variable.dims))
+            if not _equal(variable, theirs.variables[name])
         ]
         if not changed:
             return Template(ours, self.dims, self.seen | other.seen)
@@ -53,7 +53,7 @@ class Template:
             [ours, theirs], dim, coords="minimal", compat="override", join="override"
         )
         if dim in self.seen.dims:
-            seen = xr.Variable.concat([self.seen, other.seen], dim)
+            seen = xr.concat([xr.DataArray(self.seen), xr.DataArray(other.seen)], dim).variable
         else:
             seen = self.seen | other.seen
         if dim not in coords.xindexes:
@@ -67,3 +67,9 @@ class Template:
             return Template(coords, self.dims, seen)
         order = {dim: np.argsort(index)[:: 1 if rising else -1]}
         return Template(coords.isel(order), self.dims, seen.isel(order, missing_dims="ignore"))
+
+
+def _equal(a: xr.Variable, b: xr.Variable) -> bool:
+    return xr.DataArray(a.to_base_variable()).equals(
+        xr.DataArray(b.to_base_variable()).transpose(*a.dims)
+    )

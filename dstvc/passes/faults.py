@@ -4,6 +4,7 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 from distributed import KilledWorker
 
@@ -16,10 +17,10 @@ def find_unreadable(panel: Panel, error: Exception) -> InputError | None:
     if isinstance(error, KilledWorker | CancelledError | MemoryError):
         return None
     for label, collection in panel.lazy_pieces().items():
-        blocks = (
-            np.asarray(collection.to_delayed(), object) if hasattr(collection, "chunks") else None
-        )
-        pieces = list(collection.to_delayed() if blocks is None else blocks.ravel())
+        is_array = isinstance(collection, da.Array)
+        # Optimising a table would fuse its partitions, and so change their numbers.
+        delayed = collection.to_delayed(optimize_graph=is_array)
+        pieces = list(delayed.ravel() if is_array else delayed)
         start, stop = 0, len(pieces)
         if _failure(pieces) is None:
             continue
@@ -30,12 +31,15 @@ def find_unreadable(panel: Panel, error: Exception) -> InputError | None:
             )
         if (cause := _failure(pieces[start:stop])) is None:
             return None
-        place = f"Partition {start}"
-        if blocks is not None:
-            place = f"Chunk {tuple(map(int, np.unravel_index(start, blocks.shape)))}"
+        place, span = f"Partition {start}", ""
+        if is_array:
+            number = tuple(map(int, np.unravel_index(start, collection.numblocks)))
+            edges = zip(collection.chunks, number, strict=True)
+            ranges = ", ".join(f"{sum(sizes[:i])}:{sum(sizes[: i + 1])}" for sizes, i in edges)
+            place, span = f"Chunk {number}", f"It holds the positions [{ranges}]. "
         return InputError(
             f"{place} of {label} cannot be read: {type(cause).__name__}: {cause}. "
-            "Restore or rewrite it. Nothing was fitted."
+            f"{span}Restore or rewrite it. Nothing was fitted."
         )
     return None
 

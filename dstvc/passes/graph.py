@@ -12,6 +12,7 @@ from dstvc.data.panel import Panel
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
 from dstvc.passes.faults import find_unreadable
+from dstvc.passes.interrupts import workers_spared
 from dstvc.passes.sharing import active_client, share
 from dstvc.progress import Progress
 
@@ -37,7 +38,11 @@ def run_pass(
         parts = _merged(parts, merge)
     client = active_client()
     try:
-        with progress.bar(stage, len(groups)) as advance, threadpool_limits(1, "blas"):
+        with (
+            workers_spared(),
+            threadpool_limits(1, "blas"),
+            progress.bar(stage, len(groups)) as advance,
+        ):
             run = _locally if client is None else _on_cluster
             result: Result = run(client, parts[0], groups, advance)
     except InputError:

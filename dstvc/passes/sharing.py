@@ -1,5 +1,10 @@
-"""Values on the driver that tasks need, handed over so that no graph holds a large one."""
+"""Values on the driver that tasks need, handed over so that no graph holds a large one.
 
+With an active client a large value goes to the cluster at once, so what is built on it can be
+computed there alone, like a persisted collection.
+"""
+
+import hashlib
 import pickle
 from typing import Any
 from uuid import uuid4
@@ -11,8 +16,11 @@ import numpy as np
 
 from dstvc.arrays import Array
 
-MOST_IN_GRAPH = 2**20  # bytes
+MOST_IN_GRAPH = 2**22  # bytes; Dask warns of a graph of 10 MB
+_ARRAYS_IN_GRAPH = 8  # that share those bytes
 _PIECE = 2**22
+# Dask's only word on a result that has outlived its client is the name of the key that it misses.
+_PIECE_NAME = "sent_to_the_client_that_was_active_when_this_result_was_made"
 
 
 def active_client() -> Any:
@@ -38,11 +46,11 @@ def share(value: Any) -> Any:
 
 
 def share_array(values: Array, chunks: tuple[tuple[int, ...], ...]) -> Any:
-    """Return a NumPy array as a Dask array with the given chunks."""
+    """Return a NumPy array as a Dask array, named by its content so that repeats are merged."""
     client = active_client()
-    if client is None or values.nbytes <= MOST_IN_GRAPH:
+    if client is None or values.nbytes * _ARRAYS_IN_GRAPH <= MOST_IN_GRAPH:
         meta = np.empty((0,) * values.ndim, values.dtype)
-        return da.from_array(values, chunks, name=f"array-{uuid4().hex}", meta=meta)
+        return da.from_array(values, chunks, meta=meta)
     edges = [np.cumsum([0, *sizes]) for sizes in chunks]
     blocks = np.empty([len(sizes) for sizes in chunks], object)
     for place in np.ndindex(blocks.shape):
@@ -57,11 +65,12 @@ def _sent(client: Any, content: bytes) -> Any:
 
     Scattered data would be lost with the worker that holds it, and needs a worker to be there.
     """
+    token = hashlib.sha256(content).hexdigest()[:32]
     pieces = [
-        client.submit(bytes, content[start : start + _PIECE], key=f"piece-{uuid4().hex}")
+        client.submit(bytes, content[start : start + _PIECE], key=f"{_PIECE_NAME}-{token}-{start}")
         for start in range(0, len(content), _PIECE)
     ]
-    return dask.delayed(_rebuilt, pure=False)(*pieces, dask_key_name=f"shared-{uuid4().hex}")
+    return dask.delayed(_rebuilt, pure=False)(*pieces, dask_key_name=f"shared-{token}")
 
 
 def _rebuilt(*pieces: bytes) -> Any:

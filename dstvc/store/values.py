@@ -123,7 +123,7 @@ def rich(value: Any) -> Any:
         case "mapping":
             return dict(rich(content))
         case "cftime":
-            kind = type(cftime.num2date(0, "days" + _EPOCH, content[1]))
+            kind: Any = type(cftime.num2date(0, "days" + _EPOCH, content[1]))
             return kind(*content[0], has_year_zero=content[2])
         case "datetime":
             moment = pd.Timestamp(content[0])

@@ -1,0 +1,228 @@
+import _thread
+import logging
+import pickle
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import cloudpickle
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pytest
+import s3fs
+import xarray as xr
+from distributed import Event
+
+import dstvc
+from tests.store.panels import COARSE, MODEL, assert_agree, coarsen, panel
+
+pytestmark = pytest.mark.filterwarnings("error:Sending large graph")
+
+
+@pytest.fixture(autouse=True)
+def small_tiles(monkeypatch):
+    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**10)
+
+
+@pytest.fixture(scope="module")
+def data():
+    return panel()[["y", "x"]]
+
+
+@pytest.fixture(scope="module")
+def reference(data):
+    return dstvc.fit(data, **MODEL)
+
+
+def gated(data, name):
+    """Return the data with a chunk whose read, once armed, reports and then waits to go on."""
+
+    def read(block, block_id=None):
+        if block_id == (2, 1) and Event(f"{name} armed").is_set():
+            Event(f"{name} reached").set()
+            Event(f"{name} go").wait(300)
+        return block
+
+    data = data.chunk(site=6, time=9)
+    return data.assign(y=data.y.copy(data=data.y.data.map_blocks(read, meta=np.empty((0, 0)))))
+
+
+@pytest.fixture
+def gate(request, client, caplog):
+    """Return the name of a gate that is armed when the survey is over."""
+    name = request.node.name
+
+    def arm(record):
+        if record.getMessage().startswith("Pass 1"):
+            Event(f"{name} armed").set()
+        return True
+
+    logger = logging.getLogger("dstvc")
+    logger.addFilter(arm)
+    with caplog.at_level(logging.INFO, "dstvc"):
+        yield name
+    logger.removeFilter(arm)
+    Event(f"{name} go").set()
+
+
+def until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def test_cubes_and_tables_fit_on_separate_processes_as_on_threads(client, data, reference):
+    table = data.to_dataframe().reset_index()
+    for given in data, data.chunk(site=5, time=4), table, dd.from_pandas(table, npartitions=5):
+        assert_agree(dstvc.fit(given, **MODEL), reference, at=data)
+    with dask.config.set(scheduler="threads"):
+        wanted = reference.interval(data).compute()
+    xr.testing.assert_allclose(reference.interval(data).compute(), wanted, rtol=1e-9)
+
+
+def test_a_coarse_mesh_gives_one_fit_and_sends_back_less_than_the_data(client, monkeypatch):
+    coarsen(monkeypatch)
+    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**17)
+    data = panel(sites=4000, times=12)[["y", "x"]]
+    with dask.config.set(scheduler="threads"):
+        reference = dstvc.fit(data, **COARSE)
+    sizes, result = [], dstvc.passes.graph._on_cluster
+
+    def measured(*arguments):
+        found = result(*arguments)
+        sizes.append(len(pickle.dumps(found)))
+        return found
+
+    monkeypatch.setattr("dstvc.passes.graph._on_cluster", measured)
+    fit = dstvc.fit(data.chunk(site=700, time=5), **COARSE)
+    assert len(sizes) > 2
+    assert max(sizes) < data.nbytes / 4
+    with dask.config.set(scheduler="threads"):
+        assert_agree(fit, reference)
+
+
+def test_a_fit_outlives_all_its_workers_on_ones_that_join_late(
+    cluster, client, gate, data, reference, monkeypatch
+):
+    monkeypatch.setattr("dstvc.passes.sharing.MOST_IN_GRAPH", 0)
+    early = list(cluster.workers)
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(dstvc.fit, gated(data, gate), **MODEL)
+        try:
+            assert Event(f"{gate} reached").wait(300)
+            for name in early:
+                cluster.kill(name)
+            assert not running.done()
+            cluster.add_worker(), cluster.add_worker()
+        finally:
+            Event(f"{gate} go").set()
+        fit = running.result(300)
+    assert_agree(fit, reference)
+
+
+@pytest.mark.parametrize("progress", [False, True])
+def test_ctrl_c_cancels_the_work_and_leaves_the_client_usable(
+    client, gate, data, reference, progress
+):
+    def interrupt():
+        if Event(f"{gate} reached").wait(300):
+            _thread.interrupt_main()
+
+    def unfinished(dask_scheduler):
+        return sum(
+            t.state in ("waiting", "queued", "processing") for t in dask_scheduler.tasks.values()
+        )
+
+    thread = threading.Thread(target=interrupt)
+    thread.start()
+    # The traceback stays, as it does in a console, and holds the futures.
+    with pytest.raises(KeyboardInterrupt) as caught:
+        dstvc.fit(gated(data, gate), **MODEL, progress=progress)
+    thread.join()
+    until(lambda: not client.run_on_scheduler(unfinished))
+    Event(f"{gate} go").set()
+    assert dstvc.fit(data, **MODEL).bic == pytest.approx(reference.bic)
+    del caught
+
+
+def test_a_bar_counts_the_steps_of_a_pass_on_a_cluster(client, data, monkeypatch):
+    steps, update = [], dstvc.progress.tqdm.update
+
+    def counted(bar, n=1):
+        steps.append((bar.desc, n, bar.total))
+        update(bar, n)
+
+    monkeypatch.setattr(dstvc.progress.tqdm, "update", counted)
+    dstvc.accumulate(data.chunk(site=8, time=6), **MODEL, progress=True)
+    assert [step[1:] for step in steps if step[0] == "Surveying"] == [(1, 3)] * 3 + [(0, 3)]
+
+
+def test_a_large_model_and_a_large_cube_stay_out_of_the_graph(client, monkeypatch):
+    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**26)
+    options = dstvc.Options(criterion=None, procedure="published")
+    terms = {"Intercept": "LM", "x": ["space:time"]}
+    with dask.config.set(scheduler="threads"):
+        fit = dstvc.fit(panel(40, 24), **MODEL, terms=terms, options=options)
+    assert len(pickle.dumps(fit)) > 5 * 2**20
+    east, north, x = np.random.default_rng(0).random((3, 200_000))
+    wide = xr.Dataset({"x": ("site", x)}, {"east": ("site", east), "north": ("site", north)})
+    wide = wide.assign_coords(time=[0])
+    lazy = fit.coefficients(), fit.coefficients(wide), fit.predict(wide), fit.sample(2, seed=0)
+    for result in lazy:
+        assert len(cloudpickle.dumps(dict(result.__dask_graph__()))) < 2**19
+    sent = [key for key in client.futures if key.startswith("sent_to_the_client")]
+    assert len(sent) < 12
+    with dask.config.set(scheduler="threads"):
+        wanted = fit.predict(wide).compute()
+        with pytest.raises(ValueError, match="client_that_was_active"):
+            lazy[2].compute()
+    xr.testing.assert_allclose(lazy[2].compute(), wanted, rtol=1e-9)
+
+
+def test_input_fit_and_fields_can_all_be_on_s3(client, s3, data, reference):
+    where = {"storage_options": s3, "consolidated": False}
+    data.chunk(site=12, time=9).to_zarr("s3://bucket/panel.zarr", **where)
+    fit = dstvc.fit(xr.open_zarr("s3://bucket/panel.zarr", **where), **MODEL)
+    assert_agree(fit, reference)
+    for saved in reference, fit:
+        saved.save("s3://bucket/fit.zarr", storage_options=s3)
+    assert len(s3fs.S3FileSystem(**s3).ls("bucket/fit.zarr", refresh=True)) == 2
+    loaded = dstvc.load("s3://bucket/fit.zarr", storage_options=s3)
+    fields = loaded.coefficients()[["estimate", "std_error"]]
+    fields.to_zarr("s3://bucket/fields.zarr", **where)
+    with dask.config.set(scheduler="synchronous"):
+        written = xr.open_zarr("s3://bucket/fields.zarr", **where).compute()
+        xr.testing.assert_allclose(written, fit.coefficients()[list(fields)].compute(), rtol=1e-9)
+
+    with pytest.raises(dstvc.InputError, match="not overwritten"):
+        fit.save("s3://bucket/panel.zarr", storage_options=s3)
+
+
+def test_faults_of_a_saved_fit_on_s3_name_it(s3, reference):
+    for url in "s3://bucket/nothing.zarr", "s3://no-bucket/fit.zarr":
+        with pytest.raises(dstvc.InputError, match=url):
+            dstvc.load(url, storage_options=s3)
+    with pytest.raises(dstvc.InputError, match=r"s3://no-bucket/fit\.zarr"):
+        reference.save("s3://no-bucket/fit.zarr", storage_options=s3)
+    files = s3fs.S3FileSystem(**s3)
+    files.pipe_file("bucket/object", b"theirs")
+    with pytest.raises(dstvc.InputError, match="not overwritten"):
+        reference.save("s3://bucket/object", storage_options=s3)
+    reference.save("s3://bucket/cut.zarr", storage_options=s3)
+    files.rm_file(*files.glob("bucket/cut.zarr/*/posterior/mean/c.0"))
+    with pytest.raises(dstvc.InputError, match=r"cut\.zarr.*mean/c\.0' is missing"):
+        dstvc.load("s3://bucket/cut.zarr", storage_options=s3)
+
+
+def test_an_unreadable_chunk_or_a_removed_store_on_s3_is_named(client, s3, data):
+    where, files = {"storage_options": s3, "consolidated": False}, s3fs.S3FileSystem(**s3)
+    data.chunk(site=12, time=9).to_zarr("s3://bucket/broken.zarr", **where)
+    opened = xr.open_zarr("s3://bucket/broken.zarr", **where)
+    files.pipe_file("bucket/broken.zarr/x/c/1/0", b"rubbish")
+    with pytest.raises(dstvc.InputError, match=r"Chunk \(1, 0\) of 'x' in .*broken\.zarr"):
+        dstvc.fit(opened, **MODEL)
+    files.rm("bucket/broken.zarr", recursive=True)
+    with pytest.raises(dstvc.InputError, match=r"broken\.zarr"):
+        dstvc.fit(opened, **MODEL)

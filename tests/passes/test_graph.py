@@ -1,0 +1,173 @@
+import logging
+import shutil
+from collections import Counter
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pytest
+import xarray as xr
+
+import dstvc
+from dstvc.data.cube import Cube
+from tests.store.panels import COARSE, MODEL, assert_agree, coarsen, panel
+
+
+@pytest.fixture(scope="module", params=["exact", "coarse"])
+def case(request):
+    """Return a panel, its model, and its fit as one tile. The tests then get about a dozen."""
+    exact = request.param == "exact"
+    data, model = (panel(), MODEL) if exact else (panel(sites=420, times=12), COARSE)
+    data = data[["y", "x"]]
+    with pytest.MonkeyPatch.context() as patch:
+        if not exact:
+            coarsen(patch)
+        assert dstvc.accumulate(data, **model)._exact == exact
+        reference = dstvc.fit(data, **model)
+        patch.setattr("dstvc.data.cube.TILE_BYTES", data.y.nbytes // 4)
+        yield data, model, reference
+
+
+def zarr_2(data, folder):
+    data.chunk(site=len(data.site) // 3, time=5).to_zarr(folder, zarr_format=2)
+    return xr.open_zarr(folder)
+
+
+def sharded(data, folder):
+    rows = len(data.site) // 6
+    encoding = dict.fromkeys(data, {"chunks": (rows, 3), "shards": (3 * rows, 6)})  # noqa: RUF024
+    data.to_zarr(folder, encoding=encoding, consolidated=False)
+    return xr.open_zarr(folder, consolidated=False)
+
+
+def netcdf_files(data, folder):
+    for start in range(0, len(data.time), 2):
+        data.isel(time=slice(start, start + 2)).to_netcdf(folder / f"{start:02}.nc")
+    options = {"data_vars": "minimal", "coords": "minimal", "compat": "override"}
+    return xr.open_mfdataset(sorted(folder.glob("*.nc")), **options)
+
+
+FORMS = {
+    "in memory": lambda data, _: data,
+    "one time each": lambda data, _: data.chunk(time=1),
+    "one site each": lambda data, _: data.chunk(site=1),
+    "one huge chunk": lambda data, _: data.chunk(-1),
+    "time first": lambda data, _: data.transpose("time", "site").chunk(site=7, time=5),
+    "each its own": lambda data, _: data.assign(y=data.y.chunk(time=2), x=data.x.T.chunk(site=9)),
+    "zarr 2": zarr_2,
+    "sharded zarr 3": sharded,
+    "netcdf files": netcdf_files,
+}
+
+
+@pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
+def test_chunks_and_the_order_of_dims_do_not_change_the_fit(case, form, tmp_path):
+    data, model, reference = case
+    with form(data, tmp_path) as given:
+        assert_agree(dstvc.fit(given, **model), reference)
+
+
+@pytest.mark.parametrize("coarse", [False, True], ids=["exact", "coarse"])
+def test_chunks_do_not_change_a_fit_that_has_a_tail_and_a_category(coarse, monkeypatch):
+    monkeypatch.setattr("dstvc.solver.search.EXACT_COLUMNS", 0)
+    monkeypatch.setattr("dstvc.solver.search.SEARCH_COLUMNS", 0)
+    monkeypatch.setattr("dstvc.solver.whole._INTERACTION_COLUMNS", 20)
+    monkeypatch.setattr("dstvc.bases.mesh.MOST_SUMS", 2**10 if coarse else 2**23)
+    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**26)
+    data, model = panel(sites=420, times=12), COARSE | {"x": ["x", "soil"], "weights": "weight"}
+    reference = dstvc.fit(data, **model)
+    assert len(reference._model.posterior.draws)
+    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**14)
+    assert_agree(dstvc.fit(data.transpose().chunk(site=50, time=5), **model), reference)
+
+
+def test_the_synchronous_scheduler_gives_the_bits_that_threads_give(case):
+    data, model, _ = case
+    fits = []
+    for scheduler in "threads", "synchronous":
+        with dask.config.set(scheduler=scheduler):
+            fits.append(dstvc.fit(data.chunk(site=7, time=5), **model))
+    assert fits[0].terms.equals(fits[1].terms)
+    assert fits[0].fixed.equals(fits[1].fixed)
+
+
+@pytest.mark.parametrize("chunks", [{"time": 1}, {"site": 3}, {"site": -1}], ids=str)
+def test_a_pass_reads_each_chunk_once_in_tiles_of_a_good_size(case, chunks, caplog):
+    data, model, _ = case
+    reads, lazy = [], data.chunk(chunks)
+
+    def read(block, name, block_id=None):
+        reads.append((name, block_id))
+        return block
+
+    for name in "y", "x":
+        lazy[name].data = lazy[name].data.map_blocks(read, name, meta=np.empty((0, 0)))
+    with caplog.at_level(logging.INFO, "dstvc"):
+        fit = dstvc.fit(lazy, **model, terms="S")
+    passes = sum(message.startswith(("Surveying", "Pass")) for message in caplog.messages)
+    assert set(Counter(reads).values()) == {passes}
+    assert len(set(reads)) == 2 * lazy.y.data.npartitions
+    assert passes == 2 or model is COARSE
+
+    cube = Cube(lazy, fit._model.design.coding.schema, ["y", "x"])
+    cells = dask.compute(*cube.tasks(lambda tile, _: np.prod(tile.shape), None))
+    assert sum(cells) == data.y.size
+    assert 4 <= len(cells) <= 18
+
+
+@pytest.fixture
+def stored(tmp_path):
+    path = tmp_path / "panel.zarr"
+    panel()[["y", "x"]].chunk(site=6, time=6).to_zarr(path, consolidated=False)
+    return path, xr.open_zarr(path, consolidated=False)
+
+
+@pytest.mark.parametrize(
+    ("file", "place"), [("x/c/2/1", r"\(2, 1\) of 'x'"), ("east/c/3", r"\(3,\) of 'east'")]
+)
+def test_an_unreadable_chunk_is_named(stored, file, place):
+    path, data = stored
+    (path / file).write_bytes((path / file).read_bytes()[:-9])
+    with pytest.raises(dstvc.InputError, match=rf"Chunk {place} in .*panel\.zarr cannot be read"):
+        dstvc.fit(data, **MODEL)
+
+
+def test_a_store_that_is_gone_is_named(stored):
+    path, data = stored
+    shutil.rmtree(path)
+    with pytest.raises(dstvc.InputError, match=r"panel\.zarr"):
+        dstvc.fit(data, **MODEL)
+
+
+def test_a_chunk_that_vanishes_between_passes_is_an_error(stored, monkeypatch):
+    path, data = stored
+    mesh_of = dstvc.statistics.mesh_of
+    monkeypatch.setattr(
+        "dstvc.statistics.mesh_of", lambda *a: (path / "y/c/1/1").unlink() or mesh_of(*a)
+    )
+    with pytest.raises(dstvc.InputError, match=r"panel\.zarr has \d+ complete cells now"):
+        dstvc.fit(data, **MODEL)
+
+
+def test_a_netcdf_file_that_is_gone_is_named(tmp_path):
+    data = netcdf_files(panel()[["y", "x"]], tmp_path)
+    data.close()
+    (tmp_path / "06.nc").unlink()
+    with data, pytest.raises(dstvc.InputError, match=r"Chunk \(0, 3\) of 'y'.*06\.nc") as caught:
+        dstvc.fit(data, **MODEL)
+    assert "positions [0:24, 6:8]" in str(caught.value)
+
+
+def test_an_unreadable_partition_is_named(tmp_path):
+    table = panel()[["y", "x"]].to_dataframe().reset_index()
+    dd.from_pandas(table, npartitions=4).to_parquet(tmp_path)
+    lazy = dd.read_parquet(tmp_path)
+    (tmp_path / "part.2.parquet").write_bytes(b"rubbish")
+    with pytest.raises(dstvc.InputError, match=r"Partition 2 of the table cannot be read"):
+        dstvc.fit(lazy, **MODEL)
+
+
+def test_a_fault_that_is_not_the_datas_is_raised_as_it_is(stored, monkeypatch):
+    monkeypatch.setattr("dstvc.statistics.survey_tile", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        dstvc.fit(stored[1], **MODEL)
