@@ -59,7 +59,9 @@ def coefficient_map(
     left_out = [schema.axes[q].name for q in sorted(coefficient.axes - set(kept))]
     mean = [f"mean over {', '.join(left_out)}"] if left_out else []
     for k, (one, pick) in enumerate(zip(axes, picks, strict=True)):
-        artist = sites.draw(one, values[:, k], cmap="RdBu_r", norm=norm)
+        artist = sites.draw(
+            one, np.where(muted[:, k], np.nan, values[:, k]), cmap="RdBu_r", norm=norm
+        )
         if muted[:, k].any():
             sites.draw(one, np.where(muted[:, k], 0.0, np.nan), cmap=_MUTED)
         title = [choice.labels[i] for choice, i in zip(choices, pick, strict=True)]

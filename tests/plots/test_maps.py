@@ -114,3 +114,11 @@ def test_a_fit_of_a_table_needs_at(panel):
     fit = dstvc.fit(panel.y.to_dataframe(), "y", space=("east", "north"), terms="LM")
     with pytest.raises(dstvc.InputError, match="at="):
         fit.plot.map("Intercept")
+
+
+def test_a_map_on_which_every_site_is_muted_is_drawn(panel):
+    data = panel.assign(y=panel.y - panel.y.mean())
+    fit = dstvc.fit(data, "y", space=("east", "north"), time="time", terms="LM")
+    ax = fit.plot.map("Intercept", mute=True)
+    ax.figure.canvas.draw()
+    assert [len(dots.get_offsets()) for dots in ax.collections] == [0, 40]
