@@ -71,7 +71,7 @@ class Statistics:
         added = [design.names[k] for k in design.varying if k not in self._design.varying]
         if data is None and (added or not self._exact):
             reason = (
-                f"{listed(added)} may vary in these terms, but was accumulated as constant"
+                f"these terms let {listed(added)} vary, and those given to accumulate did not"
                 if added
                 else "the panel is so large that its Gram matrix was summed on a coarse mesh"
             )

@@ -80,6 +80,7 @@ def announce():
     print("<waiting>", flush=True)
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     dstvc.fit(panel(), **MODEL, terms="S", progress=False)
     print("<quiet>", flush=True)
     dstvc.fit(panel(), **MODEL, terms="S")

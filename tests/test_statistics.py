@@ -87,7 +87,7 @@ def test_saved_parts_add_up_and_fit_identically(data, whole, tmp_path):
 def test_a_covariate_accumulated_as_constant_needs_the_same_data_to_vary(data, reference):
     statistics = dstvc.accumulate(data, **FULL, terms="LM")
     terms = {"soil": "LM", ...: "STc_int"}
-    with pytest.raises(dstvc.InputError, match=r"another pass.*'x' may vary"):
+    with pytest.raises(dstvc.InputError, match=r"another pass.*let 'x' vary"):
         statistics.fit(terms=terms)
     with pytest.raises(dstvc.InputError, match="complete cells"):
         statistics.fit(data.isel(time=slice(1, None)), terms=terms)
@@ -142,8 +142,9 @@ def test_only_statistics_add_to_statistics(whole):
 
 def test_fitting_and_adding_change_no_part(data, whole):
     a, b = parts_of(SPLITS["cells"](data), whole)
-    before = a.fit(terms="S").bic, (a + b).fit(terms="S").bic
-    assert (a.fit(terms="S").bic, (a + b).fit(terms="S").bic) == before
+    terms = {"soil": "LM", ...: "S"}
+    before = a.fit(terms=terms).bic, (a + b).fit(terms=terms).bic
+    assert (a.fit(terms=terms).bic, (a + b).fit(terms=terms).bic) == before
 
 
 class TestOnACoarseMesh:

@@ -1,6 +1,7 @@
 import _thread
 import logging
 import pickle
+import signal
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -124,7 +125,7 @@ def test_a_fit_outlives_all_its_workers_on_ones_that_join_late(
 
 @pytest.mark.parametrize("progress", [False, True])
 def test_ctrl_c_cancels_the_work_and_leaves_the_client_usable(
-    client, gate, data, reference, progress
+    client, gate, data, reference, progress, request
 ):
     def interrupt():
         if Event(f"{gate} reached").wait(300):
@@ -135,6 +136,9 @@ def test_ctrl_c_cancels_the_work_and_leaves_the_client_usable(
             t.state in ("waiting", "queued", "processing") for t in dask_scheduler.tasks.values()
         )
 
+    # A background job starts with the signal ignored.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, handler))
     thread = threading.Thread(target=interrupt)
     thread.start()
     # The traceback stays, as it does in a console, and holds the futures.
