@@ -14,13 +14,14 @@ from dstvc.design import Design
 from dstvc.errors import InputError
 from dstvc.iterate import Reader, generalised
 from dstvc.options import Options, checked, kept_pairs
+from dstvc.passes.interrupts import workers_spared
 from dstvc.passes.survey import Survey
 from dstvc.prepare import bases_of, coding_of
 from dstvc.progress import Progress
 from dstvc.results.fit import Fit
 from dstvc.results.report import report
 from dstvc.statistics import Statistics, fit_statistics, mesh_of, summed, survey_of, template_of
-from dstvc.terms import Candidate, Terms, candidates, check_early, processes
+from dstvc.terms import Candidate, Terms, as_mapping, candidates, check_early, kept, processes
 
 
 def fit(
@@ -70,13 +71,14 @@ def fit(
         If the input cannot be used.
     """
     options, shown = checked(options), Progress(progress)
-    space, time = as_space(space), as_axes(time)
+    space, time, terms = as_space(space), as_axes(time), as_mapping(terms)
     schema = describe(source_of(data), y, x, space, time, weights, offset, family)
     checks.check_counts(1 + len(schema.x), check_early(terms, kept_pairs(options), schema))
     panel = observations_of(data, schema)
-    with threadpool_limits(1, "blas"):
+    with workers_spared(), threadpool_limits(1, "blas"):
         survey = survey_of(panel, shown)
         design, found = _design(survey, panel, space, time, terms, shown, every_axis=False)
+        kept(kept_pairs(options), found, schema, design.coding.columns)
         if family == "gaussian":
             statistics = summed(panel, survey, design, found, shown)
             return fit_statistics(statistics, panel, found, options, shown)
@@ -113,12 +115,13 @@ def accumulate(
         Statistics whose bases, levels and centring to use, so that the two can be added.
     """
     shown, space, time = Progress(progress), as_space(space), as_axes(time)
+    terms = None if terms is None else as_mapping(terms)
     schema = describe(source_of(data), y, x, space, time, weights, offset, "gaussian")
     checks.check_counts(1 + len(schema.x), check_early(terms, (), schema))
     if like is not None:
         schema = _matching(schema, like)
     panel = observations_of(data, schema)
-    with threadpool_limits(1, "blas"):
+    with workers_spared(), threadpool_limits(1, "blas"):
         survey = survey_of(panel, shown)
         if like is None:
             design, found = _design(survey, panel, space, time, terms, shown, every_axis=True)

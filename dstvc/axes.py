@@ -1,16 +1,17 @@
 """How users describe space and the time axes."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import KW_ONLY, dataclass
 from numbers import Integral, Real
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 
 from dstvc.bases.geometry import KERNELS
 from dstvc.bases.moran import SPECTRA
+from dstvc.data.names import as_name
 from dstvc.errors import InputError, gigabytes, unknown
 
 MOST_RANK = 4000
@@ -51,10 +52,14 @@ class Space:
     spectrum: str = "auto"
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "east", as_name(self.east, "east coordinate"))
+        object.__setattr__(self, "north", as_name(self.north, "north coordinate"))
         _check_basis(self, "space")
+        if self.geographic not in (None, True, False):
+            raise InputError(f"geographic is {self.geographic!r}. Give True, False or None.")
         if self.east == self.north:
             raise InputError(f"space names {self.east!r} twice. Give two coordinates.")
-        if self.range is not None and not isinstance(self.range, Real):
+        if self.range is not None and measure(self.range, "range of space")[1]:
             raise InputError(f"The range of space must be a number, not {self.range!r}.")
 
 
@@ -81,7 +86,7 @@ class Linear:
     spectrum: str = "auto"
 
     def __post_init__(self) -> None:
-        _check_basis(self, repr(self.coord))
+        _check_time(self)
 
 
 @dataclass(frozen=True)
@@ -110,7 +115,7 @@ class Cyclic:
     spectrum: str = "auto"
 
     def __post_init__(self) -> None:
-        _check_basis(self, repr(self.coord))
+        _check_time(self)
         measure(self.period, f"period of {self.coord!r}")
 
 
@@ -121,11 +126,11 @@ def measure(length: object, what: str) -> tuple[float, bool]:
     """Return a positive length, in days if it is a duration, and whether it is one."""
     if isinstance(length, str) and length in NAMED_DAYS:
         return NAMED_DAYS[length], True
-    if isinstance(length, Real) and not isinstance(length, np.timedelta64):
+    if isinstance(length, Real) and not isinstance(length, np.timedelta64 | bool):
         size, duration = float(length), False
     else:
         try:
-            if isinstance(length, str) and not any(map(str.isalpha, length)):
+            if _lacks_unit(length):
                 raise ValueError(length)
             size, duration = pd.Timedelta(length) / pd.Timedelta(days=1), True
         except (ValueError, TypeError):
@@ -155,20 +160,19 @@ def axis_name(axis: TimeAxis) -> str:
 def as_space(space: Space | Sequence[str]) -> Space:
     if isinstance(space, Space):
         return space
-    if isinstance(space, str) or not isinstance(space, Sequence) or len(space) != 2:
+    names = [] if isinstance(space, str | Set) or not isinstance(space, Iterable) else list(space)
+    if len(names) != 2:
         raise InputError(
             f"space is {space!r}. Give the names of two coordinates, east and north, or a Space."
         )
-    return Space(*space)
+    return Space(*names)
 
 
 def as_axes(time: TimeAxis | str | Sequence[TimeAxis | str] | None) -> tuple[TimeAxis, ...]:
     """Return the time axes. A bare name stands for a linear axis."""
-    given = [] if time is None else [time] if isinstance(time, str | Linear | Cyclic) else time
-    axes = tuple(Linear(axis) if isinstance(axis, str) else axis for axis in given)
-    for axis in axes:
-        if not isinstance(axis, Linear | Cyclic):
-            raise InputError(f"time holds {axis!r}. Give Linear or Cyclic axes.")
+    several = isinstance(time, Iterable) and not isinstance(time, str) and not hasattr(time, "ndim")
+    given = [] if time is None else cast(Iterable[object], time) if several else [time]
+    axes = tuple(map(_as_axis, given))
     names = [axis_name(axis) for axis in axes]
     for name in names:
         if name == "space" or name.startswith("space:"):
@@ -176,6 +180,30 @@ def as_axes(time: TimeAxis | str | Sequence[TimeAxis | str] | None) -> tuple[Tim
         if names.count(name) > 1:
             raise InputError(f"Two time axes are named {name!r}. Give one of them another name=.")
     return axes
+
+
+def _as_axis(axis: object) -> TimeAxis:
+    if isinstance(axis, Linear | Cyclic):
+        return axis
+    if isinstance(axis, str | Integral) or hasattr(axis, "ndim"):
+        return Linear(as_name(axis, "time coordinate"))
+    raise InputError(f"time holds {axis!r}. Give Linear or Cyclic axes.")
+
+
+def _lacks_unit(length: object) -> bool:
+    """Return whether pandas would guess a unit for it: nanoseconds, or minutes for months."""
+    if isinstance(length, np.timedelta64):
+        return np.datetime_data(length.dtype)[0] == "generic"
+    if isinstance(length, str):
+        return "".join(filter(str.isalpha, length)).lower() in ("", "m")
+    return length is None or isinstance(length, bool)
+
+
+def _check_time(axis: TimeAxis) -> None:
+    object.__setattr__(axis, "coord", as_name(axis.coord, "time coordinate"))
+    if axis.name is not None and not (isinstance(axis.name, str) and axis.name):
+        raise InputError(f"The axis on {axis.coord!r} is named {axis.name!r}. Give some text.")
+    _check_basis(axis, repr(axis.coord))
 
 
 def _check_basis(axis: Space | TimeAxis, label: str) -> None:
@@ -187,7 +215,7 @@ def _check_basis(axis: Space | TimeAxis, label: str) -> None:
         measure(axis.range, f"range of {label}")
     if axis.rank is None:
         return
-    if not isinstance(axis.rank, Integral) or axis.rank < 1:
+    if not isinstance(axis.rank, Integral) or isinstance(axis.rank, bool) or axis.rank < 1:
         raise InputError(f"The rank of {label} is {axis.rank!r}. Give a positive whole number.")
     if axis.rank > MOST_RANK:
         raise InputError(

@@ -19,6 +19,7 @@ MOST_CROSS = 2**28  # numbers in X'Z
 
 _FAR_FROM_ZERO = 5.0
 _COLLINEAR = 2e-13
+_FILL_VALUES = 1e20, 9.96921e36, 3.4028235e38  # CMIP's, netCDF's, and float32's largest
 
 
 def check_values(survey: Survey, schema: Schema, panel: Panel) -> None:
@@ -41,6 +42,7 @@ def check_values(survey: Survey, schema: Schema, panel: Panel) -> None:
                 f"{name!r} has {_values(count, 'infinite')}. A logarithm of zero is the usual "
                 "cause. Replace them, or set them to NaN to leave those cells out."
             )
+        _check_fill(survey, name)
     if count := survey.total("negative"):
         raise InputError(
             f"The weights {schema.weights!r} have {_values(count, 'negative')}. A weight is a "
@@ -58,8 +60,9 @@ def check_values(survey: Survey, schema: Schema, panel: Panel) -> None:
     for key, label in places.items():
         if count := survey.total("unplaced", key):
             raise InputError(
-                f"The coordinate {label} is missing at {int(count):,} observed cells. Fill it in, "
-                f"or drop those cells, or set {y!r} to NaN there."
+                f"The coordinate {label} is missing at {int(count):,} observed "
+                f"cell{'s' * (count != 1)}. Fill it in, or drop those cells, or set {y!r} to NaN "
+                "there."
             )
     if schema.family != "gaussian":
         _check_response(survey, schema)
@@ -162,6 +165,20 @@ def warn_of_origins(design: Design, candidates: list[Candidate]) -> None:
                 "coefficient may vary, so its origin matters: its terms overlap the intercept's. "
                 "Subtract its mean or another typical value, unless zero has a meaning."
             )
+
+
+def _check_fill(survey: Survey, name: str) -> None:
+    """Refuse a fill value so huge that it alone makes the moments: then Σx² / Σx is that value."""
+    moments = survey.moments.get(name)
+    if moments is None or not moments.mean:
+        return
+    size = abs(moments.mean + moments.squares / moments.count / moments.mean)
+    if any(abs(size - fill) < 1e-6 * fill for fill in _FILL_VALUES):
+        fill = f"{np.copysign(size, moments.mean):.3g}"
+        raise InputError(
+            f"{name!r} holds {fill}, a usual fill value that its file does not declare. Set those "
+            "cells to NaN, as in .where(abs(variable) < 1e19)."
+        )
 
 
 def _check_response(survey: Survey, schema: Schema) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import cast
+from typing import Any, cast
 
 from dstvc.errors import InputError, unknown
 
@@ -41,20 +41,24 @@ class Options:
             raise unknown("criterion", self.criterion, _CRITERIA)
         if not isinstance(self.seed, Integral) or self.seed < 0:
             raise InputError(f"seed is {self.seed!r}. Give a whole number, 0 or more.")
-        if isinstance(self.keep, Mapping):
-            pairs = [
-                (covariate, process)
-                for covariate, given in self.keep.items()
-                for process in ([given] if isinstance(given, str) else given)
-            ]
-        else:
-            pairs = list(self.keep)
-        if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        object.__setattr__(self, "keep", _as_pairs(self.keep))
+
+
+def _as_pairs(keep: Any) -> tuple[tuple[str, str], ...]:
+    pairs = keep.items() if isinstance(keep, Mapping) else () if keep is None else keep
+    found = []
+    for pair in pairs if isinstance(pairs, Iterable) else [pairs]:
+        if not (
+            isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[1], Iterable)
+        ):
             raise InputError(
-                f"keep is {self.keep!r}. Give (covariate, process) pairs, such as "
+                f"keep is {keep!r}. Give (covariate, process) pairs, such as "
                 "[('Intercept', 'space')], or a mapping from covariate to processes."
             )
-        object.__setattr__(self, "keep", tuple(map(tuple, pairs)))
+        covariate, given = pair
+        processes = [given] if isinstance(given, str) else given
+        found += [(str(covariate), str(process)) for process in processes]
+    return tuple(found)
 
 
 def kept_pairs(options: Options) -> tuple[tuple[str, str], ...]:

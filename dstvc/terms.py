@@ -23,7 +23,7 @@ def processes(schema: Schema) -> dict[str, tuple[int, ...]]:
 
 def candidates(terms: Terms, schema: Schema, columns: Mapping[str, str]) -> list[Candidate]:
     """Return the candidates. `columns` maps each covariate's name to the variable it comes from."""
-    given = _as_mapping(terms)
+    given = as_mapping(terms)
     for key, choice in given.items():
         if key is not ... and key not in columns and key not in schema.x:
             raise unknown("covariate in terms,", key, dict.fromkeys([*columns, *schema.x]))
@@ -39,10 +39,14 @@ def candidates(terms: Terms, schema: Schema, columns: Mapping[str, str]) -> list
 def check_early(terms: Terms, keep: Sequence[Candidate], schema: Schema) -> list[Candidate]:
     """Check the names that can be checked before the levels of categories are known."""
     columns = {name: name for name in (INTERCEPT, *schema.x)}
-    for key in [*_as_mapping(terms), *(name for name, _ in keep)]:
+    for key in [*as_mapping(terms), *(name for name, _ in keep)]:
         columns |= {str(key): v for v in schema.labelled if str(key).startswith(f"{v}[")}
     found = candidates(terms, schema, columns)
-    kept(keep, found, schema, columns)
+    # Whether all of a category's levels have a process shows only once they are known.
+    open_to_all = [(name, process) for name in schema.labelled for process in processes(schema)]
+    for name, process in keep:
+        own = {k: v for k, v in columns.items() if k == name} if name in columns else columns
+        kept([(name, process)], found + open_to_all, schema, own)
     return found
 
 
@@ -64,7 +68,8 @@ def kept(
     return result
 
 
-def _as_mapping(terms: Terms) -> dict[object, str | list[str]]:
+def as_mapping(terms: Terms) -> dict[str | EllipsisType, str | list[str]]:
+    """Return the terms in one form, which can be read any number of times."""
     if terms is None or isinstance(terms, str):
         return {} if terms is None else {...: terms}
     if not isinstance(terms, Mapping):
@@ -77,7 +82,10 @@ def _as_mapping(terms: Terms) -> dict[object, str | list[str]]:
             raise InputError(
                 f"terms gives {key!r} {choice!r}. Give a preset or a list of processes."
             )
-    return {key: c if isinstance(c, str) else list(c) for key, c in terms.items()}
+    return {
+        key if key is ... else str(key): choice if isinstance(choice, str) else list(choice)
+        for key, choice in terms.items()
+    }
 
 
 def _expand(choice: str | list[str], schema: Schema) -> list[str]:
@@ -95,6 +103,6 @@ def _expand(choice: str | list[str], schema: Schema) -> list[str]:
         raise unknown("preset or process", choice, [*PRESETS, *known])
     chosen = [choice] if isinstance(choice, str) else choice
     for name in chosen:
-        if name not in known:
+        if not isinstance(name, str) or name not in known:
             raise unknown("process", name, known)
     return [name for name in known if name in chosen]

@@ -7,6 +7,7 @@ from typing import Any
 import cftime
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from dstvc.arrays import Vector
 from dstvc.errors import InputError
@@ -48,13 +49,16 @@ class Axis:
 
     def positions(self, values: Any) -> Vector:
         """Return the days since 1970, or the numbers themselves; on a cycle, the phase."""
-        index = _as_index(values)
-        present = ~np.asarray(index.isna())
-        result = np.full(len(index), np.nan)
-        if present.any():
-            self.check(index[present])
-            result[present] = self._positions(index[present])
-        return result
+        index = _indexed(values)
+        if index.dtype.kind in "iufbMm":
+            codes, found = np.where(index.isna(), -1, np.cumsum(index.notna()) - 1), index.dropna()
+        else:
+            codes, found = index.factorize()  # objects are slow to read, and they repeat
+        if not len(found):
+            return np.full(len(index), np.nan)
+        found = _standard(found)
+        self.check(found)
+        return np.asarray(np.append(self._positions(found), np.nan)[codes])
 
     def check(self, values: Any) -> None:
         """Refuse values that tell the time in another way."""
@@ -69,14 +73,13 @@ class Axis:
             numbers = index.to_numpy(float)
             if np.isinf(numbers).any():
                 raise InputError(f"{self.coord!r} has infinite values. Drop those observations.")
-            return numbers if self.period is None else _phase(numbers / float(self.period))
+            return numbers if self.period is None else _phase(numbers, float(self.period))
         ticks = self._ticks(index)
         if self.period is None:
             return ticks / _DAY
         if self.period == "year":
-            return _phase(self._share_of_year(index, ticks))
-        period = max(round(float(self.period) * _DAY), 1)
-        return _phase(ticks % period / period)
+            return _phase(self._share_of_year(index, ticks), 1)
+        return _phase(ticks, max(round(float(self.period) * _DAY), 1))
 
     def _ticks(self, index: pd.Index) -> Vector:
         """Return microseconds since 1970: as they pass, or for a cycle as the local clock runs."""
@@ -95,7 +98,7 @@ class Axis:
             return ticks / _DAY / self.clock.days_in_year
         if self.clock.kind == "dates":
             local = pd.DatetimeIndex(ticks.astype("datetime64[us]"))
-            day, leap = local.dayofyear.to_numpy(), local.is_leap_year
+            day, leap = local.day_of_year.to_numpy(), local.is_leap_year
         else:
             day = np.array([date.dayofyr for date in index])
             leap = np.array([date.replace(month=2, day=1).daysinmonth == 29 for date in index])
@@ -105,14 +108,16 @@ class Axis:
 
 def clock_of(values: Any, name: str) -> Clock:
     """Return how the values tell the time."""
-    index = _as_index(values)
+    index = _standard(_indexed(values).dropna())
     if isinstance(index, pd.DatetimeIndex):
         return Clock("dates", _zone(index.tz))
     if isinstance(index, pd.TimedeltaIndex):
         return Clock("durations")
     if pd.api.types.is_numeric_dtype(index.dtype) and index.dtype.kind != "c":
         return Clock("numbers")
-    first = next(iter(index.dropna()), None)
+    if not len(index):
+        raise InputError(f"The time coordinate {name!r} has no value at all. Fill it in.")
+    first = index[0]
     if isinstance(first, cftime.datetime):
         return Clock(first.calendar)
     if isinstance(first, datetime.datetime):
@@ -126,19 +131,25 @@ def clock_of(values: Any, name: str) -> Clock:
     )
 
 
-def _as_index(values: Any) -> pd.Index:
-    """Return an index of numbers, NumPy-backed dates or durations, or else of objects."""
-    if isinstance(values, np.ndarray) and values.dtype == np.float16:
-        values = values.astype(float)
-    index = pd.Index(values)
+def _indexed(values: Any) -> pd.Index:
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iuf":
+        return pd.Index(np.asarray(values, float))
+    return pd.Index(values, tupleize_cols=False)
+
+
+def _standard(index: pd.Index) -> pd.Index:
+    """Return times, none of them missing, as numbers, NumPy's dates or durations, or objects."""
     if isinstance(index, pd.CategoricalIndex):
-        index = index.categories.take(index.codes, allow_fill=False).where(index.codes >= 0)
-    if isinstance(index.dtype, pd.ArrowDtype):
-        if index.dtype.kind in "Mm":
-            return (pd.DatetimeIndex if index.dtype.kind == "M" else pd.TimedeltaIndex)(index)
-        index = index if index.dtype.kind in "iufb" else index.astype(object)
+        index = index.categories.take(index.codes)
+    if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind not in "iufb":
+        index = pd.Index(pa.array(index.array).to_pandas(date_as_object=False))
+        return _standard(index)
     if index.dtype == object:
-        kind = pd.api.types.infer_dtype(index, skipna=True)
+        kind = pd.api.types.infer_dtype(index)
+        if kind == "decimal":
+            return index.astype(float)
+        if kind == "time":
+            return pd.to_timedelta([time.replace(tzinfo=None).isoformat() for time in index])
         index = pd.DatetimeIndex(index) if kind == "date" else pd.Index(index.tolist())
     return index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
 
@@ -159,5 +170,5 @@ def _zone(zone: Any) -> str | int | None:
     return path.rpartition("zoneinfo/")[2]
 
 
-def _phase(cycles: Vector) -> Vector:
-    return np.asarray((cycles % 1).round(_PHASE_DIGITS) % 1)
+def _phase(times: Vector, period: float) -> Vector:
+    return np.asarray((times % period / period).round(_PHASE_DIGITS) % 1)

@@ -1,5 +1,7 @@
 """The columns of X: numbers and treatment-coded levels, centred and scaled."""
 
+import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,6 +64,17 @@ class Coding:
                 f"the model has not seen. It knows {listed(known)}. Recode or drop those values."
             )
         return np.asarray(codes)
+
+
+def ordered_levels(found: Iterable[str], declared: tuple[str, ...] | None) -> tuple[str, ...]:
+    """Return the levels in their declared order, and then the others sorted, numbers by value."""
+    place = {level: i for i, level in enumerate(declared or ())}
+
+    def rank(level: str) -> tuple[int, float, str]:
+        value = float(level) if re.fullmatch(r"-?\d+(\.\d+)?", level) else np.inf
+        return place.get(level, len(place)), value, level
+
+    return tuple(sorted(found, key=rank))
 
 
 def column_names(schema: Schema, levels: dict[str, tuple[str, ...]]) -> dict[str, str]:

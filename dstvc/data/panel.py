@@ -17,14 +17,20 @@ Panel: TypeAlias = Cube | Table
 
 def source_of(data: Any) -> CubeSource | TableSource:
     if isinstance(data, xr.DataArray):
-        data = data.coords.to_dataset() if data.name is None else data.to_dataset()
+        unnamed = data.name is None or data.name in data.coords
+        data = data.coords.to_dataset() if unnamed else data.to_dataset()
     if isinstance(data, xr.Dataset):
         return CubeSource(data)
     if isinstance(data, pd.DataFrame | dd.DataFrame):
         return TableSource(data)
+    fix = "open a Zarr store with xarray.open_zarr"
+    for method in "to_pandas", "to_dataset":
+        if hasattr(data, method):
+            fix = f"convert it with .{method}()"
+    kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
     raise InputError(
-        f"The data is a {type(data).__name__}. Give an xarray Dataset, or a pandas or Dask "
-        "DataFrame; open a Zarr store with xarray.open_zarr."
+        f"The data is a {kind.removeprefix('builtins.')}. Give an xarray Dataset, or a pandas or "
+        f"Dask DataFrame; {fix}."
     )
 
 

@@ -1,5 +1,6 @@
 """From a pair of coordinates to points in the plane or on the sphere."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,11 +11,14 @@ from dstvc.axes import Space
 from dstvc.bases.geometry import on_sphere
 from dstvc.errors import InputError
 
+# Whole words of a name, with the prefixes of the common ocean and weather models.
 _NAMES = {
-    "longitude": {"lon", "long", "lng", "longitude", "lons", "nav_lon", "xlong", "rlon", "tlong"},
-    "latitude": {"lat", "latitude", "lats", "nav_lat", "xlat", "rlat", "tlat"},
+    "longitude": re.compile(r"(geo|[crtuvx])?(lons?|longitudes?)|[tux]?long|lng"),
+    "latitude": re.compile(r"(geo|[crtuvx])?(lats?|latitudes?)"),
 }
 _UNITS = {"longitude": {"degreeeast", "degreee"}, "latitude": {"degreenorth", "degreen"}}
+_LENGTH = re.compile(r"k?m|(kilo)?met(re|er)s?|ft|.*f(oo|ee)t|miles?")
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 
 
 def is_geographic(space: Space, east: Mapping[Any, Any], north: Mapping[Any, Any]) -> bool:
@@ -28,6 +32,11 @@ def is_geographic(space: Space, east: Mapping[Any, Any], north: Mapping[Any, Any
             f"East comes first: give ({space.north!r}, {space.east!r})."
         )
     return bool(space.geographic) or any(roles)
+
+
+def in_degrees(angles: Vector, units: str) -> Vector:
+    """Return longitudes or latitudes in degrees. Unstructured model grids store radians."""
+    return np.degrees(angles, dtype=float) if units.lower().startswith("rad") else angles
 
 
 def site_points(east: Vector, north: Vector, geographic: bool, names: tuple[str, str]) -> Matrix:
@@ -58,8 +67,13 @@ def _role(name: str, attrs: Mapping[Any, Any]) -> str | None:
     for role in _NAMES:
         if standard == role or units in _UNITS[role]:
             return role
-    if standard.startswith("projection_") or units in ("m", "km", "metre", "metres", "meters"):
+    if standard.startswith("projection_") or _LENGTH.fullmatch(units):
         return None
-    lowered = str(name).lower()
-    words = {lowered, *lowered.replace(" ", "_").replace(".", "_").split("_")}
-    return next((role for role, names in _NAMES.items() if words & names), None)
+    words = [word.lower() for word in _WORD.findall(name)]
+    described = str(attrs.get("long_name", "")).lower().split()
+    roles = [
+        role
+        for role, pattern in _NAMES.items()
+        if role in described or any(map(pattern.fullmatch, words))
+    ]
+    return roles[0] if len(roles) == 1 else None

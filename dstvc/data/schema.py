@@ -1,16 +1,16 @@
 """Which variables play which part, and how each is read."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import pandas as pd
-
 from dstvc.axes import Cyclic, Space, TimeAxis, axis_name, measure
 from dstvc.data.clock import Axis, Clock, clock_of
+from dstvc.data.names import as_name, as_names
 from dstvc.data.places import is_geographic
-from dstvc.data.values import is_labelled, label_of, not_numbers
-from dstvc.errors import InputError, unknown
+from dstvc.data.values import is_labelled, not_numbers
+from dstvc.errors import InputError
 from dstvc.families import family_named
 
 INTERCEPT = "Intercept"
@@ -25,6 +25,12 @@ class Source(Protocol):
 
     def sample(self, name: str) -> Any:
         """Return a flat array of the variable's type: with values if the type does not tell."""
+
+    def levels(self, name: str) -> tuple[str, ...] | None:
+        """Return the levels whose order is declared, or None if it is not declared categorical."""
+
+    def absent(self, kind: str, name: str) -> InputError:
+        """Return the error for a name that is not there."""
 
 
 @dataclass(frozen=True)
@@ -50,11 +56,13 @@ class Schema:
         return list(dict.fromkeys(name for name in given if name is not None))
 
 
-def require(source: Source, kind: str, name: object) -> None:
-    if not any(isinstance(name, type(known)) and name == known for known in source.names()):
-        if hasattr(name, "shape") and not isinstance(name, str):
-            raise InputError(f"The {kind} is an array. Put it in the data, and give its name.")
-        raise unknown(kind, name, source.names())
+def require(source: Source, kind: str, name: str) -> None:
+    """Refuse a name that does not stand for one variable."""
+    count = source.names().count(name)
+    if not count:
+        raise source.absent(kind, name)
+    if count > 1:
+        raise InputError(f"Two columns are named {name!r}. Drop or rename one.")
 
 
 def describe(
@@ -69,12 +77,10 @@ def describe(
 ) -> Schema:
     """Return the schema, or refuse what names and types already show to be wrong."""
     family_named(family)
-    x = () if x is None else (x,) if isinstance(x, str) else tuple(x)
-    if any(isinstance(name, str) and name == INTERCEPT for name in x):
-        raise InputError(
-            f"A covariate cannot be named {INTERCEPT!r}: the intercept is always there, under that "
-            "name. Leave it out of x, or rename it."
-        )
+    y, x = as_name(y, "response"), as_names(x, "covariate")
+    weights = None if weights is None else as_name(weights, "weight")
+    offset = None if offset is None else as_name(offset, "offset")
+    _check_covariates(y, x)
     numeric = [("response", y), ("coordinate", space.east), ("coordinate", space.north)]
     numeric += [(k, n) for k, n in (("weights", weights), ("offset", offset)) if n is not None]
     others = [("covariate", name) for name in x] + [("coordinate", axis.coord) for axis in time]
@@ -83,27 +89,17 @@ def describe(
     for _, name in numeric:
         if is_labelled(source.sample(name), name):
             raise not_numbers(name)
-    for name in x:
-        if name == y or x.count(name) > 1:
-            role = "the response and a covariate" if name == y else "in x twice"
-            raise InputError(f"{name!r} is {role}. Name it once.")
-    samples = {name: source.sample(name) for name in x}
+    geographic = is_geographic(space, source.attrs(space.east), source.attrs(space.north))
+    axes = tuple(_axis(axis, clock_of(source.sample(axis.coord), axis.coord)) for axis in time)
+    labelled = {
+        name: levels
+        for name in x
+        if (levels := source.levels(name)) is not None or is_labelled(source.sample(name), name)
+    }
+    attrs = {name: source.attrs(name) for _, name in numeric + others}
+    units = {name: str(given["units"]) for name, given in attrs.items() if "units" in given}
     return Schema(
-        y,
-        x,
-        weights,
-        offset,
-        family,
-        space.east,
-        space.north,
-        is_geographic(space, source.attrs(space.east), source.attrs(space.north)),
-        tuple(_axis(axis, clock_of(source.sample(axis.coord), axis.coord)) for axis in time),
-        {name: _declared(s) for name, s in samples.items() if is_labelled(s, name)},
-        {
-            n: str(source.attrs(n)["units"])
-            for _, n in numeric + others
-            if "units" in source.attrs(n)
-        },
+        y, x, weights, offset, family, space.east, space.north, geographic, axes, labelled, units
     )
 
 
@@ -139,7 +135,13 @@ def _length(given: TimeAxis, field: str, clock: Clock) -> float:
     return clock.days_in_year if isinstance(value, str) and value == "year" else size
 
 
-def _declared(sample: Any) -> tuple[str, ...] | None:
-    if isinstance(sample.dtype, pd.CategoricalDtype):
-        return tuple(map(label_of, sample.dtype.categories))
-    return None
+def _check_covariates(y: str, x: tuple[str, ...]) -> None:
+    if INTERCEPT in x:
+        raise InputError(
+            f"A covariate cannot be named {INTERCEPT!r}: the intercept is always there, under that "
+            "name. Leave it out of x, or rename it."
+        )
+    for name, count in Counter(x).items():
+        if name == y or count > 1:
+            role = "the response and a covariate" if name == y else "in x twice"
+            raise InputError(f"{name!r} is {role}. Name it once.")

@@ -5,44 +5,64 @@ from functools import partial
 from typing import Any
 
 import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
 from dstvc.arrays import Array
 from dstvc.data.schema import Schema, require
 from dstvc.data.tile import Tile
-from dstvc.errors import InputError
+from dstvc.data.values import declared_levels
+from dstvc.errors import InputError, unknown
+from dstvc.passes.sharing import share
 
 TILE_ROWS = 2**18
 
 
 class TableSource:
     def __init__(self, data: Any) -> None:
+        self.lazy = isinstance(data, dd.DataFrame)
+        if not all(isinstance(name, str) for name in data.columns):
+            names = [str(name) for name in data.columns]
+            data = data.map_partitions(_renamed, names) if self.lazy else _renamed(data, names)
         self.data = data
-        self.lazy = dask.is_dask_collection(data)
-        self._empty = dask.dataframe.utils.make_meta(data) if self.lazy else data.iloc[:0]
+        self._empty = dd.utils.make_meta(data) if self.lazy else data.iloc[:0]
 
     def names(self) -> list[Any]:
-        levels = [name for name in self._empty.index.names if name is not None]
-        return [*self.data.columns, *levels]
+        columns = list(self.data.columns)
+        return columns + [name for name in _index_levels(self._empty) if name not in columns]
 
     def attrs(self, name: str) -> Mapping[Any, Any]:
         return {}
 
     def sample(self, name: str) -> Any:
-        if list(self.data.columns).count(name) > 1:
-            raise InputError(f"Two columns are named {name!r}. Drop or rename one.")
         if not self.lazy:
             return _column(self.data, name)
         empty = _column(self._empty, name)
         if empty.dtype.kind in "iufbMmc" or isinstance(empty.dtype, pd.PeriodDtype):
             return empty
         frame = self.data[[name] if name in self.data.columns else []]
-        for partition in frame.partitions:
-            values = _column(partition.head(1000, npartitions=-1), name).dropna()
+        for partition in frame.to_delayed():
+            values = dask.delayed(_first_values)(partition, name).compute()
             if len(values):
                 return values
         return empty
+
+    def levels(self, name: str) -> tuple[str, ...] | None:
+        column = _column(self._empty, name)
+        categorical = isinstance(column.dtype, pd.CategoricalDtype)
+        if self.lazy and categorical and not dd.utils.has_known_categories(column):
+            # Parquet repeats a declared order in each partition. Sorted levels may be only those
+            # that one partition happens to have, and must not come before the others.
+            dtype = self.sample(name).dtype
+            in_order = isinstance(dtype, pd.CategoricalDtype) and (
+                dtype.ordered or not dtype.categories.is_monotonic_increasing
+            )
+            return declared_levels(dtype) if in_order else ()
+        return declared_levels(column.dtype)
+
+    def absent(self, kind: str, name: str) -> InputError:
+        return unknown(kind, name, self.names())
 
 
 class Table:
@@ -59,9 +79,8 @@ class Table:
             for name in needed:
                 require(source, kind, name)
         self.lazy, self.schema = source.lazy, schema
-        self.data = data[
-            [name for name in dict.fromkeys([*coords, *names]) if name in data.columns]
-        ]
+        used = [name for name in dict.fromkeys([*coords, *names]) if name in source.data.columns]
+        self.data = source.data[used]
         self._read = partial(_tile, schema, list(names), list(axes))
 
     def tasks(self, function: Callable[..., Any], shared: Any) -> list[Any]:
@@ -71,12 +90,12 @@ class Table:
             return [task(part, shared) for part in self.data.to_delayed()]
         starts = range(0, max(len(self.data), 1), TILE_ROWS)
         parts = [self.data.iloc[start : start + TILE_ROWS].copy() for start in starts]
-        return [task(dask.delayed(part, traverse=False), shared) for part in parts]
+        return [task(share(part), shared) for part in parts]
 
     def frame(self, function: Callable[..., Array], shared: Any, columns: pd.Index) -> Any:
         """Return `function(tile, shared)`, a value for each row and column, with the same index."""
         if self.lazy:
-            index = dask.dataframe.utils.make_meta(self.data).index
+            index = dd.utils.make_meta(self.data).index
             meta = pd.DataFrame(np.empty((0, len(columns))), index, columns)
             task = partial(_frame, self._read, function, columns)
             return self.data.map_partitions(task, shared, meta=meta, enforce_metadata=False)
@@ -90,8 +109,28 @@ class Table:
         return ""
 
 
+def _renamed(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+    return frame.set_axis(names, axis="columns")
+
+
+def _index_levels(frame: pd.DataFrame) -> dict[str, int]:
+    """Return the index's levels by name. An index of times that has no name is "index"."""
+    index = frame.index
+    if index.name is None and (index.dtype.kind in "Mm" or isinstance(index, pd.PeriodIndex)):
+        return {"index": 0}
+    return {str(name): i for i, name in enumerate(index.names) if name is not None}
+
+
 def _column(frame: pd.DataFrame, name: str) -> Any:
-    return frame[name] if name in frame.columns else frame.index.get_level_values(name)
+    if name in frame.columns:
+        return frame[name]
+    if frame.index.nlevels == 1:
+        return frame.index
+    return frame.index.get_level_values(frame.index.names[_index_levels(frame)[name]])
+
+
+def _first_values(frame: pd.DataFrame, name: str) -> pd.Series:
+    return pd.Series(_column(frame, name)).dropna().head(1000).copy()
 
 
 def _tile(schema: Schema, names: list[str], axes: list[int], frame: pd.DataFrame) -> Tile:

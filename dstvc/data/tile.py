@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from math import ceil
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from dstvc.arrays import Array, Index, Mask, Matrix, Vector
 from dstvc.bases.points import curve_order, distinct
-from dstvc.data.places import site_points
+from dstvc.data.places import in_degrees, site_points
 from dstvc.data.schema import Schema
 from dstvc.data.values import labels, numbers
 
@@ -47,6 +48,9 @@ class Tile:
         """Return the tile for flat coordinates and raw variables."""
         names = schema.east, schema.north
         east, north = (numbers(values, name) for values, name in zip(place, names, strict=True))
+        if schema.geographic:
+            east = in_degrees(east, schema.units.get(schema.east, ""))
+            north = in_degrees(north, schema.units.get(schema.north, ""))
         sites, cells = site_points(east, north, schema.geographic, names), None
         if listed:
             (sites, site), (times, time) = distinct(sites), distinct(times)
@@ -95,7 +99,8 @@ class Tile:
     def stretches(self) -> Iterator[tuple[Where, "Tile"]]:
         """Yield pieces that each cover a short stretch of time, and where they lie."""
         if self.cells is None:
-            step = -(-len(self.times) // -(-len(self.times) // _STRETCH)) if len(self.times) else 1
+            count = ceil(len(self.times) / _STRETCH)
+            step = ceil(len(self.times) / count) if count else 1
             for start in range(0, len(self.times), step):
                 where = slice(None), slice(start, start + step)
                 yield where, self._block(*where)
@@ -115,7 +120,7 @@ class Tile:
         if self.cells is not None:
             yield slice(None), self
             return
-        step = min(max(cells // len(self.times), 1), _SLAB_SITES)
+        step = min(max(cells // max(len(self.times), 1), 1), _SLAB_SITES)
         for start in range(0, len(self.sites), step):
             sites = slice(start, start + step)
             yield sites, self._block(sites, slice(None))

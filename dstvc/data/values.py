@@ -1,33 +1,57 @@
 """Telling numbers from labels, and reading each kind from any array type."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from dstvc.arrays import Array, Index
 from dstvc.errors import InputError, listed
 
-_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean"}
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_NEITHER = {"date", "datetime", "datetime64", "time", "timedelta", "period", "complex"}
 _NUMBER = re.compile(r"[<>$€£]?\s*[-+−]?(\d[\d,. _]*|\.\d+)([eE][-+]?\d+)?\s*%?")
-_DATE = re.compile(r"(\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/.]\d\d?[-/.]\d{2,4})([ T]\d.*)?")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAYS = (
+    r"\d{4}[-/]\d\d?([-/]\d\d?)?",
+    r"\d{4}\.\d\d?\.\d\d?",
+    r"\d\d?[-/.]\d\d?[-/.]\d{2,4}",
+    rf"\d\d?[- ]?{_MONTH}[-, ]*\d{{2,4}}",
+    rf"{_MONTH}[- ](\d\d?,? )?\d{{4}}",
+)
+_DATE = re.compile(rf"({'|'.join(_DAYS)})([ T]\d.*)?", re.IGNORECASE)
 _PLACEHOLDERS = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
+
+
+def declared_levels(dtype: Any) -> tuple[str, ...] | None:
+    """Return a categorical type's levels, which Arrow's does not list, or None for other types."""
+    if isinstance(dtype, pd.CategoricalDtype):
+        return tuple(map(label_of, dtype.categories))
+    if isinstance(dtype, pd.ArrowDtype) and pa.types.is_dictionary(dtype.pyarrow_dtype):
+        return ()
+    return None
 
 
 def is_labelled(sample: Any, name: str) -> bool:
     """Return whether a variable holds labels. Its type decides, or for objects a sample."""
     dtype = sample.dtype
-    if isinstance(dtype, pd.CategoricalDtype):
+    if declared_levels(dtype) is not None or isinstance(dtype, pd.StringDtype):
         return True
     if dtype.kind in "iufb":
         return False
-    kind = pd.api.types.infer_dtype(np.asarray(sample, object).ravel(), skipna=True)
-    if dtype.kind in "Mmc" or kind in ("date", "datetime", "timedelta", "period"):
+    values = np.asarray(sample, object).ravel()
+    values = values[~pd.isna(values)]
+    kind = pd.api.types.infer_dtype(values)
+    odd = any(hasattr(v, "calendar") or not isinstance(v, Hashable) for v in values[:1])
+    if odd or dtype.kind in "Mmc" or kind in _NEITHER:
+        held = f"{type(values[0]).__name__} objects" if dtype == np.dtype(object) else dtype
         raise InputError(
-            f"{name!r} has the type {dtype}, which is neither real numbers nor labels. "
-            "Convert it to numbers; dates belong in time=."
+            f"{name!r} holds {held}, which is neither real numbers nor labels. Convert it to "
+            "numbers: divide a duration by its unit, such as pd.Timedelta('1D'). Dates belong in "
+            "time=."
         )
     return kind not in _NUMBERS
 
@@ -37,12 +61,11 @@ def numbers(values: Any, name: str) -> Array:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iufb":
         return np.asarray(values)
     flat = pd.Series(np.ravel(values) if isinstance(values, np.ndarray) else values)
-    if pd.api.types.infer_dtype(flat, skipna=True) == "string" and flat.notna().any():
-        raise not_numbers(name)
-    try:
-        return np.asarray(flat.to_numpy(float, na_value=np.nan).reshape(values.shape))
-    except (TypeError, ValueError):
-        raise not_numbers(name) from None
+    if flat.dtype.kind not in "iufb":
+        flat = flat.astype(object)
+        if is_labelled(flat, name):
+            raise not_numbers(name)
+    return np.asarray(flat.to_numpy(float, na_value=np.nan).reshape(values.shape))
 
 
 def not_numbers(name: str) -> InputError:
@@ -54,7 +77,10 @@ def not_numbers(name: str) -> InputError:
 
 def labels(values: Any) -> tuple[Index, list[str]]:
     """Return a code for each value, −1 where it is missing, and the label of each code."""
-    flat = np.asarray(values, object).ravel() if isinstance(values, np.ndarray) else values
+    flat = values
+    if isinstance(values, np.ndarray):
+        plain = values.dtype.kind in "iuf" and values.dtype.isnative
+        flat = values.ravel() if plain else values.astype(object).ravel()
     codes, found = pd.factorize(flat)
     return codes.reshape(values.shape), [label_of(value) for value in found]
 
@@ -69,10 +95,14 @@ def label_of(value: object) -> str:
 def refuse_disguised(name: str, levels: Iterable[str]) -> None:
     """Refuse text whose values are numbers or dates, nearly all of them."""
     real = [text.strip() for text in levels if text.strip().lower() not in _PLACEHOLDERS]
-    for pattern, kind, fix in (_DATE, "dates", "time="), (_NUMBER, "numbers", "pd.to_numeric"):
+    cures = (
+        (_DATE, "dates", "pd.to_datetime and use it in time="),
+        (_NUMBER, "numbers", "pd.to_numeric"),
+    )
+    for pattern, kind, cure in cures:
         if real and sum(bool(pattern.fullmatch(text)) for text in real) > 0.9 * len(real):
-            advice = "pd.to_datetime and use it in time=" if fix == "time=" else fix
             raise InputError(
                 f"{name!r} holds {kind} stored as text, such as {listed(real[:3])}. Convert it "
-                f"with {advice}; or, if they are labels, with .astype('category')."
+                f"with {cure}. If they are labels, use .astype('category') in a table, or in a "
+                "Dataset whole numbers with a flag_values attribute."
             )
