@@ -157,7 +157,7 @@ def _standard(index: pd.Index) -> pd.Index:
 def _zone(zone: Any) -> str | int | None:
     if zone is None:
         return None
-    offset = zone.utcoffset(None)
+    offset: datetime.timedelta | None = zone.utcoffset(None)
     if offset is not None:
         return round(offset.total_seconds() / 60)
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)

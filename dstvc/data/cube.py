@@ -153,7 +153,7 @@ class Cube:
         edges = [np.cumsum([0, *chunks[dim]]) for dim in self.space]
         blocks = np.ndindex(*(len(chunks[dim]) for dim in self.space + self.time))
         for block, mask in zip(blocks, by_tile, strict=True):
-            where = (*(slice(e[i], e[i + 1]) for e, i in zip(edges, block, strict=False)), ...)
+            where: Any = (*(slice(e[i], e[i + 1]) for e, i in zip(edges, block, strict=False)), ...)
             seen[where] |= mask.reshape(seen[where].shape)
         return xr.Variable(self.space, seen)
 

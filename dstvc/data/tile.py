@@ -89,7 +89,7 @@ class Tile:
 
     def placed(self) -> Mask:
         """Return the cells whose coordinates are all there."""
-        site, time = (~np.isnan(points).any(axis=1) for points in (self.sites, self.times))
+        site, time = (np.asarray(~np.isnan(p).any(axis=1)) for p in (self.sites, self.times))
         return self.by_site(site) & self.by_time(time)
 
     def filled(self) -> "Tile":
