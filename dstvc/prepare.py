@@ -8,9 +8,9 @@ from dstvc import checks
 from dstvc.arrays import Matrix
 from dstvc.axes import Space, TimeAxis
 from dstvc.bases.geometry import Geometry
-from dstvc.bases.moran import SHORT_AXIS, Basis, moran_basis
+from dstvc.bases.moran import Basis, moran_basis
 from dstvc.bases.product import Bases
-from dstvc.data.coding import Coding, column_names
+from dstvc.data.coding import Coding, column_names, ordered_levels
 from dstvc.data.schema import Schema, time_range
 from dstvc.errors import warn
 from dstvc.families import FAMILIES
@@ -20,6 +20,7 @@ from dstvc.solver.threads import each
 
 SPACE_RANK = 400
 CYCLE_RANK = 64
+SHORT_TIME = 64  # the most points of a time axis whose spectrum the likelihood chooses
 LINEAR_RANKS = 64, 256  # the least and the most
 INTERACTION_COLUMNS = 25_600  # the linear rank fills an interaction to about this size
 
@@ -30,11 +31,7 @@ _MOST_EXACT = 4001
 
 def coding_of(survey: Survey, schema: Schema) -> Coding:
     checks.check_levels(survey, schema)
-    levels = {}
-    for name, declared in schema.labelled.items():
-        place = {level: i for i, level in enumerate(declared or ())}
-        ranked = sorted((place.get(level, len(place)), level) for level in survey.levels[name])
-        levels[name] = tuple(level for _, level in ranked)
+    levels = {n: ordered_levels(survey.levels[n], given) for n, given in schema.labelled.items()}
     checks.check_spread(survey, schema, len(column_names(schema, levels)))
     centre, spread = [0.0], [1.0]
     for name in schema.x:
@@ -57,7 +54,7 @@ def bases_of(
     needed: Collection[int] | None = None,
 ) -> Bases:
     """Return the bases on distinct sites and times. An axis that is not `needed` gets none."""
-    spatial_rank = len(sites) if len(sites) <= SHORT_AXIS else len(sites) // 5
+    spatial_rank = len(sites) if len(sites) <= SHORT_TIME else len(sites) // 5
     linear_rank = int(np.clip(INTERACTION_COLUMNS // min(spatial_rank, SPACE_RANK), *LINEAR_RANKS))
 
     def build(number: int) -> Basis:
@@ -77,6 +74,7 @@ def bases_of(
         return moran_basis(
             points, geometry, exact=len(points) <= min(most, _MOST_EXACT), rank=rank,
             kernel=given.kernel, range_=range_, spectrum=given.spectrum,
+            short=SPACE_RANK if number == SPACE else SHORT_TIME,
         )  # fmt: skip
 
     spatial, *timed = each(build, range(SPACE, len(time)))

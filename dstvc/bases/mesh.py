@@ -84,6 +84,7 @@ def plan_mesh(bases: Bases, sites: Cloud, times: Cloud, observations: int, pairs
             return Mesh(site_nodes, time_nodes)
 
     least_sites, least_times = (max(_NODES_PER_VECTOR * rank, 256) for rank in bases.shape)
+    least_sites = max(least_sites, len(bases.space.knots))
     cells = min(_COARSE_CELLS, MOST_SUMS // pairs)
     most_times = max(least_times, min(cells // min(size[0], least_sites), 8192))
     if size[1] > 1.5 * most_times:

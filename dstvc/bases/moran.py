@@ -6,14 +6,13 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.bases.geometry import EARTH_RADIUS, Geometry, distances, similarity
 from dstvc.bases.points import centres, even_sample
 
 SPECTRA = ("auto", "positive", "full")
-SHORT_AXIS = 64  # up to this many points, "auto" leaves the spectrum to the likelihood
 TIE = 1e-7  # eigenvalues that differ by less than this share of the largest are one
 
 _SAMPLE = 16_384
@@ -83,18 +82,22 @@ def moran_basis(
     kernel: str = "exponential",
     range_: float | None = None,
     spectrum: str = "auto",
+    short: int = 64,
 ) -> Basis:
-    """Return at most `rank` vectors for distinct points in lexical order."""
+    """Return at most `rank` vectors for distinct points in lexical order.
+
+    On a `short` axis "auto" keeps every vector, and leaves the choice to the likelihood.
+    """
     if len(points) < 2:
         return Basis.empty(geometry, points.shape[1])
     if spectrum == "auto" and not exact:
         spectrum = "full"
-    elif spectrum == "auto" and len(points) > SHORT_AXIS:
+    elif spectrum == "auto" and len(points) > short:
         spectrum = "positive"
     sample = points if exact else points[even_sample(points, max(_SAMPLE, 4 * rank))]
     knots = points if exact else _knots(points, sample, geometry, max(rank + 1, 16))
     between = distances(geometry, knots, knots)
-    range_ = range_ or spanning_range(between) * (1 if exact else _KNOT_RANGE)
+    range_ = range_ or spanning_range(between, clusters=points.shape[1] > 1) * (1 if exact else _KNOT_RANGE)
     gram = similarity(kernel, between, range_)
     mean = gram.mean(axis=0)
     # The constant's eigenvalue becomes 0, below every one that is kept.
@@ -109,16 +112,21 @@ def moran_basis(
     return _leading(basis, rank)
 
 
-def spanning_range(between: Matrix) -> float:
+def spanning_range(between: Matrix, *, clusters: bool = False) -> float:
     """Return the longest edge of the minimum spanning tree, short of gaps and remote islands.
 
     Among the longest tenth of the edges, one that is over three times the next shorter is a gap,
-    and so are all longer ones.
+    and so are all longer ones. With `clusters` the gaps must leave a mainland, with a quarter of
+    the points: stations whose coordinates jitter are no islands.
     """
-    edges = np.sort(minimum_spanning_tree(csr_array(between)).data)
+    tree = minimum_spanning_tree(csr_array(between))
+    edges = np.sort(tree.data)
     longest = edges[-(max(1, len(edges) // 10) + 1) :]
-    jumps = np.flatnonzero(longest[1:] > _GAP * (1 + 1e-6) * longest[:-1])
-    return float(longest[jumps[0]] if jumps.size and len(edges) > 2 else edges[-1])
+    for edge in longest[:-1][longest[1:] > _GAP * (1 + 1e-6) * longest[:-1]]:
+        pieces = connected_components(tree - tree.multiply(tree > edge), directed=False)[1]
+        if len(edges) > 2 and (not clusters or 4 * np.bincount(pieces).max() >= len(pieces)):
+            return float(edge)
+    return float(edges[-1])
 
 
 def tied_groups(values: Vector) -> Index:

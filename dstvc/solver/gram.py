@@ -40,7 +40,7 @@ class Gram:
         return np.block([[blocks[i, j] if j <= i else blocks[j, i].T for j in size] for i in size])
 
     def within_rows(self, rows: Index, covariates: Index, slots: Index) -> Array:
-        """Return, for each row of Γ, the block of the (covariate, slot) pairs, sorted by covariate."""
+        """Return, for each row of Γ, the block of (covariate, slot) pairs in sorted order."""
         present, starts = np.unique(covariates, return_index=True)
         spans = [slice(a, b) for a, b in zip(starts, [*starts[1:], len(slots)], strict=True)]
         blocks = np.empty((len(rows), len(slots), len(slots)))

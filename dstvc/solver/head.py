@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.solver.layout import Layout, Prior, Term, Theta, log_spectrum, prior_sd
-from dstvc.solver.likelihood import Problem, factor, logdet_of
+from dstvc.solver.likelihood import Problem, factor, forward, logdet_of
 from dstvc.solver.schur import Conditioned, Joined, best_fit
 from dstvc.solver.threads import each
 
@@ -22,27 +22,43 @@ FIXED = Term(-1, ())
 
 
 def choose_head(
-    layout: Layout, terms: Iterable[Term], *, whole: int, mains: int, interaction: int
+    layout: Layout,
+    terms: Iterable[Term],
+    positive: frozenset[int],
+    undecided: frozenset[int],
+    limits: tuple[int, int, int],
 ) -> dict[Term, Index]:
     """Return the positions of each term's head among its columns.
 
-    `mains` bounds the columns of all main effects together, and `interaction` those of each one.
+    The limits are on all columns for there to be no tail, on those of the main effects together,
+    and on those of each interaction.
     """
-    sizes = {term: len(layout.columns(term)) for term in terms}
-    if sum(sizes.values()) <= whole:
-        return {term: np.arange(size) for term, size in sizes.items()}
-    main_sizes = np.array([size for term, size in sizes.items() if not term.is_interaction])
-    cap = int(main_sizes.max(initial=0))
-    while cap > _LEAST_HEAD and np.minimum(main_sizes, cap).sum() > mains:
+    whole, mains, interaction = limits
+    inside = {t: np.flatnonzero(layout.eigenvalues(t, positive - undecided)) for t in terms}
+    if sum(map(len, inside.values())) <= whole:
+        return inside
+    sizes = np.array([len(found) for term, found in inside.items() if not term.is_interaction])
+    cap = int(sizes.max(initial=0))
+    while cap > _LEAST_HEAD and np.minimum(sizes, cap).sum() > mains:
         cap -= 1
-    return {t: layout.leading(t, interaction if t.is_interaction else cap) for t in sizes}
+    return {
+        term: layout.leading(term, interaction if term.is_interaction else cap, positive, undecided)
+        for term in inside
+    }
 
 
-def candidate_head(layout: Layout, terms: Collection[Term]) -> dict[Term, Index]:
-    """Return the head that selection works on."""
+def candidate_head(
+    layout: Layout,
+    terms: Collection[Term],
+    positive: frozenset[int] | None = None,
+    undecided: frozenset[int] | None = None,
+) -> dict[Term, Index]:
+    """Return the head that selection works on; by default, before any spectrum is chosen."""
+    positive = layout.axes_with("positive") if positive is None else positive
+    undecided = layout.axes_with("auto") if undecided is None else undecided
     interactions = max(1, sum(term.is_interaction for term in terms))
     size = int(np.clip(_INTERACTION_COLUMNS // interactions, 2 * _LEAST_HEAD, INTERACTION_HEAD))
-    return choose_head(layout, terms, whole=ALL_IN_HEAD, mains=_MAIN_COLUMNS, interaction=size)
+    return choose_head(layout, terms, positive, undecided, (ALL_IN_HEAD, _MAIN_COLUMNS, size))
 
 
 @dataclass(frozen=True)
@@ -54,8 +70,27 @@ class Head:
     _blocks: dict[tuple[Term, Term], Matrix] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, problem: Problem, terms: Collection[Term]) -> "Head":
-        return cls(problem, candidate_head(problem.gram.layout, terms))
+    def of(
+        cls,
+        problem: Problem,
+        terms: Collection[Term],
+        positive: frozenset[int] | None = None,
+        undecided: frozenset[int] | None = None,
+    ) -> "Head":
+        return cls(problem, candidate_head(problem.gram.layout, terms, positive, undecided))
+
+    def narrowed(self, terms: Collection[Term], positive: frozenset[int], undecided: frozenset[int]) -> "Head":
+        """Return the head once more spectra are decided, with the blocks that still serve."""
+        head = Head.of(self.problem, terms, positive, undecided)
+        within = {
+            term: np.searchsorted(self.positions[term], new)
+            for term, new in head.positions.items()
+            if np.isin(new, self.positions[term]).all()
+        } | {FIXED: self.columns(FIXED)}
+        for (a, b), block in self._blocks.items():
+            if a in within and b in within:
+                head._blocks[a, b] = block[within[a]][:, within[b]]
+        return head
 
     @property
     def layout(self) -> Layout:
@@ -184,7 +219,7 @@ class Outsiders:
 
         def update(term: Term) -> None:
             right, old = scale[:, None] * between(term), self.candidates[term]
-            cross = solve_triangular(lower, right, lower=True, check_finite=False)
+            cross = forward(lower, right)
             self._crosses[term] = np.vstack([self._crosses[term], cross])
             self.candidates[term] = Conditioned(
                 old.gram - cross.T @ cross,

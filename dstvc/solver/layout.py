@@ -72,9 +72,9 @@ class Layout:
         slots = slice(0, 1) if term.axes[-1] == SPACE else self.bases.slots(term.axes[-1])
         return self.numbers[term.covariate, rows, slots].ravel()
 
-    def axes_with(self, spectrum: str) -> list[int]:
+    def axes_with(self, spectrum: str) -> frozenset[int]:
         axes = [SPACE, *range(len(self.bases.time))]
-        return [axis for axis in axes if self.basis(axis).spectrum == spectrum]
+        return frozenset(axis for axis in axes if self.basis(axis).spectrum == spectrum)
 
     def eigenvalues(self, term: Term, positive: frozenset[int]) -> Vector:
         """Return λ for each of the term's columns, and 0 for those outside the spectrum.
@@ -88,18 +88,19 @@ class Layout:
             product = np.outer(product, values).ravel()
         return product
 
-    def leading(self, term: Term, size: int) -> Index:
+    def leading(
+        self, term: Term, size: int, positive: frozenset[int], undecided: frozenset[int]
+    ) -> Index:
         """Return the positions of about `size` of the term's broadest columns, ties unparted.
 
-        They serve under either spectrum of an axis that leaves the choice open.
+        They serve under either spectrum of the `undecided` axes.
         """
-        positive = frozenset(self.axes_with("positive"))
-        narrow = self.eigenvalues(term, positive.union(self.axes_with("auto")))
-        wide = self.eigenvalues(term, positive)
+        narrow = self.eigenvalues(term, positive | undecided)
+        wide = self.eigenvalues(term, positive - undecided)
         place = np.minimum(
             np.where(narrow > 0, rankdata(-narrow, "min"), np.inf), 2 * rankdata(-wide, "min")
         )
-        return np.flatnonzero(rankdata(place, "min") <= size)
+        return np.flatnonzero((rankdata(place, "min") <= size) & (wide > 0))
 
 
 @dataclass(frozen=True)
@@ -118,4 +119,4 @@ def log_spectrum(eigenvalues: Vector) -> Vector:
 
 def prior_sd(theta: Theta, spectrum: Vector) -> Vector:
     """Return each column's prior sd in σ. A floor keeps products clear of subnormal numbers."""
-    return np.asarray(np.exp(0.5 * (theta.level + np.maximum(theta.alpha * spectrum, -60))))
+    return np.asarray(np.exp(0.5 * (theta.level + np.maximum(theta.alpha * spectrum, -80))))

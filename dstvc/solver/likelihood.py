@@ -61,11 +61,12 @@ def slope(
     edf: Vector,
     inverse_form: Callable[[Matrix], Matrix],
     spectra: list[Vector],
+    missing: Vector | None = None,
 ) -> Slope:
     """Return the derivatives, given û and 1 − diag(H⁻¹) over the terms' columns.
 
     In a column's log prior variance the gradient is (û²/σ² − edf)/2. `inverse_form` maps the rows
-    of a matrix B to B H⁻¹ B'.
+    of a matrix B to B H⁻¹ B'. If that is approximate, the outer product of `missing` makes up for it.
     """
     variance = problem.variance(residual)
     edges = np.cumsum([0, *map(len, spectra)])
@@ -76,6 +77,8 @@ def slope(
     moved = directions * estimate
     information = (moved @ moved.T - inverse_form(moved)) / (2 * variance)
     pull = moved @ estimate / variance
+    if missing is not None:
+        information += np.outer(directions @ missing, directions @ missing)
     if not problem.known:
         information -= np.outer(pull, pull) / (2 * problem.freedom)
     return Slope((pull - directions @ edf) / 2, information, np.split(edf, edges[1:-1]))
@@ -87,27 +90,29 @@ def factor(gram: Matrix, scale: Vector, ridge: Vector | float = 1.0) -> Matrix:
     Where columns overlap and the noise is tiny, rounding in `gram` can outweigh the ridge. The
     diagonal then grows by the least share that mends it.
     """
-    matrix = gram * scale * scale[:, None]
-    diagonal = matrix.diagonal() + ridge
     for share in (0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4):
+        matrix = gram * scale
+        matrix *= scale[:, None]
+        diagonal = matrix.diagonal() + ridge
         np.fill_diagonal(matrix, diagonal + share * diagonal.max(initial=0))
-        try:
-            return np.linalg.cholesky(matrix)
-        except np.linalg.LinAlgError:
-            continue
+        upper, failed = lapack.dpotrf(matrix.T, lower=False, overwrite_a=True)
+        if not failed:
+            return np.asarray(upper.T)
     raise np.linalg.LinAlgError("The Gram matrix is not positive semi-definite.")
 
 
 def inverted(lower: Matrix) -> Matrix:
-    """Return the inverse of a lower triangular matrix, by halves, so that products do the work."""
-    size = len(lower)
-    if size <= 64:
-        return np.asarray(lapack.dtrtri(lower.T, lower=False)[0].T) if size else lower
-    half = size // 2
-    result = np.zeros_like(lower)
-    result[:half, :half] = first = inverted(lower[:half, :half])
-    result[half:, half:] = second = inverted(lower[half:, half:])
-    result[half:, :half] = -second @ (lower[half:, :half] @ first)
+    """Return the inverse of a lower triangular matrix."""
+    return np.asarray(lapack.dtrtri(lower.T, lower=False)[0].T) if lower.size else lower
+
+
+def forward(lower: Matrix, right: Matrix) -> Matrix:
+    """Return lower⁻¹ right, in blocks. Unlike SciPy's solver, products let other threads run."""
+    result = np.empty(right.shape)
+    for start in range(0, len(lower), 128):
+        rows = slice(start, start + 128)
+        left = right[rows] - lower[rows, :start] @ result[:start]
+        np.matmul(inverted(lower[rows, rows]), left, out=result[rows])
     return result
 
 

@@ -89,7 +89,8 @@ class Margins:
         for p, entries in enumerate(active):
             # A slot that only a time process uses needs no sum over the spatial basis.
             spatial = entries[1:].any(axis=0)
-            for rows, used in (len(entries), spatial), (1, entries[0] & ~spatial):
+            depth = 1 + int(np.flatnonzero(entries.any(axis=1)).max(initial=0))
+            for rows, used in (depth, spatial), (1, entries[0] & ~spatial):
                 if used.any():
                     slots = np.flatnonzero(used)
                     parts.append((p, rows, slots, self.frame.part(rows, slots)))

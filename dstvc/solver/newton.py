@@ -12,7 +12,7 @@ from dstvc.solver.likelihood import Slope
 
 MOST_ALPHA = 200.0
 MOST_STEPS = 60
-_MOST_LEVEL = 40.0
+_MOST_LEVEL = 32.0
 
 
 class Point(Protocol):
@@ -30,9 +30,16 @@ At = TypeVar("At", bound=Point)
 
 
 def maximise(
-    evaluate: Callable[[list[Theta]], At], start: At, spectra: list[Vector], tolerance: float
+    evaluate: Callable[[list[Theta]], At],
+    start: At,
+    spectra: list[Vector],
+    tolerance: float,
+    trusted: Callable[[At], bool] = lambda _: True,
 ) -> tuple[At, bool]:
-    """Return the best point, and whether the gain left is below `tolerance`."""
+    """Return the best point, and whether the gain left is below `tolerance`.
+
+    The search ends early at a point that is not `trusted`.
+    """
     best, radius = start, 2.5
     for _ in range(MOST_STEPS):
         if not spectra:
@@ -44,6 +51,8 @@ def maximise(
         gained = trial.objective - best.objective
         if gained > 0:
             best = trial
+            if not trusted(best):
+                break
         if gained > 0.5 * promised:
             radius = min(2 * radius, 2.5)
         elif not gained > 0.1 * promised:
@@ -88,6 +97,6 @@ def _step(
         step = lsq_linear(root, target, (lower, upper), method="bvls", tol=1e-14).x
     moved = np.array(thetas) + (to_theta @ step).reshape(-1, 2)
     return (
-        [Theta(float(level), float(np.clip(alpha, 0, MOST_ALPHA))) for level, alpha in moved],
+        [Theta(float(min(level, _MOST_LEVEL)), float(np.clip(alpha, 0, MOST_ALPHA))) for level, alpha in moved],
         float(gradient @ step - 0.5 * np.sum((root @ step) ** 2)),
     )

@@ -28,8 +28,11 @@ class Patches:
     in_tail: Mask
 
 
-def make_patches(gram: Gram, columns: Index, head: Index) -> list[Patches]:
-    """Return patches that cover the tail. `head` holds positions within `columns`."""
+def make_patches(gram: Gram, columns: Index, head: Index, rough: bool) -> list[Patches]:
+    """Return patches that cover the tail. `head` holds positions within `columns`.
+
+    `rough` ones are narrow: cheaper to make, and good enough for one solve.
+    """
     layout = gram.layout
     position = np.full(layout.size, -1)
     position[columns] = np.arange(len(columns))
@@ -42,7 +45,9 @@ def make_patches(gram: Gram, columns: Index, head: Index) -> list[Patches]:
         slots, covariates = np.nonzero((layout.gamma(position)[:, rows] >= 0).any(axis=1).T)
         if not rows.size:
             continue
-        width = np.clip(_PATCH_NUMBERS // (len(rows) * len(slots)), 16, _PATCH_WIDTH)
+        width = np.clip(
+            _PATCH_NUMBERS // (len(rows) * len(slots)), 16, _PATCH_WIDTH // (4 if rough else 1)
+        )
         for band in np.array_split(np.arange(len(slots)), -(-len(slots) // width)):
             band = band[np.argsort(covariates[band], kind="stable")]
             numbers = layout.numbers[covariates[band], rows[:, None], slots[band]]
@@ -56,15 +61,18 @@ def make_patches(gram: Gram, columns: Index, head: Index) -> list[Patches]:
 
 
 class Root:
-    """R, with R R' ≈ H⁻¹ and log|H| ≈ `logdet`. It acts on the rows of a matrix."""
+    """R, with R R' ≈ H⁻¹ and log|H| ≈ `logdet`. It acts on the rows of a matrix.
+
+    Patches are kept in float32, since reading them is most of the cost of applying them.
+    """
 
     def __init__(
         self, head: Index, head_gram: Matrix, patches: list[Patches], scale: Vector, ridge: Vector
     ) -> None:
         self._head, self._patches = head, patches
-        self._inverses = [np.empty_like(group.grams) for group in patches]
-        self._size = len(scale)
-        padded = np.append(scale, 0)
+        self._inverses = [np.empty(group.grams.shape, np.float32) for group in patches]
+        padded, variance = np.append(scale, 0), np.zeros(len(scale) + 1)
+        self.tail_variance = variance[:-1]  # the part of diag(R R') that the patches give
 
         def factor_head() -> float:
             lower = factor(head_gram, scale[head], ridge[head])
@@ -77,7 +85,13 @@ class Root:
             group, inverses, total = patches[job[0]], self._inverses[job[0]], 0.0
             for row in range(job[1], min(job[1] + 16, len(inverses))):
                 lower = factor(group.grams[row], padded[group.positions[row]])
-                np.multiply(inverted(lower), group.in_tail[row][:, None], out=inverses[row])
+                inverse = inverted(lower)
+                inverse[~group.in_tail[row]] = 0
+                variance[group.positions[row]] = np.einsum("ij,ij->j", inverse, inverse)
+                # Tiny entries would turn subnormal in products, which is slow.
+                np.multiply(
+                    inverse, np.abs(inverse) > 1e-14, out=inverses[row], casting="same_kind"
+                )
                 total += 2 * np.log(lower.diagonal()[group.in_tail[row]]).sum()
             return total
 
@@ -89,7 +103,7 @@ class Root:
         padded = np.pad(rows, ((0, 0), (0, 1))).T
         result = np.zeros_like(padded)
         for group, inverses in zip(self._patches, self._inverses, strict=True):
-            result[group.positions] = inverses @ padded[group.positions]
+            result[group.positions] = inverses @ padded[group.positions].astype(np.float32)
         result[self._head] = self.head_inverse @ padded[self._head]
         return np.ascontiguousarray(result[:-1].T)
 
@@ -98,17 +112,11 @@ class Root:
         padded = np.pad(rows, ((0, 0), (0, 1))).T
         result = np.zeros_like(padded)
         for group, inverses in zip(self._patches, self._inverses, strict=True):
-            result[group.positions] = inverses.transpose(0, 2, 1) @ padded[group.positions]
+            result[group.positions] = inverses.transpose(0, 2, 1) @ padded[group.positions].astype(
+                np.float32
+            )
         result[self._head] += self.head_inverse.T @ padded[self._head]
         return np.ascontiguousarray(result[:-1].T)
-
-    @cached_property
-    def tail_variance(self) -> Vector:
-        """The part of diag(R R') that the patches give."""
-        result = np.zeros(self._size + 1)
-        for group, inverses in zip(self._patches, self._inverses, strict=True):
-            result[group.positions] = np.einsum("rij,rij->rj", inverses, inverses)
-        return result[:-1]
 
     @cached_property
     def variance(self) -> Vector:

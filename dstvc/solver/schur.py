@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.solver.layout import Theta, prior_sd
-from dstvc.solver.likelihood import Problem, Slope, factor, inverted, logdet_of, slope
+from dstvc.solver.likelihood import Problem, Slope, factor, forward, inverted, logdet_of, slope
 from dstvc.solver.newton import maximise
 
 _ALPHAS = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
@@ -24,8 +24,9 @@ class Conditioned:
     logdet: float
 
     def take(self, columns: Index) -> "Conditioned":
-        gram = self.gram[np.ix_(columns, columns)]
-        return Conditioned(gram, self.score[columns], self.residual, self.logdet)
+        return Conditioned(
+            self._block(columns, columns), self.score[columns], self.residual, self.logdet
+        )
 
     def given(
         self, joining: Index, scale: Vector, keep: Index, ridge: float = 1.0
@@ -33,16 +34,26 @@ class Conditioned:
         """Return the `keep` columns once the `joining` ones, with prior sd `scale`, are in."""
         if not joining.size:
             return self.take(keep)
-        lower = factor(self.gram[np.ix_(joining, joining)], scale, ridge)
-        right = np.column_stack([self.gram[np.ix_(joining, keep)], self.score[joining]])
-        solved = solve_triangular(lower, scale[:, None] * right, lower=True, check_finite=False)
-        cross, score = solved[:, :-1], solved[:, -1]
+        lower = factor(self._block(joining, joining), scale, ridge)
+        cross = forward(lower, scale[:, None] * self._block(joining, keep))
+        score = solve_triangular(lower, scale * self.score[joining], lower=True, check_finite=False)
+        explained = cross.T @ cross
         return Conditioned(
-            self.gram[np.ix_(keep, keep)] - cross.T @ cross,
+            np.subtract(self._block(keep, keep), explained, out=explained),
             self.score[keep] - score @ cross,
             self.residual - score @ score,
             self.logdet + logdet_of(lower),
         )
+
+    def _block(self, rows: Index, columns: Index) -> Matrix:
+        return self.gram[_as_run(rows)][:, _as_run(columns)]
+
+
+def _as_run(positions: Index) -> Index | slice:
+    """Return consecutive positions as a slice, which copies nothing."""
+    if positions.size and (np.diff(positions) == 1).all():
+        return slice(positions[0], positions[-1] + 1)
+    return positions
 
 
 class Joined:
@@ -96,19 +107,37 @@ def best_fit(
     information = np.maximum(candidate.gram.diagonal(), 1e-10 * size)
     guess = diagonal_guess(information, candidate.score**2 / variance, spectrum, size)
     points = [evaluate([theta]) for theta in (start, guess) if theta is not None]
-    best = max(points, key=lambda point: point.objective)
-    if not np.isfinite(best.objective):
+    points = [point for point in points if np.isfinite(point.objective)]
+    if not points:
         return evaluate([Theta(-np.log(size) - 10, 1.0)])
-    return maximise(evaluate, best, [spectrum], tolerance)[0]
+    # From a plateau no step leads back, so a start there does not replace the guess.
+    if start is None or start.alpha <= _steepest(spectrum):
+        points = [max(points, key=lambda point: point.objective)]
+    found = (maximise(evaluate, point, [spectrum], tolerance)[0] for point in points)
+    return max(found, key=lambda point: point.objective)
+
+
+def _steepest(spectrum: Vector) -> float:
+    """Return the α past which only the first column counts, so that l hardly depends on α."""
+    return float(-3 / spectrum[spectrum < 0].max()) if spectrum.min() < 0 else np.inf
 
 
 def diagonal_guess(information: Vector, evidence: Vector, spectrum: Vector, size: float) -> Theta:
     """Return the best θ on a grid, as if columns with these Z'Z and (Z'y)²/σ² were orthogonal."""
-    alphas = np.array(_ALPHAS if np.ptp(spectrum) else [1.0])
     highest = np.log(max(np.max(evidence / information**2), 1 / size))
-    levels = np.linspace(-np.log(size) - 3, highest, 16)
-    prior = np.exp(levels)[:, None, None] * np.exp(np.maximum(np.outer(alphas, spectrum), -60))
-    grown = 1 + prior * information
-    gain = (prior * evidence / grown - np.log(grown)).sum(axis=-1)
-    i, j = np.unravel_index(gain.argmax(), gain.shape)
-    return Theta(float(levels[i]), float(alphas[j]))
+    levels = np.linspace(-np.log(size) - 4, highest, 16)
+    alphas = [a for a in _ALPHAS if a <= _steepest(spectrum)] if np.ptp(spectrum) else [1.0]
+    grid = [Theta(float(level), alpha) for alpha in alphas for level in levels]
+    return grid[int(diagonal_gains(information, evidence, spectrum, grid).argmax())]
+
+
+def diagonal_gains(
+    information: Vector, evidence: Vector, spectrum: Vector, thetas: list[Theta]
+) -> Vector:
+    """Return what such orthogonal columns add to l at each θ."""
+    gains = []
+    for part in np.array_split(np.array(thetas), 1 + len(thetas) * len(spectrum) // 2**16):
+        prior = np.exp(part[:, :1] + np.maximum(part[:, 1:] * spectrum, -80))
+        grown = 1 + prior * information
+        gains.append((prior / grown) @ evidence - np.log(grown).sum(axis=1))
+    return 0.5 * np.concatenate(gains)

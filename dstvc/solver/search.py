@@ -4,72 +4,82 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dstvc.arrays import Vector
+from dstvc.arrays import Mask, Vector
+from dstvc.solver.faint import inside_evidence, outside_evidence
 from dstvc.solver.head import Head
 from dstvc.solver.layout import Prior, Term, Theta, log_spectrum
 from dstvc.solver.likelihood import Problem
+from dstvc.solver.schur import diagonal_gains, diagonal_guess
 from dstvc.solver.selection import Rules, Selection
 from dstvc.solver.whole import Solved, Whole
 
 EXACT_COLUMNS = 3000  # a model up to this size is factored whole in the end
 SEARCH_COLUMNS = 1000  # and up to this size at every step
 _MOST_ROUNDS = 4
+_ROUGH, _FINE, _EXACT = 10.0, 0.3, 1e-4  # the gain in l that a refit may leave
+_MOST_CALIBRATIONS = 12
+_WORTH_A_TRY = -2.0  # the rough log Bayes factor from which a faint term is fitted
 
 
 @dataclass(frozen=True)
 class Found:
     """A model, what each candidate adds to l, and whether the search for θ settled.
 
-    `refits` is false where the published procedure has already fitted every column.
+    `refits` is false where the published procedure has already fitted every column. `faint` holds
+    the terms that a Bayes factor let in.
     """
 
     point: Solved
     gains: dict[Term, float]
     settled: bool = True
     refits: bool = True
+    faint: frozenset[Term] = frozenset()
 
 
 def search(problem: Problem, rules: Rules, earlier: Found | None = None) -> Found:
     """Select on the head and refit on all columns. `earlier` is a start from a like problem."""
-    head = Head.of(problem, list(rules.candidates))
     if earlier is not None and rules.refined:
-        found = refit(moved(earlier, problem), rules)
-        selection = Selection(head, rules, found.point.prior)
+        found, again = moved(earlier, problem), True
+        head = Head.of(problem, rules.candidates, found.point.model.positive, frozenset())
+        selection = Selection(
+            head, replace(rules, keep=rules.keep | found.faint), found.point.prior
+        )
     else:
-        selection = Selection.run(head, rules)
+        selection = Selection.run(problem, rules)
+        head = selection.head
         point = Whole.of(problem, selection.prior, SEARCH_COLUMNS).at(selection.prior)
-        cut = _tail(head, point).any()
-        found = refit(Found(point, selection.gains, refits=rules.refined or cut), rules)
-        if not (rules.refined and cut):
-            return found
+        again = bool(_tail(head, point).any())
+        point = _regridded(point) if again else point
+        found = Found(point, selection.gains, refits=rules.refined or again)
+    if not rules.refined:
+        return refit(found, rules)
 
     # What the head leaves out leaks into other terms. So look again with the tail taken from y.
-    for _ in range(_MOST_ROUNDS):
-        selection.head, selection.prior = _without_tail(head, found.point), found.point.prior
-        kept = found.point.prior
+    found = refit(found, rules, _ROUGH)
+    for _ in range(_MOST_ROUNDS if again else 0):
+        point = found.point
+        selection.head, selection.prior = _without_tail(head, point), point.prior
         if not selection.revise():
             break
-        prior = selection.prior
-        if prior.positive == kept.positive:
-            prior = Prior(
-                {t: kept.thetas.get(t, new) for t, new in prior.thetas.items()}, prior.positive
-            )
-        point = Whole.of(problem, prior, SEARCH_COLUMNS).at(prior, found.point.mean)
-        found = refit(replace(found, point=point), rules)
-    return replace(found, gains=selection.gains)
+        held = point.prior.thetas
+        thetas = {term: held.get(term, new) for term, new in selection.prior.thetas.items()}
+        found = refit(replace(found, point=_with_terms(point, thetas)), rules, _ROUGH)
+    return _with_faint_terms(replace(found, gains=selection.gains), head, rules)
 
 
-def refit(found: Found, rules: Rules) -> Found:
+def refit(found: Found, rules: Rules, tolerance: float = _FINE) -> Found:
     """Return the model with θ at the maximum of the whole likelihood."""
     if not found.refits:
         return found
     point = found.point
-    if point.model.exact:
-        point, settled = point.refitted(1e-4)
-    else:
-        if point.model.overlap is None:
-            point = point.refitted(20)[0].calibrated(rules.seed)
-        point, settled = point.refitted(0.2)
+    if point.model.exact and tolerance < _ROUGH:
+        tolerance = _EXACT
+    for _ in range(_MOST_CALIBRATIONS):
+        point, settled = (point if point.trusted else point.calibrated(rules.seed)).refitted(
+            tolerance
+        )
+        if point.trusted:
+            break
     return replace(found, point=point, settled=settled)
 
 
@@ -84,34 +94,88 @@ def moved(found: Found, problem: Problem) -> Found:
 
 
 def factored(found: Found, *, polish: bool) -> Found:
-    """Return the model factored whole if it is small enough, with θ at the exact maximum if asked."""
+    """Return the model factored whole if it is small enough; `polish` refits θ on that."""
     point = found.point
     if point.model.exact or len(point.scale) - point.model.fixed > EXACT_COLUMNS:
         return found
     point = Whole.of(point.model.problem, point.prior, EXACT_COLUMNS).at(point.prior)
     if not (polish and found.refits):
         return replace(found, point=point)
-    point, settled = point.refitted(0.05)
+    point, settled = point.refitted(_FINE / 4)
     return replace(found, point=point, settled=settled)
 
 
 def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
     """Return rough coefficients with every candidate in, at no search for θ.
 
-    Each term's prior variance is a tenth of that of the response about its fixed effects.
+    Each term gets a tenth of the variance of one observation's noise.
     """
     layout = problem.gram.layout
-    positive = frozenset(layout.axes_with("positive"))
+    positive = layout.axes_with("positive")
     strength = 0.1 * problem.observations / problem.gram.border[0, 0]
     thetas = {}
     for term in rules.candidates:
         total = np.exp(log_spectrum(layout.eigenvalues(term, positive))).sum()
         thetas[term] = Theta(float(np.log(strength / total)), 1.0)
     prior = Prior(thetas, positive)
-    return Whole.of(problem, prior, 0).at(prior, start).mean
+    return Whole.of(problem, prior, 0, rough=True).at(prior, start).mean
 
 
-def _tail(head: Head, point: Solved) -> Vector:
+def _with_faint_terms(found: Found, head: Head, rules: Rules) -> Found:
+    """Return the refitted model, with the interactions that only their whole basis shows."""
+    point, layout = found.point, head.layout
+    thetas = point.prior.thetas
+
+    def is_open(term: Term) -> bool:
+        # An interaction with a column for most cells is hard to tell from the noise.
+        cells = np.prod([float(layout.basis(axis).points) for axis in term.axes])
+        rank = np.count_nonzero(layout.eigenvalues(term, point.model.positive))
+        implied = term.is_interaction and all(parent in thetas for parent in term.parents)
+        return bool(implied and 2 * len(head.positions[term]) < rank < cells / 2)
+
+    open_ = [term for term in rules.candidates if term not in thetas and is_open(term)]
+    tried = {
+        t: theta for t, (log, theta) in outside_evidence(point, open_).items() if log > _WORTH_A_TRY
+    }
+    faint = found.faint.union(tried)
+    found = refit(replace(found, point=_with_terms(point, thetas | tried)), rules)
+    dropped = {term for term in faint if inside_evidence(found.point, term) < 0}
+    if dropped:
+        thetas = {t: theta for t, theta in found.point.prior.thetas.items() if t not in dropped}
+        found = refit(replace(found, point=_with_terms(found.point, thetas)), rules)
+    return replace(found, faint=faint - dropped)
+
+
+def _regridded(point: Solved) -> Solved:
+    """Return the point with a fresh θ for terms whose head misjudged how their spectrum falls."""
+    information, score = point.by_column
+    thetas = []
+    for term, theta, spectrum in zip(
+        point.model.terms, point.thetas, point.model.spectra, strict=True
+    ):
+        span = point.model.span(term)
+        size = float(point.model.problem.gram.diagonal[point.model.columns[span]].mean())
+        columns = (
+            np.maximum(information[span], 1e-10 * size),
+            score[span] ** 2 / point.variance,
+            spectrum,
+        )
+        guess = diagonal_guess(*columns, size) if term.is_interaction else theta
+        old, new = diagonal_gains(*columns, [theta, guess])
+        thetas.append(guess if new > old + 1 else theta)
+    if thetas == point.thetas:
+        return point
+    return max(point, Solved(point.model, thetas, point.mean), key=lambda at: at.objective)
+
+
+def _with_terms(point: Solved, thetas: dict[Term, Theta]) -> Solved:
+    if sorted(thetas) == point.model.terms:
+        return point
+    prior = Prior(thetas, point.model.positive)
+    return Whole.of(point.model.problem, prior, SEARCH_COLUMNS).at(prior, point.mean)
+
+
+def _tail(head: Head, point: Solved) -> Mask:
     """Return which of the point's columns lie outside the selection's head."""
     inside = [np.arange(point.model.fixed), *map(head.columns, point.model.terms)]
     return ~np.isin(point.model.columns, np.concatenate(inside))

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dstvc.solver.head import Head, Outsiders
-from dstvc.solver.layout import Layout, Prior, Term, Theta, log_spectrum
+from dstvc.solver.layout import SPACE, Layout, Prior, Term, Theta, log_spectrum
+from dstvc.solver.likelihood import Problem
 from dstvc.solver.schur import Conditioned, Joined
 from dstvc.solver.threads import each
 
@@ -42,30 +43,33 @@ class Selection:
     _tried: dict[Term, Theta] = field(default_factory=dict)
 
     @classmethod
-    def run(cls, head: Head, rules: Rules) -> "Selection":
+    def run(cls, problem: Problem, rules: Rules) -> "Selection":
         """Return the published procedure's choice, revised if the rules ask for that."""
-        search = cls(head, rules, Prior({}, frozenset(head.layout.axes_with("positive"))))
+        layout = problem.gram.layout
+        undecided, prior = layout.axes_with("auto"), Prior({}, layout.axes_with("positive"))
+        search = cls(Head.of(problem, rules.candidates), rules, prior)
         mains = [term for term in rules.candidates if not term.is_interaction]
         search._sweep(mains)
-        search._choose_spectra()
+        search._sweep(mains, undecided)
+        # Space's main effects hold all its vectors, so they settle it. A time axis can be mimicked
+        # by another, so its interactions get a say too.
+        undecided = undecided - {SPACE} if rules.refined else frozenset()
+        search.head = search.head.narrowed(rules.candidates, search.prior.positive, undecided)
         for _ in range(_MOST_SWEEPS):
             if search._sweep(mains) < (_SETTLED if rules.refined else 1e-3):
                 break
         search._add([term for term in rules.candidates if term.is_interaction])
         if rules.refined:
-            search.revise()
+            search.revise(undecided)
         return search
 
-    def revise(self) -> bool:
+    def revise(self, undecided: frozenset[int] = frozenset()) -> bool:
         """Refit each θ, prune, and recheck what was left out. Return whether the choice changed."""
         before = self._choice()
         for _ in range(_MOST_SWEEPS):
-            current = self._choice()
-            parents = {parent for term in self.prior.thetas for parent in term.parents}
-            self._sweep(
-                [t for t in self.rules.candidates if t in self.prior.thetas or t in parents]
-            )
-            self._choose_spectra()
+            current, chosen = self._choice(), self.prior.thetas
+            due = {parent for term in chosen for parent in term.parents}.union(chosen)
+            self._sweep([term for term in self.rules.candidates if term in due], undecided)
             self._add([term for term in self.rules.candidates if term not in self.prior.thetas])
             if self._choice() == current:
                 break
@@ -92,24 +96,39 @@ class Selection:
         forced = self.rules.penalty is None or term in self.rules.keep
         return forced or implied or self._profit(term) > 0
 
-    def _sweep(self, terms: list[Term]) -> float:
-        """Refit and keep or drop each term in turn. Return how far the criterion fell."""
-        thetas, values = self.prior.thetas, []
+    def _sweep(self, terms: list[Term], undecided: frozenset[int] = frozenset()) -> float:
+        """Refit and keep or drop each term in turn. Return how far the criterion fell.
+
+        Each `undecided` axis then takes the spectrum that its terms favour.
+        """
+        thetas, positive, values = self.prior.thetas, self.prior.positive, []
+        others: dict[int, dict[Term, Joined]] = {}
 
         def reconsider(term: Term, candidate: Conditioned) -> None:
             self._fit(term, candidate)
+            thetas.pop(term, None)
+            value = 2 * self.head.problem.loglik(candidate.logdet, candidate.residual)
             if self._wanted(term):
                 thetas[term] = self._tried[term]
-            else:
-                thetas.pop(term, None)
-            value = 2 * self.head.problem.loglik(candidate.logdet, candidate.residual)
-            value += 2 * self.gains[term] * (term in thetas)
-            size = sum(parameters(self.head.layout, t, self.prior.positive) for t in thetas)
+                value += 2 * self.gains[term]
+                for axis in undecided.intersection(term.axes):
+                    other = self.head.best_fit(
+                        term, candidate, positive ^ {axis}, thetas[term], 0.05
+                    )
+                    others.setdefault(axis, {})[term] = other
+            size = sum(parameters(self.head.layout, t, positive) for t in thetas)
             values.append(value - (self.rules.penalty or 0) * size)
 
-        before = set(thetas)
+        before = self._choice()
         self.head.visit(terms, self.prior, reconsider)
-        return np.inf if before != set(thetas) else values[-1] - values[0] if values else 0.0
+        for axis, fits in others.items():
+            gain = sum(other.gain - self.gains[term] for term, other in fits.items())
+            if gain > (-_SPECTRUM_MARGIN if axis in positive else _SPECTRUM_MARGIN):
+                thetas.update({term: other.thetas[0] for term, other in fits.items()})
+                self.prior = Prior(thetas, self.prior.positive ^ {axis})
+        if self._choice() != before:
+            return np.inf
+        return values[-1] - values[0] if values else 0.0
 
     def _add(self, terms: list[Term]) -> None:
         """With every θ held, add the best of the terms for as long as one is wanted."""
@@ -124,27 +143,3 @@ class Selection:
             best = max(wanted, key=self._profit)
             self.prior.thetas[best] = self._tried[best]
             outside.admit(best, self.prior)
-
-    def _choose_spectra(self) -> None:
-        """Give each undecided axis the spectrum that its selected terms favour."""
-        positive, thetas = self.prior.positive, self.prior.thetas
-        axes = [a for a in self.head.layout.axes_with("auto") if any(a in t.axes for t in thetas)]
-        gains = dict.fromkeys(axes, 0.0)
-        found: dict[int, dict[Term, Theta]] = {axis: {} for axis in axes}
-
-        def compare(term: Term, candidate: Conditioned) -> None:
-            for axis in gains.keys() & term.axes:
-                now, other = (
-                    self.head.best_fit(term, candidate, spectra, thetas[term], 0.05)
-                    for spectra in (positive, positive ^ {axis})
-                )
-                gains[axis] += other.gain - now.gain
-                found[axis][term] = other.thetas[0]
-
-        if axes:
-            self.head.visit(list(thetas), self.prior, compare)
-        for axis in axes:
-            if gains[axis] > (-_SPECTRUM_MARGIN if axis in positive else _SPECTRUM_MARGIN):
-                self.prior = Prior(
-                    {**self.prior.thetas, **found[axis]}, self.prior.positive ^ {axis}
-                )

@@ -11,12 +11,13 @@ from dstvc.solver.krylov import Powers, Product, conjugate_gradients, lanczos
 from dstvc.solver.layout import Prior, Term, Theta, log_spectrum, prior_sd
 from dstvc.solver.likelihood import Problem, Slope, slope
 from dstvc.solver.newton import maximise
+from dstvc.solver.overlap import Overlap
 from dstvc.solver.preconditioner import Patches, Root, make_patches
 from dstvc.solver.threads import each
 
 _MAIN_COLUMNS = 2000
 _INTERACTION_COLUMNS = 400  # shared among the interactions' heads
-_PROBES_AT_ONCE = 4
+_PROBES_AT_ONCE = 12
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,10 @@ class Whole:
     head_gram: Matrix
     patches: list[Patches]
     product: Product
-    overlap: Vector | None = None
+    overlap: Overlap | None = None
 
     @classmethod
-    def of(cls, problem: Problem, prior: Prior, dense: int) -> "Whole":
+    def of(cls, problem: Problem, prior: Prior, dense: int, *, rough: bool = False) -> "Whole":
         """Return the model, factored whole if it has at most `dense` columns."""
         layout, terms = problem.gram.layout, sorted(prior.thetas)
         spectra = [log_spectrum(layout.eigenvalues(term, prior.positive)) for term in terms]
@@ -48,11 +49,9 @@ class Whole:
         columns = np.concatenate([np.arange(layout.fixed), *groups])
         if len(columns) - layout.fixed > dense:
             share = _INTERACTION_COLUMNS // max(1, sum(term.is_interaction for term in terms))
-            chosen = choose_head(layout, terms, whole=0, mains=_MAIN_COLUMNS, interaction=share)
-            groups = [
-                layout.columns(t)[chosen[t][m[chosen[t]]]]
-                for t, m in zip(terms, inside, strict=True)
-            ]
+            mains = _MAIN_COLUMNS // (4 if rough else 1)
+            chosen = choose_head(layout, terms, prior.positive, frozenset(), (0, mains, share))
+            groups = [layout.columns(term)[chosen[term]] for term in terms]
         groups = [np.arange(layout.fixed), *groups]
         head = np.flatnonzero(np.isin(columns, np.concatenate(groups)))
         return cls(
@@ -63,7 +62,7 @@ class Whole:
             [spectrum[mask] for spectrum, mask in zip(spectra, inside, strict=True)],
             head,
             problem.gram.dense(groups),
-            make_patches(problem.gram, columns, head),
+            make_patches(problem.gram, columns, head, rough),
             problem.gram.product(columns),
         )
 
@@ -74,6 +73,11 @@ class Whole:
     @property
     def exact(self) -> bool:
         return not self.patches
+
+    def span(self, term: Term) -> slice:
+        """Return where a term's columns lie."""
+        edges = self.fixed + np.cumsum([0, *map(len, self.spectra)])
+        return slice(*edges[self.terms.index(term) :][:2])
 
     def at(self, prior: Prior, start: Vector | None = None) -> "Solved":
         return Solved(self, [prior.thetas[term] for term in self.terms], start)
@@ -144,10 +148,27 @@ class Solved:
         return np.asarray(self.scale**2 * self.model.problem.gram.diagonal[self.model.columns])
 
     @property
+    def trusted(self) -> bool:
+        """Whether `objective` holds the overlap as it is here."""
+        overlap = self.model.overlap
+        return self.model.exact or (overlap is not None and overlap.holds(self.information))
+
+    @cached_property
+    def by_column(self) -> tuple[Vector, Vector]:
+        """Z'Z and Z'y of each column, given all the others."""
+        problem, columns = self.model.problem, self.model.columns
+        score = problem.score[columns] - self.model.product((self.scale * self.estimate)[None])[0]
+        edf = np.clip(self.edf, 1e-300, 1 - 1e-12)
+        information = edf / (1 - edf) / self.scale**2
+        # Rounding hides a tiny edf, and the column is then taken as it stands.
+        diagonal = problem.gram.diagonal[columns]
+        return np.where(self.information > 1e-9, information, diagonal), score / (1 - edf)
+
+    @property
     def objective(self) -> float:
         logdet = self.root.logdet
         if self.model.overlap is not None:
-            logdet -= self.model.overlap @ np.log1p(self.information)
+            logdet -= self.model.overlap.loss(self.information)
         return self.model.problem.loglik(logdet, self.residual)
 
     @cached_property
@@ -155,7 +176,7 @@ class Solved:
         """Each column's effective number of parameters, as `objective` has it."""
         edf = 1 - self.ridge * self.root.variance
         if self.model.overlap is not None:
-            edf -= self.model.overlap * self.information / (1 + self.information)
+            edf -= self.model.overlap.excess(self.information)
         return np.asarray(edf)
 
     @cached_property
@@ -166,9 +187,11 @@ class Solved:
             half = self.root.whiten(np.pad(rows, ((0, 0), (fixed, 0))))
             return np.asarray(half @ half.T)
 
+        overlap = self.model.overlap
+        missing = None if overlap is None else overlap.curvature(self.information)[fixed:]
         return slope(
             self.model.problem, self.residual, self.estimate[fixed:], self.edf[fixed:], form,
-            self.model.spectra,
+            self.model.spectra, missing,
         )  # fmt: skip
 
     def probe(self, count: int, seed: list[int], tolerance: float) -> tuple[Matrix, Powers]:
@@ -179,7 +202,7 @@ class Solved:
             root = self.root
             return lanczos(lambda v: root.whiten(self.times(root.colour(v))), probes, tolerance)
 
-        parts = each(run, np.array_split(signs, -(-count // _PROBES_AT_ONCE)))
+        parts = each(run, np.array_split(signs, max(2, count // _PROBES_AT_ONCE)))
         return signs, Powers(
             np.vstack([part.inverse_root for part in parts]),
             np.vstack([part.root for part in parts]),
@@ -192,18 +215,18 @@ class Solved:
 
         With B = I + Δ, H⁻¹ = RR' − RΔR' + R ΔB⁻¹Δ R'. The middle part has next to no diagonal,
         since Δ is zero within a patch. The last is a square, which few probes measure well even
-        for a faint term. It enters log|H| as −Σ overlap · log(1 + information).
+        for a faint term.
         """
         if self.model.exact:
             return self
         _, powers = self.probe(8, [seed, 0], 0.05)
         excess = (self.root.colour(powers.root - powers.inverse_root) ** 2).mean(axis=0)
-        excess = np.minimum(self.ridge * excess, 0.9 * np.maximum(1 - self.root.variance, 0))
-        overlap = excess * (1 + self.information) / np.maximum(self.information, 1e-12)
+        edf = self.ridge * np.maximum(1 - self.root.variance, 0)
+        overlap = Overlap.measured(np.minimum(excess, 0.9 * edf), edf, self.information)
         return Solved(replace(self.model, overlap=overlap), self.thetas, self.mean, self.root)
 
     def refitted(self, tolerance: float) -> tuple["Solved", bool]:
-        """Return the point at the best θ, and whether the search settled."""
+        """Return the point at the best θ, and whether the search settled or the overlap ran out."""
         guess = self.mean
 
         def evaluate(thetas: list[Theta]) -> Solved:
@@ -212,4 +235,4 @@ class Solved:
             guess = point.mean
             return point
 
-        return maximise(evaluate, self, self.model.spectra, tolerance)
+        return maximise(evaluate, self, self.model.spectra, tolerance, lambda at: at.trusted)

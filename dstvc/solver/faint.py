@@ -1,0 +1,58 @@
+"""Interactions that are spread too thinly over their columns for the head to judge.
+
+With a few observations to a column, BIC's price is far above what such a term can ever gain, yet
+leaving it out makes the intervals too narrow. So where both of its main effects are selected, a
+Bayes factor decides. Its prior has the term's variance uniform up to that of the smaller main
+effect: data that rule out most of that range reject the term, and data that cannot need not.
+"""
+
+import numpy as np
+from scipy.special import logsumexp
+
+from dstvc.arrays import Vector
+from dstvc.solver.layout import Term, Theta, log_spectrum, prior_sd
+from dstvc.solver.schur import diagonal_gains
+from dstvc.solver.whole import Solved
+
+_SHARES = np.geomspace(1e-6, 1, 37)  # of the largest variance
+
+
+def outside_evidence(point: Solved, terms: list[Term]) -> dict[Term, tuple[float, Theta]]:
+    """Return the log Bayes factor and a θ for terms outside the model, roughly."""
+    if not terms:
+        return {}
+    problem = point.model.problem
+    score = problem.score - problem.gram.times(point.mean)
+    found = {}
+    for term in terms:
+        spectrum = log_spectrum(problem.gram.layout.eigenvalues(term, point.model.positive))
+        columns = problem.gram.layout.columns(term)[np.isfinite(spectrum)]
+        spectrum, information = spectrum[np.isfinite(spectrum)], problem.gram.diagonal[columns]
+        # The model's own terms take up some of each column. The finest ones show how much.
+        finest = spectrum <= np.median(spectrum)
+        left = np.sum(score[columns[finest]] ** 2) / point.variance / information[finest].sum()
+        information = min(left, 1) * information
+        found[term] = _weigh(point, term, spectrum, information, score[columns])
+    return found
+
+
+def inside_evidence(point: Solved, term: Term) -> float:
+    """Return the log Bayes factor of a term in the model, from each column given all others."""
+    span, spectrum = point.model.span(term), point.model.spectra[point.model.terms.index(term)]
+    return _weigh(point, term, spectrum, *(values[span] for values in point.by_column))[0]
+
+
+def _weigh(
+    point: Solved, term: Term, spectrum: Vector, information: Vector, score: Vector
+) -> tuple[float, Theta]:
+    """Integrate over the prior, with columns of this Z'Z and Z'y taken as orthogonal."""
+    parents = [point.prior.thetas[parent] for parent in term.parents]
+    largest = min(np.sum(point.scale[point.model.span(parent)] ** 2) for parent in term.parents)
+    typical = max(float(np.mean([theta.alpha for theta in parents])), 0.5)
+    thetas = []
+    for alpha in typical * np.array([0.5, 1, 2]):
+        total = np.sum(prior_sd(Theta(0, alpha), spectrum) ** 2)
+        thetas += [Theta(float(np.log(share * largest / total)), float(alpha)) for share in _SHARES]
+    masses = diagonal_gains(information, score**2 / point.variance, spectrum, thetas)
+    masses += np.log(np.tile(_SHARES / _SHARES.sum() / 3, 3))
+    return float(logsumexp(masses)), thetas[int(np.argmax(masses))]
