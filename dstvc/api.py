@@ -12,9 +12,10 @@ from dstvc.data.panel import Panel, observations_of, source_of
 from dstvc.data.schema import Schema, describe
 from dstvc.design import Design
 from dstvc.errors import InputError
-from dstvc.iterate import Reader, generalised
+from dstvc.iterate import generalised
 from dstvc.options import Options, checked, kept_pairs
 from dstvc.passes.interrupts import workers_spared
+from dstvc.passes.reader import Reader
 from dstvc.passes.survey import Survey
 from dstvc.prepare import bases_of, coding_of
 from dstvc.progress import Progress
@@ -149,7 +150,9 @@ def _design(
     checks.check_counts(len(coding.centre), found)
     needed = None if every_axis else {a for _, name in found for a in processes(schema)[name]}
     with progress.stage("Building bases"):
-        bases = bases_of(survey.sites.points, survey.times.points, schema, space, time, needed)
+        bases = bases_of(
+            survey.sites.points, survey.times.points, schema, space, time, survey.count, needed
+        )
     design = Design(coding, bases).allowing(found)
     checks.check_size(design, found)
     return design, found

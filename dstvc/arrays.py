@@ -2,6 +2,7 @@
 
 from typing import Any, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -9,3 +10,10 @@ Vector: TypeAlias = NDArray[Any]
 Matrix: TypeAlias = NDArray[Any]
 Index: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[Any]
+
+
+def as_run(positions: Index) -> Index | slice:
+    """Return consecutive positions as a slice, which copies nothing."""
+    if positions.size and (np.diff(positions) == 1).all():
+        return slice(positions[0], positions[-1] + 1)
+    return positions

@@ -10,6 +10,7 @@ from dstvc.design import Design
 from dstvc.errors import InputError, gigabytes, listed, warn
 from dstvc.passes.survey import MOST_LEVELS, Survey
 from dstvc.solver.head import candidate_head
+from dstvc.solver.likelihood import Problem
 from dstvc.terms import Candidate
 
 MOST_COLUMNS = 2000
@@ -151,6 +152,16 @@ def check_collinear(design: Design, gram: Matrix) -> None:
         raise InputError(
             f"The covariates {listed(names)} are exactly collinear over the observed cells: one "
             "is a constant plus multiples of the others. Leave one out of x."
+        )
+
+
+def check_varies(design: Design, problem: Problem) -> None:
+    """Refuse a response that its offset leaves constant, which the survey cannot see."""
+    schema = design.coding.schema
+    if problem.total - problem.score[0] ** 2 / problem.gram.fixed[0, 0] <= 1e-14 * problem.total:
+        raise InputError(
+            f"{schema.y!r} less the offset {schema.offset!r} is constant over the observed cells, "
+            "so there is nothing to fit. Check that they are the variables you meant."
         )
 
 

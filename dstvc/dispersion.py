@@ -48,4 +48,4 @@ def next_dispersion(
 
 def moment_dispersion(dispersion: float, sums: Vector) -> float:
     """Return a first guess from the squared residuals, whose excess over μ is a μ²."""
-    return float(np.clip(sums[4] / sums[2], dispersion / 100, 100))
+    return float(np.clip(sums[4] / sums[2], dispersion / 4, 100))

@@ -25,7 +25,7 @@ class Family:
         return mean
 
     def kernel(self, y: Array, eta: Array, mean: Array, dispersion: float) -> Array:
-        return -0.5 * (y - mean) ** 2
+        return np.asarray(-0.5 * (y - mean) ** 2)
 
     def saturated(self, y: Array, dispersion: float) -> Array:
         """Return the kernel where the mean is y itself."""

@@ -5,23 +5,19 @@ exact score at the current coefficients, and the solver maximises the quadratic 
 For counts and yes/no responses that is penalised iteratively reweighted least squares.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import eigh
 
 from dstvc.arrays import Matrix, Vector
-from dstvc.bases.mesh import Mesh
 from dstvc.bases.points import Cloud
-from dstvc.checks import check_collinear
-from dstvc.data.panel import Panel
 from dstvc.design import Design
 from dstvc.dispersion import moment_dispersion, next_dispersion
 from dstvc.errors import InputError, listed, warn
 from dstvc.families import FAMILIES
-from dstvc.passes.assemble import gram_of, problem_at, score_of
-from dstvc.passes.graph import run_pass
-from dstvc.passes.sums import Request, Sums, merge_sums, sum_tile
+from dstvc.passes.reader import Reader, Reading
+from dstvc.passes.sums import Request
 from dstvc.progress import Progress
 from dstvc.solver.likelihood import Problem
 from dstvc.solver.search import Found, factored, moved, pilot, refit, search
@@ -31,8 +27,10 @@ from dstvc.solver.whole import Solved
 MOST_PASSES = 40
 COARSE_ERROR = 0.1  # the root mean square error that may be left, in standard errors
 EXACT_ERROR = 1e-6  # on an exact mesh, the length of the last step in standard errors
+TAIL_ERROR = 1e-2  # and the same for a model with a tail
 _MOST_SELECTIONS = 3
-_MOST_HALVINGS = 8
+_SAFE_CHOICE = 0.5  # an error, in standard errors, too small to have misled the selection
+_DRIFT = 0.02  # a step of the dispersion, in standard errors, too small to take
 _SEPARATED = 1e-6
 
 
@@ -49,119 +47,55 @@ class Outcome:
     pearson: float = np.nan
 
 
-@dataclass(frozen=True)
-class Reading:
-    """What a pass found at a point."""
+class _Solver:
+    """Solves each pass's problem with less and less left free: the terms, then θ, then nothing."""
 
-    request: Request
-    sums: Sums
-    problem: Problem
+    def __init__(self, rules: Rules, progress: Progress, *, free_variance: bool = False) -> None:
+        self._rules, self._progress, self._free = rules, progress, free_variance
+        self._found: Found | None = None
+        self._selections = _MOST_SELECTIONS
+        self.held = False
 
-    @property
-    def point(self) -> Vector:
-        given = self.request.point
-        return np.zeros_like(self.problem.score) if given is None else given
+    def solve(self, problem: Problem) -> Found:
+        earlier = self._found
+        with self._progress.stage("Selecting terms" if self._selections else "Refitting"):
+            if earlier is None or self._selections:
+                # While a dispersion is off, a fine interaction would be selected to make up for it.
+                working = replace(problem, known=False) if self._free else problem
+                self._found = search(working, self._rules, earlier)
+                same = (
+                    earlier is not None
+                    and earlier.point.model.terms == self._found.point.model.terms
+                )
+                self._selections = 0 if same else self._selections - 1
+            else:
+                self._found = before = moved(earlier, problem)
+                if not self.held:
+                    self._found = refit(before, self._rules)
+                    self.held = self._found.point.objective - before.point.objective < 0.5
+        return self._found
 
-    @property
-    def score(self) -> Vector:
-        return score_of(self.request.design, self.sums)
-
-    def kernel(self, which: int = 0) -> float:
-        """Return the part of the log-likelihood that changes, at one of the dispersions."""
-        totals = self.sums.totals
-        return float(totals["kernel"][which] if self.problem.known else -0.5 * totals["squares"])
-
-    def promised(self, step: Vector) -> float:
-        """Return the gain in the kernel that the quadratic promises for a step."""
-        return float(step @ (self.score - 0.5 * self.problem.gram.times(step)))
-
-
-@dataclass
-class Reader:
-    """Runs the passes of one fit. With a `mesh`, each pass sums the Gram weights anew."""
-
-    panel: Panel
-    design: Design
-    observations: int
-    progress: Progress
-    mesh: Mesh | None = None
-    passes: int = field(default=0, init=False)
-
-    def start(self, dispersion: float = 1.0) -> Reading:
-        reading = self.read(Request(self.design, self.mesh, dispersions=(dispersion,)), None)
-        check_collinear(self.design, _fixed_gram(reading.problem))
-        return reading
-
-    def read(self, request: Request, earlier: Problem | None) -> Reading:
-        self.passes += 1
-        stage = (
-            f"Pass {self.passes}: summing"
-            if request.point is None
-            else f"Pass {self.passes}: refining"
-        )
-        sums = run_pass(self.panel, sum_tile, request, merge_sums, self.progress, stage)
-        if (count := int(sums.totals.get("count", 0))) != self.observations:
-            y = self.design.coding.schema.y
-            raise InputError(
-                f"{y!r}{self.panel.origin(y)} has {count:,} complete cells now, and had "
-                f"{self.observations:,} when it was first read. Give the same data, and do not "
-                "change or remove its store during a fit."
-            )
-        if request.mesh is not None and sums.weights is not None:
-            gram = gram_of(self.design, request.mesh, sums.weights)
-        else:
-            assert earlier is not None
-            gram = earlier.gram
-        problem = problem_at(self.design, gram, sums, request.point)
-        return Reading(request, replace(sums, weights=None), problem)
-
-    def advance(self, now: Reading, target: Vector, penalty: float, dispersion: float) -> Reading:
-        """Read at the target, halving the step while it raises the penalised deviance.
-
-        `penalty` is step' V⁻¹ step. The penalised quadratic gains (f − f²/2) step' H step at a
-        share f of the step, so the deviance rises if the kernel falls that far short of it.
-        """
-        step, old = target - now.point, now.request
-        curvature = step @ now.problem.gram.times(step)
-        null = old.null
-        if "null" in now.sums.totals:
-            null += float(np.clip(now.sums.totals["null"][2] / now.sums.totals["null"][1], -2, 2))
-        dispersions = tuple(dict.fromkeys([dispersion, old.dispersions[0]]))
-        for share in 0.5 ** np.arange(_MOST_HALVINGS):
-            request = Request(self.design, self.mesh, now.point + share * step, dispersions, null)
-            new = self.read(request, now.problem)
-            if old.point is None:
-                break
-            promised = share * step @ now.score - 0.5 * share**2 * curvature
-            shortfall = promised - (new.kernel(-1) - now.kernel())
-            if shortfall <= (share - share**2 / 2) * (curvature + penalty) + 1e-10 * abs(
-                now.kernel()
-            ):
-                break
-        return new
+    def keep_terms(self) -> None:
+        self._selections = 0
 
 
 def gaussian(problem: Problem, rules: Rules, reader: Reader | None, progress: Progress) -> Outcome:
     """Return the fit of a Gaussian response. A problem on a coarse mesh comes with a `reader`."""
+    solver = _Solver(rules, progress)
     if reader is None:
-        with progress.stage("Selecting terms"):
-            return Outcome(factored(search(problem, rules), polish=True))
+        return Outcome(factored(solver.solve(problem), polish=True))
     with progress.stage("Fitting a first guess"):
         guess = pilot(problem, rules, None)
     now = reader.read(Request(reader.design, None, guess), problem)
     _check_same_data(problem, now, reader)
     step, expected = guess, problem.score - problem.gram.times(guess)
-    found, selections = None, 0
     while True:
-        with progress.stage("Selecting terms"):
-            if found is None or selections < _MOST_SELECTIONS:
-                found, selections = search(now.problem, rules, found), selections + 1
-            else:
-                found = moved(found, now.problem)
+        found = solver.solve(now.problem)
         error = _error_left(found.point, now, step, expected)
         if error < COARSE_ERROR or reader.passes >= MOST_PASSES:
             return Outcome(factored(found, polish=True), _report(error < COARSE_ERROR))
-        selections = _MOST_SELECTIONS if error < 3 * COARSE_ERROR else selections
+        if error < _SAFE_CHOICE:
+            solver.keep_terms()
         now, step, expected = _next(reader, now, found.point, 1.0)
 
 
@@ -171,70 +105,55 @@ def generalised(reader: Reader, rules: Rules, histogram: Cloud) -> Outcome:
     estimated = reader.design.coding.schema.family == "negative_binomial"
     dispersion = 0.3 if estimated else 1.0
     now = reader.start(dispersion)
-    first_gram = _fixed_gram(now.problem)
+    first_gram = now.problem.gram.fixed
     # Working weights from a rough fit are close enough to select on, and cost no search.
     for _ in range(2):
         with reader.progress.stage("Fitting a first guess"):
             guess = pilot(now.problem, rules, now.request.point)
         if estimated and now.request.point is not None:
             dispersion = moment_dispersion(dispersion, now.sums.totals["dispersion"])
-        before, now = now, reader.advance(now, guess, 0.0, dispersion)
-    step, expected = _stepped(before, now)
+        last_gram = now.problem.gram.fixed
+        now, step, expected = _stepped(now, reader.advance(now, guess, 0.0, dispersion))
 
-    found, selections, held = None, 0, False
+    solver, edf = _Solver(rules, reader.progress, free_variance=estimated), None
     while True:
-        with reader.progress.stage(
-            "Selecting terms" if selections < _MOST_SELECTIONS else "Refitting"
-        ):
-            if found is None or selections < _MOST_SELECTIONS:
-                new, selections = search(now.problem, rules, found), selections + 1
-                if found is not None and new.point.model.terms == found.point.model.terms:
-                    selections = _MOST_SELECTIONS
-            else:
-                new = moved(found, now.problem)
-                if not held:
-                    unrefitted, new = new.point.objective, refit(new, rules)
-                    held = new.point.objective - unrefitted < 0.5
-            found = new
-        point, drift = found.point, 0.0
-        if estimated:
-            sums, edf = now.sums.totals["dispersion"], float(point.edf.sum())
+        found = solver.solve(now.problem)
+        point, drift = found.point, np.inf if estimated else 0.0
+        if estimated and edf is not None:
+            # The residuals are those of the last solution, so its edf goes with them.
+            sums = now.sums.totals["dispersion"]
             proposed, drift = next_dispersion(dispersion, sums, histogram, edf)
-            dispersion = proposed if drift > 0.02 else dispersion
+            dispersion = proposed if drift > _DRIFT else dispersion
+        edf = float(point.edf.sum())
         if separated := _separated(reader.design, now.problem, first_gram):
             _warn_of_separation(reader.design, separated)
-            return _outcome(factored(found, polish=False), now, histogram, converged=False)
+            return _outcome(found, now, histogram, converged=False)
         if reader.mesh.exact:
-            point.solve(1e-2 * EXACT_ERROR**2 if held else 1e-3)
-            small = point.model.exact or _length(point, now) < 1e-2
-            settled = (
-                held
-                and small
-                and _length(point, now) < (EXACT_ERROR if point.model.exact else 1e-2)
-            )
+            point.solve(1e-6)
+            tolerance = EXACT_ERROR if point.model.exact else TAIL_ERROR
+            settled = solver.held and drift <= _DRIFT and _length(point, now) < tolerance
         else:
-            settled = _error_left(point, now, step, expected) < COARSE_ERROR
-        steady = (
-            eigh(_fixed_gram(now.problem), _fixed_gram(before.problem), eigvals_only=True)[0] > 0.8
-        )
-        converged = bool(settled and steady and drift <= (0.02 if reader.mesh.exact else 1))
+            settled = drift <= 1 and _error_left(point, now, step, expected) < COARSE_ERROR
+        # On the way to separation, steps are short in standard errors while weights still fall.
+        steady = eigh(now.problem.gram.fixed, last_gram, eigvals_only=True)[0] > 0.8
+        converged = bool(settled and steady and point.model.problem.known)
         if converged or reader.passes >= MOST_PASSES:
-            return _outcome(factored(found, polish=False), now, histogram, _report(converged))
-        before = now
+            return _outcome(found, now, histogram, _report(converged))
+        last_gram = now.problem.gram.fixed
         now, step, expected = _next(reader, now, point, dispersion)
 
 
 def _next(
     reader: Reader, now: Reading, point: Solved, dispersion: float
 ) -> tuple[Reading, Vector, Vector]:
-    new = reader.advance(now, point.mean, _penalty(point, point.mean - now.point), dispersion)
-    return new, *_stepped(now, new)
+    penalty = _penalty(point, point.mean - now.point)
+    return _stepped(now, reader.advance(now, point.mean, penalty, dispersion))
 
 
-def _stepped(before: Reading, after: Reading) -> tuple[Vector, Vector]:
-    """Return the step between two readings, and the score that the first expected at the second."""
+def _stepped(before: Reading, after: Reading) -> tuple[Reading, Vector, Vector]:
+    """Return the second reading, the step to it, and the score that the first expected there."""
     step = after.point - before.point
-    return step, before.score - before.problem.gram.times(step)
+    return after, step, before.score - before.problem.gram.times(step)
 
 
 def _penalty(point: Solved, step: Vector) -> float:
@@ -262,6 +181,7 @@ def _error_left(point: Solved, now: Reading, step: Vector, expected: Vector) -> 
 
 
 def _outcome(found: Found, now: Reading, histogram: Cloud, converged: bool) -> Outcome:
+    found = factored(found, polish=False)
     coding, totals = now.request.design.coding, now.sums.totals
     family, dispersion = FAMILIES[coding.schema.family], now.request.dispersions[0]
     y, weights = histogram.points[:, 0], histogram.counts
@@ -278,13 +198,9 @@ def _outcome(found: Found, now: Reading, histogram: Cloud, converged: bool) -> O
     )  # fmt: skip
 
 
-def _fixed_gram(problem: Problem) -> Matrix:
-    return problem.gram.border[:, : problem.gram.layout.fixed]
-
-
 def _separated(design: Design, problem: Problem, first: Matrix) -> list[str]:
     """Return the covariates of a direction in which the working weights have all but vanished."""
-    values, vectors = eigh(_fixed_gram(problem), first)
+    values, vectors = eigh(problem.gram.fixed, first)
     lost = np.abs(vectors[:, values < _SEPARATED])
     if not lost.size:
         return []

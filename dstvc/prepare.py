@@ -20,6 +20,8 @@ from dstvc.solver.threads import each
 
 SPACE_RANK = 400
 CYCLE_RANK = 64
+CYCLE_KNOTS = 48
+LEAST_RANK = 16
 SHORT_TIME = 64  # the most points of a time axis whose spectrum the likelihood chooses
 LINEAR_RANKS = 64, 256  # the least and the most
 INTERACTION_COLUMNS = 25_600  # the linear rank fills an interaction to about this size
@@ -51,11 +53,15 @@ def bases_of(
     schema: Schema,
     space: Space,
     time: tuple[TimeAxis, ...],
+    observations: int,
     needed: Collection[int] | None = None,
 ) -> Bases:
     """Return the bases on distinct sites and times. An axis that is not `needed` gets none."""
     spatial_rank = len(sites) if len(sites) <= SHORT_TIME else len(sites) // 5
     linear_rank = int(np.clip(INTERACTION_COLUMNS // min(spatial_rank, SPACE_RANK), *LINEAR_RANKS))
+
+    # Knots in time leave an interaction ten observations for each column.
+    informed = max(observations // (10 * min(spatial_rank, SPACE_RANK)), LEAST_RANK)
 
     def build(number: int) -> Basis:
         given: Space | TimeAxis
@@ -69,10 +75,12 @@ def bases_of(
             geometry, default = ("circle", CYCLE_RANK) if axis.period else ("flat", linear_rank)
         if needed is not None and number not in needed:
             return Basis.empty(geometry, points.shape[1])
-        rank = int(given.rank or default)
-        most = _POINTS_PER_VECTOR[min(points.shape[1], 2)] * max(rank, default)
+        most = _POINTS_PER_VECTOR[min(points.shape[1], 2)] * max(given.rank or 0, default)
+        exact = len(points) <= min(most, _MOST_EXACT)
+        if not (exact or number == SPACE):
+            default = min(default, informed, CYCLE_KNOTS if geometry == "circle" else default)
         return moran_basis(
-            points, geometry, exact=len(points) <= min(most, _MOST_EXACT), rank=rank,
+            points, geometry, exact=exact, rank=int(given.rank or default),
             kernel=given.kernel, range_=range_, spectrum=given.spectrum,
             short=SPACE_RANK if number == SPACE else SHORT_TIME,
         )  # fmt: skip

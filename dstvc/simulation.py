@@ -86,7 +86,7 @@ def simulate(
     terms = [Term(names.index(name), processes(schema)[process]) for name, process in found]
     moments = np.column_stack([axis.positions(np.arange(times)) for axis in schema.axes])
     needed = {axis for term in terms for axis in term.axes}
-    bases = bases_of(distinct(places)[0], moments, schema, space, axes, needed)
+    bases = bases_of(distinct(places)[0], moments, schema, space, axes, sites * times, needed)
     gamma, tau2 = _coefficients(Layout(0, len(names), bases), terms, moments, mean, sd, seed)
 
     shared = share(_Truth(bases, bases.from_knots() @ gamma, family, dispersion, missing, seed))
@@ -95,7 +95,8 @@ def simulate(
     def lazy(function: Any) -> Any:
         return da.blockwise(
             partial(function, np.dtype(dtype)), "pst", shared, None,
-            da.from_array(places, (chunks[0], -1)), "sa", da.arange(sites, chunks=(chunks[0],)), "s",
+            da.from_array(places, (chunks[0], -1)), "sa",
+            da.arange(sites, chunks=(chunks[0],)), "s",
             da.from_array(moments, (chunks[1], -1)), "tb", new_axes={"p": len(names)},
             concatenate=True, meta=np.empty((0, 0, 0), dtype),
         )  # fmt: skip
@@ -130,8 +131,8 @@ def _check(
         )
     if not (0 <= missing < 1 and dispersion >= 0):
         raise InputError(
-            f"missing is {missing!r} and dispersion {dispersion!r}. Give a share from 0 to below 1, "
-            "and a dispersion of 0 or more."
+            f"missing is {missing!r} and dispersion {dispersion!r}. Give a share from 0 to below "
+            "1, and a dispersion of 0 or more."
         )
 
 

@@ -13,10 +13,11 @@ from dstvc.data.panel import Panel, observations_of
 from dstvc.data.template import Template
 from dstvc.design import Design
 from dstvc.errors import InputError, listed
-from dstvc.iterate import Reader, gaussian
+from dstvc.iterate import gaussian
 from dstvc.options import Options, checked
 from dstvc.passes.graph import run_pass
 from dstvc.passes.interrupts import workers_spared
+from dstvc.passes.reader import Reader
 from dstvc.passes.sums import Request
 from dstvc.passes.survey import Survey, merge_surveys, survey_tile
 from dstvc.progress import Progress
@@ -171,7 +172,8 @@ def fit_statistics(
     design, problem = statistics._design, statistics._problem
     options = checked(options)
     rules = design.rules(found, options, statistics.nobs)
-    checks.check_collinear(design, problem.gram.border[:, : design.layout.fixed])
+    checks.check_collinear(design, problem.gram.fixed)
+    checks.check_varies(design, problem)
     checks.warn_of_origins(design, found)
     reader = None
     if panel is not None and not statistics._exact:

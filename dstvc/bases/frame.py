@@ -28,8 +28,11 @@ class Frame:
         (sites, rows), (times, slots) = self.sites.shape, self.times.shape
         if self._scattered:
             assert self.cells is not None
-            by_site = (self.sites @ gamma)[:, self._site_of_cell]
-            return np.asarray(np.einsum("bnm,nm->bn", by_site, self._times_of_cells))
+            if rows == 1:
+                by_time = (gamma[:, 0] @ self.times.T)[:, self.cells[1]]
+                return np.asarray(by_time * self.sites[self._site_of_cell, 0])
+            by_site = np.tensordot(self.sites, gamma, (1, 1))[self._site_of_cell]
+            return np.asarray(np.einsum("nbm,nm->bn", by_site, self._times_of_cells))
         if sites * slots * (rows + times) <= rows * times * (slots + sites):
             by_site = (self.sites @ gamma).reshape(-1, slots)
             values = (by_site @ self.times.T).reshape(-1, sites, times)
@@ -41,7 +44,10 @@ class Frame:
         """Return Ê' values F̂ for a stack of values: the transpose of `field`."""
         (sites, rows), (times, slots) = self.sites.shape, self.times.shape
         if self._scattered:
-            return np.stack([self.sites.T @ (self.sparse(v) @ self.times) for v in values])
+            if rows == 1:
+                return np.stack([(self.sites.T @ self.sparse(v)) @ self.times for v in values])
+            by_site = np.hstack([self.sparse(v) @ self.times for v in values])
+            return np.asarray((by_site.T @ self.sites).reshape(-1, slots, rows).swapaxes(1, 2))
         if self.cells is not None:
             flat = self.cells[0] * times + self.cells[1]
             values = np.array([np.bincount(flat, v, sites * times) for v in values], values.dtype)

@@ -19,7 +19,7 @@ def distances(geometry: Geometry, a: Matrix, b: Matrix) -> Matrix:
     """Return the distance from each row of `a` to each row of `b`, along the surface."""
     straight: Matrix = cdist(a, b)
     if geometry == "circle":
-        return np.minimum(straight, 1 - straight, out=straight)
+        np.minimum(straight, 1 - straight, out=straight)
     if geometry == "sphere":
         straight *= 0.5 / EARTH_RADIUS
         np.arcsin(np.minimum(straight, 1, out=straight), out=straight)
@@ -36,7 +36,8 @@ def similarity(kernel: str, distance: Matrix, range_: float) -> Matrix:
     if kernel == "gaussian":
         distance *= -distance
     # Subnormal numbers would slow every later matrix product a hundredfold.
-    return np.exp(np.maximum(distance, -200, out=distance), out=distance)
+    np.exp(np.maximum(distance, -200, out=distance), out=distance)
+    return distance
 
 
 def on_sphere(longitude: Matrix, latitude: Matrix) -> Matrix:

@@ -16,7 +16,9 @@ from dstvc.bases.points import MOST_POINTS, Cloud, centres, even_sample
 from dstvc.bases.product import Bases
 
 MOST_SUMS = 2**23  # numbers in the sums of an exact mesh
-MOST_BASIS = 2**25  # numbers in Ê or F̂ at its nodes
+_MOST_BASIS = 2**26  # numbers in Ê or F̂ at its nodes
+_CHEAP_PRODUCT = 2**28  # multiplications in Ê Γ
+_SPARSE = 8  # observations for each entry of a Γ
 _NODES_PER_VECTOR = 4
 _COARSE_CELLS = 2**19
 _SAMPLE = 32_768
@@ -76,15 +78,15 @@ def plan_mesh(bases: Bases, sites: Cloud, times: Cloud, observations: int, pairs
     size = len(sites), len(times)
     site_nodes = Nodes(sites.points, sites.points)
     time_nodes = Nodes(times.points, bases.time_places(times.points))
-    if max(size) < MOST_POINTS and max(size[0] * rows, size[1] * slots) <= MOST_BASIS:
-        listed = size[0] * size[1] > 64 * observations
-        if listed and observations * max(pairs, rows // 4) <= MOST_SUMS:
+    fits = max(size) < MOST_POINTS and max(size[0] * rows, size[1] * slots) <= _MOST_BASIS
+    # With few observations to a column, the Gram matrix depends on just where they lie.
+    if fits and (size[0] * rows * slots <= _CHEAP_PRODUCT or observations < _SPARSE * rows * slots):
+        if size[0] * size[1] > 64 * observations and observations * pairs <= MOST_SUMS:
             return Mesh(site_nodes, time_nodes, listed=True)
         if size[0] * size[1] * pairs <= MOST_SUMS:
             return Mesh(site_nodes, time_nodes)
 
     least_sites, least_times = (max(_NODES_PER_VECTOR * rank, 256) for rank in bases.shape)
-    least_sites = max(least_sites, len(bases.space.knots))
     cells = min(_COARSE_CELLS, MOST_SUMS // pairs)
     most_times = max(least_times, min(cells // min(size[0], least_sites), 8192))
     if size[1] > 1.5 * most_times:
@@ -96,7 +98,7 @@ def plan_mesh(bases: Bases, sites: Cloud, times: Cloud, observations: int, pairs
         # A knot in thinly settled country needs a node of its own, or its vector would vanish.
         by_knots = sample[KDTree(sites.points[sample]).query(bases.space.knots)[1]]
         gap = KDTree(sites.points[chosen]).query(sites.points[by_knots])[0]
-        chosen = np.union1d(chosen, by_knots[gap > 0.25 * bases.space.reach])
+        chosen = np.union1d(chosen, by_knots[gap > (0.25 * bases.space.reach or bases.space.range)])
         site_nodes = _coarse(site_nodes, sites.counts, chosen, sample, bases, space=True)
     return Mesh(site_nodes, time_nodes)
 

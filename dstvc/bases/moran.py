@@ -97,7 +97,9 @@ def moran_basis(
     sample = points if exact else points[even_sample(points, max(_SAMPLE, 4 * rank))]
     knots = points if exact else _knots(points, sample, geometry, max(rank + 1, 16))
     between = distances(geometry, knots, knots)
-    range_ = range_ or spanning_range(between, clusters=points.shape[1] > 1) * (1 if exact else _KNOT_RANGE)
+    range_ = range_ or spanning_range(between, clusters=points.shape[1] > 1) * (
+        1 if exact else _KNOT_RANGE
+    )
     gram = similarity(kernel, between, range_)
     mean = gram.mean(axis=0)
     # The constant's eigenvalue becomes 0, below every one that is kept.

@@ -161,7 +161,9 @@ def _survey_response(
         ways = -betaln(trials * share + 1, trials * (1 - share) + 1) - np.log1p(trials)
         found.add("constant", "", ways.sum())
     elif schema.offset is not None:
-        found.add("exposure", "", weights @ np.exp(np.minimum(at_cells(schema.offset), 600)))
+        found.add(
+            "exposure", "", np.vdot(weights, np.exp(np.minimum(at_cells(schema.offset), 600)))
+        )
 
 
 def _tabulated(y: Vector) -> tuple[Vector, Vector]:

@@ -13,7 +13,7 @@ from dstvc.solver.posterior import Posterior
 
 @dataclass(frozen=True)
 class Loadings:
-    """Multiples of fixed effects, and of varying covariates' fields: numbers, or one for each cell."""
+    """Multiples of fixed effects and of varying covariates' fields: numbers, or arrays of cells."""
 
     fixed: dict[int, Array | float]
     varying: dict[int, Array | float]

@@ -163,6 +163,6 @@ def _variance(gram: Gram, columns: Index, values: Vector, fixed: Vector) -> floa
     if columns.size:
         image = gram.product(np.concatenate([np.arange(len(fixed)), columns]))(vector[None])[0]
     else:
-        image = gram.border[:, : len(fixed)] @ fixed
+        image = gram.fixed @ fixed
     weight = gram.border[0, 0]
     return max(float(vector @ image / weight - (image[0] / weight) ** 2), 0.0)

@@ -37,8 +37,7 @@ class Variance:
             self._unit = float(np.abs(posterior.unit * posterior.draws[0]).max())
             unit = (posterior.unit / self._unit).astype(np.float32)
             control = posterior.signs * (unit * posterior.control_sd).astype(np.float32)
-            stack = model.everywhere(np.vstack([unit * posterior.draws, control]))
-            stack[np.abs(stack) < 1e-15] = 0
+            stack = model.everywhere(_single(np.vstack([unit * posterior.draws, control])))
             self._fixed_draws = stack[:, : layout.fixed]
             gamma = stack[:, layout.fixed :].reshape(-1, *layout.shape)
             self._draws = {p: np.ascontiguousarray(gamma[:, p]) for p in varying}
@@ -110,13 +109,7 @@ class Variance:
         The correction counts as much as draws and controls are correlated at that cell.
         """
         count = self._count
-        single = Frame(
-            *(
-                np.where(np.abs(a) < 1e-15, 0, a).astype(np.float32)
-                for a in (frame.sites, frame.times)
-            ),
-            frame.cells,
-        )
+        single = Frame(_single(frame.sites), _single(frame.times), frame.cells)
         sums: Array = np.zeros(())
         for first in range(0, count, 8):
             batch = np.r_[first : first + 8, count + first : count + first + 8]
@@ -136,11 +129,11 @@ class Variance:
 
     def _combined(self, frame: Frame, loadings: Loadings, batch: Index) -> Array:
         size, ndim = self._size(loadings), 2 if frame.cells is None else 1
-        loads = np.array(np.broadcast_arrays(*loadings.fixed.values()))
+        loads = np.array(np.broadcast_arrays(*(loadings.fixed[k] for k in self._fixed)))
         loads = (loads.reshape(len(loads), *(loads.shape[1:] or (1,) * ndim)) / size).astype(
             np.float32
         )
-        values = np.tensordot(self._fixed_draws[np.ix_(batch, list(loadings.fixed))], loads, 1)
+        values = np.tensordot(self._fixed_draws[np.ix_(batch, self._fixed)], loads, 1)
         for p, load in loadings.varying.items():
             field = frame.field(self._draws[p][batch])
             field *= np.asarray(load / size, np.float32)
@@ -153,3 +146,8 @@ class Variance:
         """Return a scale of the loadings. Those of a predictor, which vary by cell, are near 1."""
         loads = [*loadings.fixed.values(), *loadings.varying.values()]
         return 1.0 if any(map(np.ndim, loads)) else float(np.abs(np.array(loads)).max())
+
+
+def _single(values: Array) -> Array:
+    """Return float32 values without the tiny ones, whose products would be subnormal and slow."""
+    return np.where(np.abs(values) < 1e-15, 0, values).astype(np.float32)

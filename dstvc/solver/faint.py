@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from dstvc.arrays import Vector
 from dstvc.solver.layout import Term, Theta, log_spectrum, prior_sd
+from dstvc.solver.noise import finest, is_inflated, noise_ratio
 from dstvc.solver.schur import diagonal_gains
 from dstvc.solver.whole import Solved
 
@@ -27,11 +28,15 @@ def outside_evidence(point: Solved, terms: list[Term]) -> dict[Term, tuple[float
     for term in terms:
         spectrum = log_spectrum(problem.gram.layout.eigenvalues(term, point.model.positive))
         columns = problem.gram.layout.columns(term)[np.isfinite(spectrum)]
-        spectrum, information = spectrum[np.isfinite(spectrum)], problem.gram.diagonal[columns]
         # The model's own terms take up some of each column. The finest ones show how much.
-        finest = spectrum <= np.median(spectrum)
-        left = np.sum(score[columns[finest]] ** 2) / point.variance / information[finest].sum()
-        information = min(left, 1) * information
+        fine = finest(problem, term, point.model.positive)
+        ratio = noise_ratio(problem, fine, score, point.variance)
+        if is_inflated(ratio, fine):
+            continue
+        spectrum, information = (
+            spectrum[np.isfinite(spectrum)],
+            min(ratio, 1) * problem.gram.diagonal[columns],
+        )
         found[term] = _weigh(point, term, spectrum, information, score[columns])
     return found
 

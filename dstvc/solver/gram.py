@@ -20,16 +20,26 @@ class Gram:
     border: Matrix
     margins: tuple[Margins, ...]
 
+    @property
+    def fixed(self) -> Matrix:
+        """X'WX."""
+        return self.border[:, : self.layout.fixed]
+
     def block(self, a: Index, b: Index) -> Matrix:
         """Return the block between two sets of columns, each fixed effects or one covariate's."""
         if not (a.size and b.size):
             return np.zeros((a.size, b.size))
         if a[0] < self.layout.fixed:
-            return self.border[np.ix_(a, b)]
+            return np.asarray(self.border[np.ix_(a, b)])
         if b[0] < self.layout.fixed:
-            return self.border[np.ix_(b, a)].T
-        first, second = self._columns(a), self._columns(b)
-        return np.asarray(sum(part.block(first, second) for part in self.margins))
+            return self.block(b, a).T
+        if a[0] > b[0]:
+            return self.block(b, a).T
+        key = a.tobytes(), b.tobytes()
+        if key not in self._blocks:
+            first, second = self._columns(a), self._columns(b)
+            self._blocks[key] = np.asarray(sum(part.block(first, second) for part in self.margins))
+        return self._blocks[key]
 
     def dense(self, groups: list[Index]) -> Matrix:
         """Return the symmetric matrix over groups of columns that `block` takes."""
@@ -92,6 +102,11 @@ class Gram:
     @cached_property
     def _whole_product(self) -> Callable[[Matrix], Matrix]:
         return self.product(np.arange(self.layout.size))
+
+    @cached_property
+    def _blocks(self) -> dict[tuple[bytes, bytes], Matrix]:
+        """Selection, each refit and each preset ask for many of the same blocks."""
+        return {}
 
     def _columns(self, columns: Index) -> Columns:
         covariates, rows, slots = self.layout.locate(columns)

@@ -79,7 +79,9 @@ class Head:
     ) -> "Head":
         return cls(problem, candidate_head(problem.gram.layout, terms, positive, undecided))
 
-    def narrowed(self, terms: Collection[Term], positive: frozenset[int], undecided: frozenset[int]) -> "Head":
+    def narrowed(
+        self, terms: Collection[Term], positive: frozenset[int], undecided: frozenset[int]
+    ) -> "Head":
         """Return the head once more spectra are decided, with the blocks that still serve."""
         head = Head.of(self.problem, terms, positive, undecided)
         within = {
@@ -109,6 +111,11 @@ class Head:
         values = log_spectrum(self.layout.eigenvalues(term, positive))[self.positions[term]]
         inside = np.flatnonzero(np.isfinite(values))
         return inside, values[inside]
+
+    def has_long_tail(self, term: Term, positive: frozenset[int]) -> bool:
+        """Return whether most of the term's columns lie outside the head."""
+        columns = np.count_nonzero(self.layout.eigenvalues(term, positive))
+        return bool(columns > 2 * len(self.positions[term]))
 
     def block(self, rows: list[Term], columns: list[Term]) -> Matrix:
         self.prepare([(a, b) for a in rows for b in columns])
@@ -193,7 +200,18 @@ class Outsiders:
         self.candidates = {term: head.system([term]) for term in terms}
         self._crosses = {term: np.empty((0, len(head.positions[term]))) for term in terms}
         ridge = 1.0 * (np.arange(len(scale)) >= fixed)
-        self._absorb(system, scale, ridge, lambda term: head.block(members, [term])[joining])
+        lower, score = self._absorb(
+            system, scale, ridge, lambda term: head.block(members, [term])[joining]
+        )
+        # The model as it is at the start: its coefficients over all columns, and σ².
+        self.mean, self.variance = (
+            np.zeros(head.layout.size),
+            head.problem.variance(system.residual - score @ score),
+        )
+        columns = np.concatenate([head.columns(term) for term in members])[joining]
+        self.mean[columns] = scale * solve_triangular(
+            lower, score, trans="T", lower=True, check_finite=False
+        )
 
     def admit(self, joining: Term, prior: Prior) -> None:
         """Move a candidate into the model, with its θ in `prior`."""
@@ -213,7 +231,7 @@ class Outsiders:
         scale: Vector,
         ridge: Vector | float,
         between: Callable[[Term], Matrix],
-    ) -> None:
+    ) -> tuple[Matrix, Vector]:
         lower = factor(system.gram, scale, ridge)
         score = solve_triangular(lower, scale * system.score, lower=True, check_finite=False)
 
@@ -229,3 +247,4 @@ class Outsiders:
             )
 
         each(update, list(self.candidates))
+        return lower, score

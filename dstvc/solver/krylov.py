@@ -52,7 +52,8 @@ def lanczos(product: Product, probes: Matrix, tolerance: float) -> Powers:
     """Return functions of B at the probes, stopping at a relative residual of `tolerance`."""
     norms = np.linalg.norm(probes, axis=1)
     current, before = probes / norms[:, None], np.zeros_like(probes)
-    vectors, diagonals, couplings = [], [], []
+    vectors: list[Matrix] = []
+    diagonals, couplings = [], []
     coupling, pivot, residual = np.zeros(len(probes)), np.ones(len(probes)), np.ones(len(probes))
     while len(vectors) < MOST_STEPS and residual.max() > tolerance:
         vectors.append(current.astype(np.float32))

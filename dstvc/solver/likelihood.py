@@ -66,7 +66,7 @@ def slope(
     """Return the derivatives, given û and 1 − diag(H⁻¹) over the terms' columns.
 
     In a column's log prior variance the gradient is (û²/σ² − edf)/2. `inverse_form` maps the rows
-    of a matrix B to B H⁻¹ B'. If that is approximate, the outer product of `missing` makes up for it.
+    of a matrix B to B H⁻¹ B'. If that is approximate, `missing` times itself makes up for it.
     """
     variance = problem.variance(residual)
     edges = np.cumsum([0, *map(len, spectra)])

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix
+from dstvc.arrays import Array, Index, Matrix, as_run
 from dstvc.bases.frame import Frame, compressed
 from dstvc.solver.threads import each
 
@@ -97,14 +97,17 @@ class Margins:
 
         def multiply(stacks: Array) -> Array:
             result = np.zeros_like(stacks)
-            for gamma, out in zip(stacks, result, strict=True):
+            # For listed cells, reading Ê is the cost. A grid's fields should fit the cache.
+            step = 1 if self.frame.cells is None else 8
+            for start in range(0, len(stacks), step):
+                gamma, out = stacks[start : start + step], result[start : start + step]
                 fields: dict[int, Array] = {}
                 for p, rows, slots, frame in parts:
-                    field = frame.field(gamma[p, :rows][None, :, slots])[0]
+                    field = frame.field(gamma[:, p, :rows].take(slots, axis=2))
                     fields[p] = fields[p] + field if p in fields else field
                 weighted = {p: self._weighted(p, fields) for p in fields}
                 for p, rows, slots, frame in parts:
-                    out[p, :rows][:, slots] = frame.project(weighted[p][None])[0]
+                    out[:, p, :rows][..., slots] = frame.project(weighted[p])
             return result
 
         return multiply
@@ -166,24 +169,26 @@ class Margins:
         return multiply
 
     def _listed_block(self, weights: Array, a: Columns, b: Columns) -> Matrix:
-        frame = self.frame
+        if len(a.rows) < len(b.rows):
+            return self._listed_block(weights, b, a).T
+        frame, total = self.frame, np.zeros((len(a.rows), len(b.rows)))
         assert frame.cells is not None
-        total = np.zeros((len(a.rows), len(b.rows)))
-        for start in range(0, len(weights), 1024):
-            cells = slice(start, start + 1024)
-            sites, times = frame.sites[frame.cells[0][cells]], frame.times[frame.cells[1][cells]]
-            right = _at_cells(sites, times, b) * weights[cells, None]
-            total += _at_cells(sites, times, a).T @ right
+        site, time = frame.cells
+        for start in range(0, len(weights), 512):
+            cells = slice(start, start + 512)
+            # Cells are sorted by site, so a stretch of them needs a slice of Ê.
+            sites = frame.sites[site[start] : site[cells][-1] + 1]
+            at = site[cells] - site[start], time[cells]
+            right = _at_cells(sites, frame.times, at, b) * weights[cells, None]
+            total += _at_cells(sites, frame.times, at, a).T @ right
         return total
 
 
-def _at_cells(sites: Matrix, times: Matrix, columns: Columns) -> Matrix:
+def _at_cells(sites: Matrix, times: Matrix, cells: tuple[Index, Index], columns: Columns) -> Matrix:
     if not columns.rows.any():
-        return times.take(columns.slots, axis=1)
-    values = sites.take(columns.rows, axis=1)
-    if columns.slots.any():
-        values *= times.take(columns.slots, axis=1)
-    return values
+        return times[cells[1]].take(columns.slots, axis=1)
+    values = sites[:, as_run(columns.rows)][as_run(cells[0])]
+    return values * times[cells[1]].take(columns.slots, axis=1) if columns.slots.any() else values
 
 
 class _Side:

@@ -65,6 +65,20 @@ def _length(a: list[Theta], b: list[Theta]) -> float:
     return float(np.abs(np.subtract(a, b)).max())
 
 
+def _safe_fall(edf: Vector, lift: Vector, most: float) -> float:
+    """Return how far α may fall, when a unit of that adds `lift` to the log prior variances.
+
+    The quadratic cannot see the columns that a lower α would wake, so their edf may only double.
+    """
+    edf = np.clip(edf, 0, 1)
+    for _ in range(8):
+        raised = edf * np.exp(np.minimum(most * lift, 200))
+        if np.sum(raised / (1 - edf + raised)) <= 2 * edf.sum() + 1:
+            break
+        most *= 0.6
+    return most
+
+
 def _step(
     thetas: list[Theta], slope: Slope, spectra: list[Vector], radius: float
 ) -> tuple[list[Theta], float]:
@@ -84,7 +98,9 @@ def _step(
         ridge[2 * k : 2 * k + 2] = 1e-4 * share.sum() + 1e-10
         upper[2 * k] = np.clip(_MOST_LEVEL - theta.level, 1e-12, radius)
         if unit:
-            lower[2 * k + 1] = max(-radius, -theta.alpha / unit)
+            lower[2 * k + 1] = -_safe_fall(
+                edf, (middle - spectrum) * unit, min(radius, theta.alpha / unit)
+            )
             upper[2 * k + 1] = min(radius, (MOST_ALPHA - theta.alpha) / unit)
     gradient = to_theta.T @ slope.gradient
     information = to_theta.T @ slope.information @ to_theta + np.diag(ridge)
@@ -97,6 +113,9 @@ def _step(
         step = lsq_linear(root, target, (lower, upper), method="bvls", tol=1e-14).x
     moved = np.array(thetas) + (to_theta @ step).reshape(-1, 2)
     return (
-        [Theta(float(min(level, _MOST_LEVEL)), float(np.clip(alpha, 0, MOST_ALPHA))) for level, alpha in moved],
+        [
+            Theta(float(min(level, _MOST_LEVEL)), float(np.clip(alpha, 0, MOST_ALPHA)))
+            for level, alpha in moved
+        ],
         float(gradient @ step - 0.5 * np.sum((root @ step) ** 2)),
     )

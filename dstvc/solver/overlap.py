@@ -47,7 +47,7 @@ class Overlap:
 
     def curvature(self, information: Vector) -> Vector:
         """Return c such that c c' is the part of the information that patches leave out."""
-        return self.excess(information) / np.sqrt(2 * self.power * self.loss(information))
+        return self.excess(information) / float(np.sqrt(2 * self.power * self.loss(information)))
 
     def holds(self, information: Vector) -> bool:
         """Return whether θ is still near enough to where the overlap was measured."""

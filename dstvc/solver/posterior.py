@@ -11,7 +11,7 @@ import numpy as np
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.solver.whole import Solved
 
-DRAWS = 48
+DRAWS = 32
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def summarise(point: Solved, seed: int) -> tuple[Posterior, Figures]:
     figures = Figures(root.logdet, 0.0, edf, point.solved)
     draws = signs = np.empty((0, len(sd)))
     if not model.exact:
-        signs, powers = point.probe(DRAWS, [seed, 1], 0.02)
+        signs, powers = point.probe(DRAWS, [seed, 1], 0.04)
         extra = root.colour(powers.inverse_root) ** 2 - root.colour(signs) ** 2
         figures = Figures(
             root.logdet + float(powers.log.mean()),

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from dstvc.arrays import Index, Matrix, Vector
+from dstvc.arrays import Index, Matrix, Vector, as_run
 from dstvc.solver.layout import Theta, prior_sd
 from dstvc.solver.likelihood import Problem, Slope, factor, forward, inverted, logdet_of, slope
 from dstvc.solver.newton import maximise
@@ -46,14 +46,7 @@ class Conditioned:
         )
 
     def _block(self, rows: Index, columns: Index) -> Matrix:
-        return self.gram[_as_run(rows)][:, _as_run(columns)]
-
-
-def _as_run(positions: Index) -> Index | slice:
-    """Return consecutive positions as a slice, which copies nothing."""
-    if positions.size and (np.diff(positions) == 1).all():
-        return slice(positions[0], positions[-1] + 1)
-    return positions
+        return self.gram[as_run(rows)][:, as_run(columns)]
 
 
 class Joined:
@@ -64,6 +57,7 @@ class Joined:
     ) -> None:
         self._problem, self._spectrum, self.thetas = problem, spectrum, [theta]
         scale = prior_sd(theta, spectrum)
+        self._information = scale**2 * np.maximum(candidate.gram.diagonal(), 0)
         try:
             self._lower = factor(candidate.gram, scale)
         except np.linalg.LinAlgError:
@@ -86,6 +80,7 @@ class Joined:
             return np.asarray(half @ half.T)
 
         edf = 1 - np.einsum("ij,ij->j", inverse, inverse)
+        edf = np.where(self._information > 1e-9, edf, self._information)
         estimate = self._score @ inverse
         return slope(self._problem, self._residual, estimate, edf, form, [self._spectrum])
 
@@ -140,4 +135,4 @@ def diagonal_gains(
         prior = np.exp(part[:, :1] + np.maximum(part[:, 1:] * spectrum, -80))
         grown = 1 + prior * information
         gains.append((prior / grown) @ evidence - np.log(grown).sum(axis=1))
-    return 0.5 * np.concatenate(gains)
+    return np.asarray(0.5 * np.concatenate(gains))

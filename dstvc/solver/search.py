@@ -47,7 +47,8 @@ def search(problem: Problem, rules: Rules, earlier: Found | None = None) -> Foun
     else:
         selection = Selection.run(problem, rules)
         head = selection.head
-        point = Whole.of(problem, selection.prior, SEARCH_COLUMNS).at(selection.prior)
+        prior = _extended(head, selection.prior)
+        point = Whole.of(problem, prior, SEARCH_COLUMNS).at(prior)
         again = bool(_tail(head, point).any())
         point = _regridded(point) if again else point
         found = Found(point, selection.gains, refits=rules.refined or again)
@@ -64,7 +65,7 @@ def search(problem: Problem, rules: Rules, earlier: Found | None = None) -> Foun
         held = point.prior.thetas
         thetas = {term: held.get(term, new) for term, new in selection.prior.thetas.items()}
         found = refit(replace(found, point=_with_terms(point, thetas)), rules, _ROUGH)
-    return _with_faint_terms(replace(found, gains=selection.gains), head, rules)
+    return _with_faint_terms(replace(found, gains=selection.gains), selection)
 
 
 def refit(found: Found, rules: Rules, tolerance: float = _FINE) -> Found:
@@ -121,17 +122,22 @@ def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
     return Whole.of(problem, prior, 0, rough=True).at(prior, start).mean
 
 
-def _with_faint_terms(found: Found, head: Head, rules: Rules) -> Found:
+def _with_faint_terms(found: Found, selection: Selection) -> Found:
     """Return the refitted model, with the interactions that only their whole basis shows."""
-    point, layout = found.point, head.layout
+    point, head, rules = found.point, selection.head, selection.rules
+    layout = head.layout
     thetas = point.prior.thetas
 
     def is_open(term: Term) -> bool:
         # An interaction with a column for most cells is hard to tell from the noise.
         cells = np.prod([float(layout.basis(axis).points) for axis in term.axes])
         rank = np.count_nonzero(layout.eigenvalues(term, point.model.positive))
-        implied = term.is_interaction and all(parent in thetas for parent in term.parents)
-        return bool(implied and 2 * len(head.positions[term]) < rank < cells / 2)
+        implied = (
+            selection.noise.get(term, 1) == 1
+            and term.is_interaction
+            and all(parent in thetas for parent in term.parents)
+        )
+        return bool(implied and head.has_long_tail(term, point.model.positive) and rank < cells / 2)
 
     open_ = [term for term in rules.candidates if term not in thetas and is_open(term)]
     tried = {
@@ -144,6 +150,17 @@ def _with_faint_terms(found: Found, head: Head, rules: Rules) -> Found:
         thetas = {t: theta for t, theta in found.point.prior.thetas.items() if t not in dropped}
         found = refit(replace(found, point=_with_terms(found.point, thetas)), rules)
     return replace(found, faint=faint - dropped)
+
+
+def _extended(head: Head, prior: Prior) -> Prior:
+    """Return a start for all columns. A flat spectrum on the head says little about a long tail."""
+    thetas = dict(prior.thetas)
+    for term, theta in prior.thetas.items():
+        inner = head.spectrum(term, prior.positive)[1]
+        if theta.alpha < 1 and term.is_interaction and head.has_long_tail(term, prior.positive):
+            kept = np.exp(theta.alpha * inner).sum() / np.exp(inner).sum()
+            thetas[term] = Theta(theta.level + float(np.log(kept)), 1.0)
+    return Prior(thetas, prior.positive)
 
 
 def _regridded(point: Solved) -> Solved:

@@ -1,12 +1,13 @@
 """Which terms exist: main effects by sweeps, and then interactions, reluctantly."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dstvc.solver.head import Head, Outsiders
 from dstvc.solver.layout import SPACE, Layout, Prior, Term, Theta, log_spectrum
 from dstvc.solver.likelihood import Problem
+from dstvc.solver.noise import head_noise, is_scattered
 from dstvc.solver.schur import Conditioned, Joined
 from dstvc.solver.threads import each
 
@@ -34,12 +35,16 @@ def parameters(layout: Layout, term: Term, positive: frozenset[int]) -> int:
 
 @dataclass
 class Selection:
-    """A search in progress. `gains` holds what each candidate last added to l."""
+    """A search in progress. `gains` holds what each candidate last added to l.
+
+    `noise` holds the factor on σ² against which an interaction has to stand out.
+    """
 
     head: Head
     rules: Rules
     prior: Prior
     gains: dict[Term, float] = field(default_factory=dict)
+    noise: dict[Term, float] = field(default_factory=dict)
     _tried: dict[Term, Theta] = field(default_factory=dict)
 
     @classmethod
@@ -70,6 +75,8 @@ class Selection:
             current, chosen = self._choice(), self.prior.thetas
             due = {parent for term in chosen for parent in term.parents}.union(chosen)
             self._sweep([term for term in self.rules.candidates if term in due], undecided)
+            # An axis that has gone back to the full spectrum stays there, or it could swing.
+            undecided -= current[1] - self.prior.positive
             self._add([term for term in self.rules.candidates if term not in self.prior.thetas])
             if self._choice() == current:
                 break
@@ -80,10 +87,24 @@ class Selection:
 
     def _fit(self, term: Term, candidate: Conditioned) -> Joined:
         start = self.prior.thetas.get(term, self._tried.get(term))
+        candidate = self._discounted(term, candidate)
         tolerance = 0.02 if self.rules.refined else 1e-4
         best = self.head.best_fit(term, candidate, self.prior.positive, start, tolerance)
         self.gains[term], self._tried[term] = best.gain, best.thetas[0]
         return best
+
+    def _discounted(self, term: Term, candidate: Conditioned) -> Conditioned:
+        return replace(candidate, score=candidate.score / np.sqrt(self.noise.get(term, 1)))
+
+    def _measure_noise(self, outside: Outsiders) -> None:
+        head, positive = self.head, self.prior.positive
+        due = [t for t in outside.candidates if t.is_interaction and t not in self.noise]
+        if due := [term for term in due if head.has_long_tail(term, positive)]:
+            score = head.problem.score - head.problem.gram.times(outside.mean)
+            for term in due:
+                self.noise[term] = head_noise(
+                    head.problem, term, head.columns(term), score, outside.variance
+                )
 
     def _profit(self, term: Term) -> float:
         """Return how far the term lowers the criterion."""
@@ -113,7 +134,11 @@ class Selection:
                 value += 2 * self.gains[term]
                 for axis in undecided.intersection(term.axes):
                     other = self.head.best_fit(
-                        term, candidate, positive ^ {axis}, thetas[term], 0.05
+                        term,
+                        self._discounted(term, candidate),
+                        positive ^ {axis},
+                        thetas[term],
+                        0.05,
                     )
                     others.setdefault(axis, {})[term] = other
             size = sum(parameters(self.head.layout, t, positive) for t in thetas)
@@ -135,6 +160,12 @@ class Selection:
         if not terms:
             return
         outside = Outsiders(self.head, terms, self.prior)
+        if (
+            self.rules.refined
+            and self.rules.penalty is not None
+            and is_scattered(self.head.problem)
+        ):
+            self._measure_noise(outside)
         while outside.candidates:
             each(lambda item: self._fit(*item), outside.candidates.items())
             wanted = [term for term in outside.candidates if self._wanted(term)]

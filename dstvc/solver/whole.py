@@ -17,7 +17,7 @@ from dstvc.solver.threads import each
 
 _MAIN_COLUMNS = 2000
 _INTERACTION_COLUMNS = 400  # shared among the interactions' heads
-_PROBES_AT_ONCE = 12
+_PROBES_AT_ONCE = 8
 
 
 @dataclass(frozen=True)
@@ -159,10 +159,7 @@ class Solved:
         problem, columns = self.model.problem, self.model.columns
         score = problem.score[columns] - self.model.product((self.scale * self.estimate)[None])[0]
         edf = np.clip(self.edf, 1e-300, 1 - 1e-12)
-        information = edf / (1 - edf) / self.scale**2
-        # Rounding hides a tiny edf, and the column is then taken as it stands.
-        diagonal = problem.gram.diagonal[columns]
-        return np.where(self.information > 1e-9, information, diagonal), score / (1 - edf)
+        return edf / (1 - edf) / self.scale**2, score / (1 - edf)
 
     @property
     def objective(self) -> float:
@@ -177,7 +174,8 @@ class Solved:
         edf = 1 - self.ridge * self.root.variance
         if self.model.overlap is not None:
             edf -= self.model.overlap.excess(self.information)
-        return np.asarray(edf)
+        # Rounding hides a tiny edf, and the column is then taken as it stands.
+        return np.where((self.information > 1e-9) | (self.ridge == 0), edf, self.information)
 
     @cached_property
     def slope(self) -> Slope:

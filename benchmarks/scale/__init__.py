@@ -1,0 +1,1 @@
+"""Time and memory on a cluster, for panels of up to a billion cells."""

@@ -1,0 +1,197 @@
+"""Each case takes a client and an empty folder, and prints what it measured."""
+
+import time
+import warnings
+from functools import partial
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import dstvc
+from benchmarks.scale.measure import floor, measured
+from benchmarks.scale.panels import MODEL, TRUE_TERMS, VARIABLES, draw, recovery, stored
+from dstvc import Cyclic, Linear, Space
+
+
+def cube(sites, times, client, folder):
+    panel = draw(sites, times)
+    data = stored(panel[VARIABLES], folder / "panel.zarr")
+    read = floor(client, data)
+    with measured(client) as cost:
+        fit = dstvc.fit(data, **MODEL)
+    print(f"{sites:,} × {times:,}: floor {read:.2f} s; fit {cost.seconds / read:.1f} × floor")
+    print(cost, recovery(fit, panel), sep="\n")
+    print("; ".join(f"{name} {seconds:.1f}" for name, seconds in cost.stages))
+
+
+def rows(client, folder, count=10**7, partitions=20):
+    """Each row has a place and a time of its own."""
+
+    def beta(frame):
+        wave = np.sin(6 * frame.east + frame.time / 700) * np.cos(5 * frame.north)
+        daily = np.cos(frame.time * 2 * np.pi / 24) * frame.east
+        return np.stack([1 + wave + daily, 2 + wave * frame.north, frame.east - 1])
+
+    def partition(number, size=count // partitions):
+        random = np.random.default_rng(number)
+        frame = pd.DataFrame(random.uniform(size=(size, 3)), columns=["east", "north", "time"])
+        frame["time"] *= 2000
+        x = np.vstack([np.ones(size), random.normal(size=(2, size))])
+        y = (beta(frame) * x).sum(axis=0) + random.normal(size=size)
+        return frame.assign(**dict(zip(VARIABLES, np.float32([y, *x[1:]]), strict=True)))
+
+    dd.from_map(partition, range(partitions)).to_parquet(folder / "rows", write_index=False)
+    with measured(client) as cost:
+        fit = dstvc.fit(dd.read_parquet(folder / "rows"), **MODEL)
+    new = partition(partitions, 5000)
+    error = fit.coefficients(new)["estimate"].to_numpy() - beta(new).T
+    print(f"{count:,} scattered rows: {cost}\nRMSE {np.sqrt((error**2).mean(axis=0)).round(4)}")
+
+
+def many(client, folder):
+    """Ten covariates, and three axes on one hourly coordinate."""
+    truth = ["STc_int", "ST_int", "S", "STc", "ST", *["LM"] * 6]
+    panel = draw(1000, 10_000, truth=truth, mean=[1] * 11, sd=[1] * 11)
+    data = stored(panel.drop_vars(["beta", "tau2", "covariate"]), folder / "panel.zarr")
+    model = MODEL | {"x": list(panel.covariate.values[1:])}
+    model["time"] = [*MODEL["time"], Cyclic("time", 168)]
+    with measured(client) as cost:
+        fit = dstvc.fit(data, **model)
+    true = TRUE_TERMS | {"x4": {"space", "time", "time_24"}, "x5": {"space", "time"}}
+    print(f"10 covariates, 3 axes, 10⁷ cells: {cost}", recovery(fit, panel, true), sep="\n")
+
+
+def plain(client, folder):
+    """The whole Gram matrix of one set of columns, by margins and by forming Z."""
+    data = stored(draw(1000, 1000)[VARIABLES], folder / "panel.zarr")
+    model = MODEL | {"space": Space("east", "north", rank=30)}
+    model["time"] = [Linear("time", rank=16), Cyclic("time", 24, spectrum="positive")]
+    with measured(client) as ours:
+        statistics = dstvc.accumulate(data, **model)
+        gram = statistics._problem.gram
+        margins = gram.dense([block.ravel() for block in gram.layout.numbers])
+
+    design = statistics._design
+    sites = design.bases.at_sites(np.column_stack([data.east, data.north]))
+    positions = [axis.positions(data.time.values) for axis in design.coding.schema.axes]
+    times = da.from_array(design.bases.at_times(np.column_stack(positions)))
+    x = da.stack([da.ones_like(data.y.data), data.x2.data, data.x3.data], axis=-1)
+    x = (x * data.y.notnull().data[..., None] / design.coding.size).rechunk((5, -1, -1))
+    z = x[..., None, None] * da.from_array(sites, (5, -1))[:, None, None, :, None]
+    z = (z * times[None, :, None, None, :]).reshape(-1, len(margins))
+    with measured(client) as theirs:
+        formed = da.tensordot(z, z, (0, 0)).compute()
+    print(
+        f"10⁶ cells, {len(margins):,} columns: {ours.seconds:.2f} s by margins, "
+        f"{theirs.seconds:.0f} s by forming Z: {theirs.seconds / ours.seconds:.0f} ×. "
+        f"Largest difference {np.abs(formed - margins).max() / margins.max():.0e} of the largest entry"
+    )
+
+
+def workers(client, folder):
+    """The passes, and a bare matrix product, on two workers and then on one."""
+    data = stored(draw(5000, 20_000)[VARIABLES], folder / "panel.zarr")
+
+    def products():
+        square = np.ones((1000, 1000))
+        return sum((square @ square)[0, 0] for _ in range(5))
+
+    found = {}
+    for count in 2, 1:
+        client.cluster.scale(count)
+        while len(client.nthreads()) != count:
+            time.sleep(0.1)
+        with measured(client) as fit:
+            dstvc.fit(data, **MODEL)
+        with measured(client) as bare:
+            dask.compute([dask.delayed(products, pure=False)() for _ in range(16)])
+        found[count] = np.array([sum(fit.passes), bare.seconds])
+    print("One worker to two: passes {:.2f} ×, bare products {:.2f} ×".format(*found[1] / found[2]))
+
+
+def chunks(client, folder):
+    """One panel, stored as people have it."""
+    data = stored(draw(2000, 5000)[VARIABLES], folder / "good.zarr").drop_encoding()
+    for start in range(0, 5000, 50):
+        data.isel(time=slice(start, start + 50)).compute().to_netcdf(folder / f"{start:04}.nc")
+    inner = {name: {"chunks": (250, 250), "shards": (1000, 2500)} for name in VARIABLES}
+    joined = {"coords": "minimal", "compat": "override", "data_vars": "minimal"}
+    layouts = {
+        "good chunks": lambda path: stored(data, path),
+        "one time step each": lambda path: stored(data.chunk(site=-1, time=1), path),
+        "one site each": lambda path: stored(data.chunk(site=1, time=-1), path),
+        "a single chunk": lambda path: stored(data.chunk(-1), path),
+        "Zarr 2": lambda path: stored(data, path, zarr_format=2),
+        "sharded Zarr 3": lambda path: stored(
+            data.chunk(site=1000, time=2500), path, encoding=inner
+        ),
+        "100 netCDF files": lambda _: xr.open_mfdataset(sorted(folder.glob("*.nc")), **joined),
+    }
+    good = None
+    for number, (name, make) in enumerate(layouts.items()):
+        opened = make(folder / f"{number}.zarr")
+        read = floor(client, opened, repeats=1)
+        with measured(client) as cost:
+            dstvc.fit(opened, **MODEL)
+        good = good or (read, cost.seconds)
+        beyond = cost.seconds - len(cost.passes) * (read - good[0])
+        print(
+            f"{name}: floor {read:.1f} s, fit {cost.seconds:.1f} s; less what the reads lose, "
+            f"{beyond / good[1]:.1f} × good chunks"
+        )
+
+
+def counts(client, folder):
+    """Counts against a Gaussian response with the same coefficients."""
+    costs = {}
+    for family in "gaussian", "poisson":
+        panel = draw(5000, 20_000, family=family, mean=(-1, 0.6, -0.15), sd=(0.3, 0.6, 0.3))
+        data = stored(panel[VARIABLES], folder / f"{family}.zarr")
+        with measured(client) as costs[family]:
+            fit = dstvc.fit(data, **MODEL, family=family)
+        print(f"10⁸ cells, {family}: {costs[family]}", recovery(fit, panel), sep="\n")
+    print(f"Counts take {costs['poisson'].seconds / costs['gaussian'].seconds:.1f} × as long")
+
+
+def write(client, folder):
+    """Estimates and standard errors of three coefficients at 10⁸ cells, to Zarr."""
+    fit = dstvc.fit(stored(draw(5000, 20_000)[VARIABLES], folder / "panel.zarr"), **MODEL)
+    with measured(client) as cost:
+        stored(fit.coefficients()[["estimate", "std_error"]], folder / "fields.zarr")
+    print(f"Writing 3 × 10⁸ estimates and standard errors: {cost}")
+
+
+def finer(client, folder):
+    """An intercept finer than the bases, beside smooth covariates with constant coefficients."""
+    for length in 200, 2000, 20_000:
+        panel = draw(5000, length, truth="LM", mean=(0,), sd=(0,), missing=0)
+        east, north = panel.east.chunk(site=panel.y.chunks[0]), panel.north
+        share = (panel.time / length).variable.to_base_variable().chunk(time=panel.y.chunks[1])
+        x2 = np.sin(7 * east + 9 * share) + np.cos(5 * north)
+        x3 = np.cos(4 * north - 13 * share) * (1 + east)
+        fine = np.sin(90 * east + 40 * np.sin(3 * north)) * np.cos(300 * share)
+        y = panel.y + np.sin(5 * east) * np.cos(6 * share) + 0.5 * fine + 2 * x2 - 0.5 * x3
+        data = xr.Dataset({"y": y, "x2": x2, "x3": x3}).astype("float32")
+        data = stored(data.chunk(panel.y.chunksizes), folder / f"{length}.zarr")
+        with warnings.catch_warnings(record=True):
+            fit = dstvc.fit(data, **MODEL)
+        false = fit.terms.query("selected and covariate != 'Intercept'")
+        slopes = fit.coefficients(data.isel(site=slice(500), time=slice(0, None, length // 100)))
+        spread = slopes.estimate.std(["site", "time"]).values[1:]
+        print(
+            f"N = {fit.nobs:,}: {len(false)} false terms; the constant slopes vary with sd "
+            f"{spread.round(3)}; converged: {fit.converged}"
+        )
+
+
+CASES = {
+    "tall": partial(cube, 5000, 40_000),
+    "wide": partial(cube, 1_000_000, 200),
+    "1e7": partial(cube, 5000, 2000),
+    "1e8": partial(cube, 5000, 20_000),
+    "1e9": partial(cube, 5000, 200_000),
+} | {case.__name__: case for case in (rows, many, plain, workers, chunks, counts, write, finer)}
