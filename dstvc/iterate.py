@@ -25,12 +25,13 @@ from dstvc.solver.selection import Rules
 from dstvc.solver.whole import Solved
 
 MOST_PASSES = 40
-COARSE_ERROR = 0.1  # the root mean square error that may be left, in standard errors
+COARSE_ERROR = 0.15  # the root mean square error that may be left, in standard errors
 EXACT_ERROR = 1e-6  # on an exact mesh, the length of the last step in standard errors
 TAIL_ERROR = 1e-2  # and the same for a model with a tail
 _MOST_SELECTIONS = 3
 _SAFE_CHOICE = 0.5  # an error, in standard errors, too small to have misled the selection
 _DRIFT = 0.02  # a step of the dispersion, in standard errors, too small to take
+_FEW_COLUMNS = 10  # so that the chance error of a tiny term does not decide
 _SEPARATED = 1e-6
 
 
@@ -169,15 +170,17 @@ def _length(point: Solved, now: Reading) -> float:
 
 
 def _error_left(point: Solved, now: Reading, step: Vector, expected: Vector) -> float:
-    """Return the solution's root mean square error in standard errors.
+    """Return the solution's root mean square error in standard errors, in its worst term.
 
     The quadratic missed the score at the end of the last step by some share of that step. The
     step to the solution is taken to miss by the same share.
     """
-    missed = point.scale * (now.score - expected)[point.model.columns]
-    curvature = max(step @ now.problem.gram.times(step), 1e-300)
-    share = np.sqrt(np.sum(point.root.whiten(missed[None]) ** 2) / curvature)
-    return float(min(share, 1) * _length(point, now) / np.sqrt(point.edf.sum()))
+    model = point.model
+    missed = point.root.whiten((point.scale * (now.score - expected)[model.columns])[None])[0] ** 2
+    curvature = max(step @ now.problem.gram.times(step), missed.sum(), 1e-300)
+    spans = [slice(model.fixed), *map(model.span, model.terms)]
+    worst = max(missed[span].sum() / (point.edf[span].sum() + _FEW_COLUMNS) for span in spans)
+    return float(np.sqrt(worst / curvature) * _length(point, now))
 
 
 def _outcome(found: Found, now: Reading, histogram: Cloud, converged: bool) -> Outcome:

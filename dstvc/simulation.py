@@ -75,7 +75,7 @@ def simulate(
     truth = [truth] * len(mean) if isinstance(truth, str) else truth
     _check(sites, times, (truth, mean, sd), missing, dispersion)
     names = [INTERCEPT, *(f"x{p + 1}" for p in range(1, len(mean)))]
-    places = np.random.default_rng([seed, 0]).uniform(size=(sites, 2))
+    places = _places(seed, 0, sites)
     coords = {"east": ("site", places[:, 0]), "north": ("site", places[:, 1])}
     panel = xr.Dataset({"y": np.nan}, coords | {"time": ("time", np.arange(times))})
     space = Space("east", "north", spectrum="positive")
@@ -95,7 +95,6 @@ def simulate(
     def lazy(function: Any) -> Any:
         return da.blockwise(
             partial(function, np.dtype(dtype)), "pst", shared, None,
-            da.from_array(places, (chunks[0], -1)), "sa",
             da.arange(sites, chunks=(chunks[0],)), "s",
             da.from_array(moments, (chunks[1], -1)), "tb", new_axes={"p": len(names)},
             concatenate=True, meta=np.empty((0, 0, 0), dtype),
@@ -162,7 +161,14 @@ def _coefficients(
     return gamma, tau2
 
 
-def _beta(dtype: Any, truth: _Truth, sites: Matrix, _: Vector, times: Matrix) -> Array:
+def _places(seed: int, first: int, count: int) -> Matrix:
+    """Return some of the sites. Tasks draw their own, which keeps them out of the graph."""
+    stream = np.random.PCG64([seed, 0]).advance(2 * first)
+    return np.random.Generator(stream).uniform(size=(count, 2))
+
+
+def _beta(dtype: Any, truth: _Truth, numbers: Vector, times: Matrix) -> Array:
+    sites = _places(truth.seed, int(numbers[0]), len(numbers))
     beta = np.empty((len(truth.gamma), len(sites), len(times)), dtype)
     basis = truth.bases.at_times(times)
     for start in range(0, len(sites), 1024):
@@ -171,9 +177,9 @@ def _beta(dtype: Any, truth: _Truth, sites: Matrix, _: Vector, times: Matrix) ->
     return beta
 
 
-def _observed(dtype: Any, truth: _Truth, sites: Matrix, numbers: Vector, times: Matrix) -> Array:
+def _observed(dtype: Any, truth: _Truth, numbers: Vector, times: Matrix) -> Array:
     """Return y and then the covariates."""
-    beta = _beta(dtype, truth, sites, numbers, times)
+    beta = _beta(dtype, truth, numbers, times)
     random = np.random.default_rng([truth.seed, 2, int(numbers[0]), int(times[0, 0])])
     values = random.standard_normal(beta.shape, np.float32).astype(dtype, copy=False)
     eta = beta[0] + np.einsum("pst,pst->st", beta[1:], values[1:])

@@ -36,8 +36,7 @@ def similarity(kernel: str, distance: Matrix, range_: float) -> Matrix:
     if kernel == "gaussian":
         distance *= -distance
     # Subnormal numbers would slow every later matrix product a hundredfold.
-    np.exp(np.maximum(distance, -200, out=distance), out=distance)
-    return distance
+    return np.asarray(np.exp(np.maximum(distance, -200, out=distance), out=distance))
 
 
 def on_sphere(longitude: Matrix, latitude: Matrix) -> Matrix:

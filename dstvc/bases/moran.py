@@ -1,6 +1,7 @@
 """Moran eigenvector bases: exact for few points, by Nyström on knots for many."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -61,12 +62,40 @@ class Basis:
             values[rows] = self.similarities(points[rows]) @ self.loadings - self.shift
         return values
 
-    def support(self, points: Matrix) -> Vector:
-        """Return how much of the basis is left at each point: 1 among the data, 0 far away."""
-        if not self.rank:
-            return np.ones(len(points))
-        beyond = np.maximum(self._to_nearest_knot(points) - self.reach, 0)
-        return similarity(self.kernel, beyond, self.range)
+    def shortfall(self, points: Matrix) -> tuple[Vector, Vector]:
+        """Return two measures of what the basis misses at each point. Both are 0 among the data.
+
+        The first is the share of a smooth field's variance that is lost as the basis fades. The
+        second is how hard the point is to interpolate, beside a knot that is left out; times
+        `roughness`, it is the share of a vector's variance that interpolation loses.
+        """
+        faded, between = np.zeros((2, len(points)))
+        beyond = self._to_nearest_knot(points) - self.reach if self.rank else faded
+        new = np.flatnonzero(beyond > 0)
+        if self.reach:
+            faded[new] = 1 - similarity(self.kernel, beyond[new], self.range)
+        elif new.size:
+            precision, left_out = self._kriging
+            for part in np.array_split(new, 1 + len(new) // 1024):
+                near = self.similarities(points[part])
+                weights = near @ precision
+                faded[part] = 1 - weights.sum(axis=1)
+                between[part] = np.maximum(1 - np.einsum("ij,ij->i", weights, near), 0) / left_out
+        return faded**2, between
+
+    @property
+    def roughness(self) -> Vector:
+        """The share of each vector's variance that a knot's neighbours cannot tell."""
+        return np.minimum((self._kriging[1] / (self.eigenvalues + 1)) ** 2, 1)
+
+    @cached_property
+    def _kriging(self) -> tuple[Matrix, float]:
+        """The inverse of the knots' kernel, and the mean variance of one given the others."""
+        precision = np.linalg.inv(self.similarities(self.knots) + 1e-9 * np.eye(len(self.knots)))
+        return precision, float(np.mean(1 / np.abs(precision.diagonal())))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def _to_nearest_knot(self, points: Matrix) -> Vector:
         parts = np.array_split(points, 1 + len(points) // 1024)

@@ -15,6 +15,7 @@ from dstvc.data.tile import Tile
 from dstvc.design import Design
 from dstvc.dispersion import dispersion_sums
 from dstvc.families import FAMILIES
+from dstvc.heap import scratch_room
 from dstvc.passes.weights import WeightSums, WeightTally
 
 
@@ -44,6 +45,7 @@ class Sums:
     weights: WeightSums | None
 
 
+@scratch_room()
 def sum_tile(tile: Tile, request: Request) -> Sums:
     design, bases = request.design, request.design.bases
     schema, varying = design.coding.schema, list(design.varying)

@@ -11,6 +11,7 @@ from dstvc.bases.points import Cloud
 from dstvc.data.coding import centred
 from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
+from dstvc.heap import scratch_room
 
 MOST_LEVELS = 1000
 _LEVELS_COUNTED = 100_000
@@ -62,6 +63,7 @@ class Survey:
         return [np.unpackbits(bits, count=size).view(bool) for bits, size in self.seen]
 
 
+@scratch_room()
 def survey_tile(tile: Tile, schema: Schema) -> Survey:
     none = Cloud(np.empty((0, 1)), np.empty(0))
     found = Survey(none, none, none, [])

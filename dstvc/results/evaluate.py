@@ -11,6 +11,7 @@ from dstvc.bases.frame import Frame
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
 from dstvc.families import FAMILIES
+from dstvc.heap import scratch_room
 from dstvc.results.intervals import predictive_bounds, wald
 from dstvc.results.model import Loadings, Model
 from dstvc.results.variance import Variance
@@ -21,12 +22,12 @@ _SLAB_CELLS = 2**17
 
 @dataclass
 class _Slab:
-    """The model at a piece of a tile. `times` is F̂, and `time_support` each axis's support."""
+    """The model at a piece of a tile. `times` is F̂, and `time_shortfall` is by axis."""
 
     model: Model
     tile: Tile
     times: Matrix
-    time_support: list[Vector]
+    time_shortfall: list[tuple[Vector, Vector]]
 
     @cached_property
     def frame(self) -> Frame:
@@ -61,21 +62,25 @@ class _Slab:
         return np.broadcast_to(total, self.tile.shape)
 
     def fading(self, loadings: Loadings) -> dict[Term, Array]:
-        """Return the share of each term that its basis misses, times its loading."""
+        """Return the share of each term's sd that its basis misses, times its loading."""
         found = {}
         for term in self.model.prior_variance:
-            if term.covariate in loadings.varying:
-                parts = [self._support[axis] for axis in term.axes if self._support[axis].min() < 1]
-                if parts:
-                    left = parts[0] if len(parts) == 1 else parts[0] * parts[1]
-                    found[term] = (1 - left) * loadings.varying[term.covariate]
+            kept: Array | None = None
+            for axis in term.axes if term.covariate in loadings.varying else ():
+                faded, between = self._shortfall[axis]
+                if between.any():
+                    faded = np.minimum(faded + self.model.roughness(term, axis) * between, 1)
+                if faded.any():
+                    share = (self.tile.by_site if axis == SPACE else self.tile.by_time)(1 - faded)
+                    kept = share if kept is None else kept * share
+            if kept is not None:
+                found[term] = np.sqrt(1 - kept) * loadings.varying[term.covariate]
         return found
 
     @cached_property
-    def _support(self) -> dict[int, Array]:
-        tile = self.tile
-        spatial = tile.by_site(self.model.design.bases.space.support(tile.sites))
-        return {SPACE: spatial} | dict(enumerate(map(tile.by_time, self.time_support)))
+    def _shortfall(self) -> dict[int, tuple[Vector, Vector]]:
+        spatial = self.model.design.bases.space.shortfall(self.tile.sites)
+        return {SPACE: spatial} | dict(enumerate(self.time_shortfall))
 
     @cached_property
     def complete(self) -> Mask:
@@ -131,6 +136,7 @@ class _Slab:
         return np.where(weight > 0, weight, np.nan)
 
 
+@scratch_room()
 def _over_slabs(
     tile: Tile, model: Model, layers: int, function: Callable[[_Slab], Sequence[Array]]
 ) -> Array:
@@ -140,10 +146,10 @@ def _over_slabs(
         return result
     for where, stretch in tile.filled().stretches():
         times = bases.at_times(stretch.times)
-        support = [basis.support(stretch.times[:, [q]]) for q, basis in enumerate(bases.time)]
+        missed = [basis.shortfall(stretch.times[:, [q]]) for q, basis in enumerate(bases.time)]
         for sites, slab in stretch.slabs(_SLAB_CELLS):
             place = (sites, where[1]) if isinstance(where, tuple) else (where,)
-            found = function(_Slab(model, slab, times, support))
+            found = function(_Slab(model, slab, times, missed))
             for layer, values in zip(result, found, strict=True):
                 layer[place] = values
     result[:, ~np.broadcast_to(tile.placed(), tile.shape)] = np.nan

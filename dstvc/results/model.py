@@ -51,6 +51,22 @@ class Model:
         result[..., self.posterior.columns] = values
         return result
 
+    def roughness(self, term: Term, axis: int) -> float:
+        """Return the share of a term's prior variance that interpolation along an axis loses."""
+        layout = self.design.layout
+        variance = self._prior_sd[layout.columns(term)] ** 2
+        variance = variance.reshape([layout.basis(one).rank for one in term.axes])
+        by_vector = (
+            np.moveaxis(variance, term.axes.index(axis), 0)
+            .reshape(layout.basis(axis).rank, -1)
+            .sum(axis=1)
+        )
+        return float(by_vector @ layout.basis(axis).roughness / by_vector.sum())
+
+    @cached_property
+    def _prior_sd(self) -> Vector:
+        return self.everywhere(self.posterior.unit)
+
     def coefficient(self, k: int) -> tuple[float, Loadings]:
         """Return β_k in the data's units, as a number plus loadings."""
         design, coding = self.design, self.design.coding

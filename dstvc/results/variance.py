@@ -133,7 +133,7 @@ class Variance:
         loads = (loads.reshape(len(loads), *(loads.shape[1:] or (1,) * ndim)) / size).astype(
             np.float32
         )
-        values = np.tensordot(self._fixed_draws[np.ix_(batch, self._fixed)], loads, 1)
+        values = np.tensordot(self._fixed_draws[batch][:, self._fixed], loads, 1)
         for p, load in loadings.varying.items():
             field = frame.field(self._draws[p][batch])
             field *= np.asarray(load / size, np.float32)

@@ -4,6 +4,8 @@ With a few observations to a column, BIC's price is far above what such a term c
 leaving it out makes the intervals too narrow. So where both of its main effects are selected, a
 Bayes factor decides. Its prior has the term's variance uniform up to that of the smaller main
 effect: data that rule out most of that range reject the term, and data that cannot need not.
+Unless the evidence is strong, θ is then held at its posterior mean: the likelihood alone would let
+the term drift to a flat spectrum, and take over the noise.
 """
 
 import numpy as np
@@ -19,7 +21,7 @@ _SHARES = np.geomspace(1e-6, 1, 37)  # of the largest variance
 
 
 def outside_evidence(point: Solved, terms: list[Term]) -> dict[Term, tuple[float, Theta]]:
-    """Return the log Bayes factor and a θ for terms outside the model, roughly."""
+    """Return the log Bayes factor and the posterior mean of θ for outsiders, roughly."""
     if not terms:
         return {}
     problem = point.model.problem
@@ -41,10 +43,10 @@ def outside_evidence(point: Solved, terms: list[Term]) -> dict[Term, tuple[float
     return found
 
 
-def inside_evidence(point: Solved, term: Term) -> float:
-    """Return the log Bayes factor of a term in the model, from each column given all others."""
+def inside_evidence(point: Solved, term: Term) -> tuple[float, Theta]:
+    """Return the same for a term in the model, from each column given all the others."""
     span, spectrum = point.model.span(term), point.model.spectra[point.model.terms.index(term)]
-    return _weigh(point, term, spectrum, *(values[span] for values in point.by_column))[0]
+    return _weigh(point, term, spectrum, *(values[span] for values in point.by_column))
 
 
 def _weigh(
@@ -60,4 +62,9 @@ def _weigh(
         thetas += [Theta(float(np.log(share * largest / total)), float(alpha)) for share in _SHARES]
     masses = diagonal_gains(information, score**2 / point.variance, spectrum, thetas)
     masses += np.log(np.tile(_SHARES / _SHARES.sum() / 3, 3))
-    return float(logsumexp(masses)), thetas[int(np.argmax(masses))]
+    evidence = float(logsumexp(masses))
+    posterior = np.exp(masses - evidence)
+    alpha = float(posterior @ [theta.alpha for theta in thetas])
+    variance = largest * posterior @ np.tile(_SHARES, 3)
+    total = np.sum(prior_sd(Theta(0, alpha), spectrum) ** 2)
+    return evidence, Theta(float(np.log(variance / total)), alpha)

@@ -105,10 +105,14 @@ class Layout:
 
 @dataclass(frozen=True)
 class Prior:
-    """The selected terms with their θ, and the axes whose spectrum is the positive one."""
+    """The selected terms with their θ, and the axes whose spectrum is the positive one.
+
+    Refits leave the θ of `held` terms alone.
+    """
 
     thetas: dict[Term, Theta]
     positive: frozenset[int]
+    held: frozenset[Term] = frozenset()
 
 
 def log_spectrum(eigenvalues: Vector) -> Vector:

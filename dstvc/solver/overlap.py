@@ -54,5 +54,11 @@ class Overlap:
         growth = self.growth(information)
         return 0.65 < growth < 1.5 or self.size * max(growth, 1) ** 2 < 0.5
 
+    def is_fresh(self, information: Vector) -> bool:
+        """Return whether the doubt about `power` moves the loss by too little to matter."""
+        return bool(
+            self.holds(information) and self.size * np.log(self.growth(information)) ** 2 < 8
+        )
+
     def _filled(self, information: Vector) -> Vector:
         return np.asarray(information / (information + self.knee))

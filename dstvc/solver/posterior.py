@@ -20,7 +20,7 @@ class Posterior:
 
     The head's covariance is `head_root' head_root`. `draws` (draw × column) add the tail's. They
     move with `signs · control_sd`, whose variance is known, and that cancels most of their noise.
-    Both are in multiples of `unit`, which keeps them within the range of float32.
+    Both are in multiples of `unit`, each column's prior sd, which suits them to float32.
     """
 
     mean: Vector

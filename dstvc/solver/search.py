@@ -56,30 +56,33 @@ def search(problem: Problem, rules: Rules, earlier: Found | None = None) -> Foun
         return refit(found, rules)
 
     # What the head leaves out leaks into other terms. So look again with the tail taken from y.
-    found = refit(found, rules, _ROUGH)
+    found = refit(found, rules, rough=True)
     for _ in range(_MOST_ROUNDS if again else 0):
         point = found.point
         selection.head, selection.prior = _without_tail(head, point), point.prior
         if not selection.revise():
             break
-        held = point.prior.thetas
-        thetas = {term: held.get(term, new) for term, new in selection.prior.thetas.items()}
-        found = refit(replace(found, point=_with_terms(point, thetas)), rules, _ROUGH)
+        known = point.prior.thetas
+        thetas = {term: known.get(term, new) for term, new in selection.prior.thetas.items()}
+        found = refit(replace(found, point=_with_terms(point, thetas)), rules, rough=True)
     return _with_faint_terms(replace(found, gains=selection.gains), selection)
 
 
-def refit(found: Found, rules: Rules, tolerance: float = _FINE) -> Found:
+def refit(found: Found, rules: Rules, *, rough: bool = False) -> Found:
     """Return the model with θ at the maximum of the whole likelihood."""
     if not found.refits:
         return found
-    point = found.point
-    if point.model.exact and tolerance < _ROUGH:
-        tolerance = _EXACT
-    for _ in range(_MOST_CALIBRATIONS):
-        point, settled = (point if point.trusted else point.calibrated(rules.seed)).refitted(
-            tolerance
+    point, tolerance = found.point, _ROUGH
+    if not rough:
+        # In a large model, θ's own standard errors are worth many times this gain.
+        tolerance = (
+            _EXACT if point.model.exact else float(np.clip(len(point.scale) / 8000, _FINE, 3))
         )
-        if point.trusted:
+    for _ in range(_MOST_CALIBRATIONS):
+        if not (point.trusted if rough else point.fresh):
+            point = point.calibrated(rules.seed)
+        point, settled = point.refitted(tolerance)
+        if point.trusted if rough else point.fresh:
             break
     return replace(found, point=point, settled=settled)
 
@@ -119,7 +122,8 @@ def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
         total = np.exp(log_spectrum(layout.eigenvalues(term, positive))).sum()
         thetas[term] = Theta(float(np.log(strength / total)), 1.0)
     prior = Prior(thetas, positive)
-    return Whole.of(problem, prior, 0, rough=True).at(prior, start).mean
+    model = Whole.of(problem, prior, 0, rough=True)
+    return model.at(prior, start, tolerance=1e-2 * len(model.columns)).mean
 
 
 def _with_faint_terms(found: Found, selection: Selection) -> Found:
@@ -140,16 +144,20 @@ def _with_faint_terms(found: Found, selection: Selection) -> Found:
         return bool(implied and head.has_long_tail(term, point.model.positive) and rank < cells / 2)
 
     open_ = [term for term in rules.candidates if term not in thetas and is_open(term)]
-    tried = {
-        t: theta for t, (log, theta) in outside_evidence(point, open_).items() if log > _WORTH_A_TRY
-    }
-    faint = found.faint.union(tried)
-    found = refit(replace(found, point=_with_terms(point, thetas | tried)), rules)
-    dropped = {term for term in faint if inside_evidence(found.point, term) < 0}
-    if dropped:
-        thetas = {t: theta for t, theta in found.point.prior.thetas.items() if t not in dropped}
-        found = refit(replace(found, point=_with_terms(found.point, thetas)), rules)
-    return replace(found, faint=faint - dropped)
+    outside = outside_evidence(point, open_)
+    tried = {term: theta for term, (log, theta) in outside.items() if log > _WORTH_A_TRY}
+    if not (faint := found.faint.union(tried)):
+        return refit(found, rules)
+    trial = _with_terms(point, thetas | tried)
+    trial = trial if trial.fresh else trial.calibrated(rules.seed)
+    inside = {term: inside_evidence(trial, term) for term in sorted(faint)}
+    kept = {term: theta for term, (log, theta) in inside.items() if log > 0}
+    held = frozenset(term for term in kept if inside[term][0] < (rules.penalty or 0))
+    thetas = {term: theta for term, theta in thetas.items() if term not in faint} | kept
+    base = point if sorted(thetas) == point.model.terms else trial
+    return refit(
+        replace(found, point=_with_terms(base, thetas, held), faint=frozenset(kept)), rules
+    )
 
 
 def _extended(head: Head, prior: Prior) -> Prior:
@@ -185,11 +193,17 @@ def _regridded(point: Solved) -> Solved:
     return max(point, Solved(point.model, thetas, point.mean), key=lambda at: at.objective)
 
 
-def _with_terms(point: Solved, thetas: dict[Term, Theta]) -> Solved:
-    if sorted(thetas) == point.model.terms:
+def _with_terms(
+    point: Solved, thetas: dict[Term, Theta], held: frozenset[Term] | None = None
+) -> Solved:
+    """Return the point for other terms or other θ, reusing all that still serves."""
+    model = point.model
+    prior = Prior(thetas, model.positive, model.held if held is None else held)
+    if prior == point.prior:
         return point
-    prior = Prior(thetas, point.model.positive)
-    return Whole.of(point.model.problem, prior, SEARCH_COLUMNS).at(prior, point.mean)
+    if sorted(thetas) != model.terms:
+        model = Whole.of(model.problem, prior, SEARCH_COLUMNS)
+    return replace(model, held=prior.held).at(prior, point.mean)
 
 
 def _tail(head: Head, point: Solved) -> Mask:

@@ -31,6 +31,7 @@ class Whole:
     problem: Problem
     terms: list[Term]
     positive: frozenset[int]
+    held: frozenset[Term]
     columns: Index
     spectra: list[Vector]
     head: Index
@@ -58,6 +59,7 @@ class Whole:
             problem,
             terms,
             prior.positive,
+            prior.held,
             columns,
             [spectrum[mask] for spectrum, mask in zip(spectra, inside, strict=True)],
             head,
@@ -79,15 +81,20 @@ class Whole:
         edges = self.fixed + np.cumsum([0, *map(len, self.spectra)])
         return slice(*edges[self.terms.index(term) :][:2])
 
-    def at(self, prior: Prior, start: Vector | None = None) -> "Solved":
-        return Solved(self, [prior.thetas[term] for term in self.terms], start)
+    def at(self, prior: Prior, start: Vector | None = None, tolerance: float = 1e-2) -> "Solved":
+        return Solved(self, [prior.thetas[term] for term in self.terms], start, tolerance=tolerance)
 
 
 class Solved:
     """The whole model at one θ. `start` is a guess at the coefficients of all columns."""
 
     def __init__(
-        self, model: Whole, thetas: list[Theta], start: Vector | None, root: Root | None = None
+        self,
+        model: Whole,
+        thetas: list[Theta],
+        start: Vector | None,
+        root: Root | None = None,
+        tolerance: float = 1e-2,
     ) -> None:
         self.model, self.thetas = model, thetas
         problem = model.problem
@@ -106,8 +113,9 @@ class Solved:
             # Only columns that the data inform keep their value when their prior sd changes.
             information = self.scale**2 * problem.gram.diagonal[model.columns]
             self.estimate = start[model.columns] / self.scale * np.minimum(1, 1e3 * information)
-        self.solve(1.0)
-        self.solve(1e-3)
+        # The tolerance is in σ², which only a first solve tells.
+        self.solve(max(tolerance, 1.0))
+        self.solve(tolerance)
 
     def solve(self, tolerance: float) -> None:
         """Improve û until the error in d is below `tolerance` times σ²."""
@@ -129,7 +137,11 @@ class Solved:
 
     @property
     def prior(self) -> Prior:
-        return Prior(dict(zip(self.model.terms, self.thetas, strict=True)), self.model.positive)
+        return Prior(
+            dict(zip(self.model.terms, self.thetas, strict=True)),
+            self.model.positive,
+            self.model.held,
+        )
 
     @property
     def variance(self) -> float:
@@ -152,6 +164,12 @@ class Solved:
         """Whether `objective` holds the overlap as it is here."""
         overlap = self.model.overlap
         return self.model.exact or (overlap is not None and overlap.holds(self.information))
+
+    @property
+    def fresh(self) -> bool:
+        """Whether measuring the overlap again would not move θ."""
+        overlap = self.model.overlap
+        return self.model.exact or (overlap is not None and overlap.is_fresh(self.information))
 
     @cached_property
     def by_column(self) -> tuple[Vector, Vector]:
@@ -187,10 +205,12 @@ class Solved:
 
         overlap = self.model.overlap
         missing = None if overlap is None else overlap.curvature(self.information)[fixed:]
-        return slope(
+        found = slope(
             self.model.problem, self.residual, self.estimate[fixed:], self.edf[fixed:], form,
             self.model.spectra, missing,
         )  # fmt: skip
+        free = np.repeat([term not in self.model.held for term in self.model.terms], 2)
+        return Slope(found.gradient * free, found.information * np.outer(free, free), found.edf)
 
     def probe(self, count: int, seed: list[int], tolerance: float) -> tuple[Matrix, Powers]:
         """Return random signs z, and functions of B = R'HR at them. R B^-½ z is a draw of u."""
