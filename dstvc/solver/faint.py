@@ -1,11 +1,11 @@
-"""Interactions that are spread too thinly over their columns for the head to judge.
+"""Interactions that are too faint for BIC on the head.
 
-With a few observations to a column, BIC's price is far above what such a term can ever gain, yet
-leaving it out makes the intervals too narrow. So where both of its main effects are selected, a
-Bayes factor decides. Its prior has the term's variance uniform up to that of the smaller main
-effect: data that rule out most of that range reject the term, and data that cannot need not.
-Unless the evidence is strong, θ is then held at its posterior mean: the likelihood alone would let
-the term drift to a flat spectrum, and take over the noise.
+A term with a few observations to a column, or one that another axis mimics, can never gain BIC's
+price, yet leaving it out makes the intervals too narrow. So where the coefficient already varies
+over space and over time, a Bayes factor decides. Its prior has the term's variance uniform up to
+that of the smaller of those two: data that rule out most of that range reject the term, and data
+that cannot need not. Unless the evidence is strong, θ is then held at its posterior mean. The
+likelihood alone would let the term drift to a flat spectrum, and take over the noise.
 """
 
 import numpy as np
@@ -15,9 +15,33 @@ from dstvc.arrays import Vector
 from dstvc.solver.layout import Term, Theta, log_spectrum, prior_sd
 from dstvc.solver.noise import finest, is_inflated, noise_ratio
 from dstvc.solver.schur import diagonal_gains
+from dstvc.solver.selection import Selection
 from dstvc.solver.whole import Solved
 
 _SHARES = np.geomspace(1e-6, 1, 37)  # of the largest variance
+_WORTHY_GAIN = 1.0  # in l, on the head
+_WORTHY_EVIDENCE = -2.0
+
+
+def worth_trying(point: Solved, selection: Selection) -> dict[Term, Theta]:
+    """Return the interactions that rough evidence leaves open, each with a θ to start from."""
+    head, layout, thetas = selection.head, selection.head.layout, point.prior.thetas
+    thin, found = [], {}
+    for term in selection.rules.candidates:
+        if not term.is_interaction or term in thetas or selection.noise.get(term, 1) > 1:
+            continue
+        # An interaction with a column for most cells is hard to tell from the noise.
+        cells = np.prod([float(layout.basis(axis).points) for axis in term.axes])
+        rank = np.count_nonzero(layout.eigenvalues(term, point.model.positive))
+        if not _broadest(point, term) or rank > cells / 2:
+            continue
+        if head.has_long_tail(term, point.model.positive):
+            thin.append(term)
+        rival = any(other.is_interaction and other.covariate == term.covariate for other in thetas)
+        if rival and selection.gains[term] > _WORTHY_GAIN:
+            found[term] = selection.tried[term]
+    outside = outside_evidence(point, thin)
+    return found | {term: theta for term, (log, theta) in outside.items() if log > _WORTHY_EVIDENCE}
 
 
 def outside_evidence(point: Solved, terms: list[Term]) -> dict[Term, tuple[float, Theta]]:
@@ -49,13 +73,27 @@ def inside_evidence(point: Solved, term: Term) -> tuple[float, Theta]:
     return _weigh(point, term, spectrum, *(values[span] for values in point.by_column))
 
 
+def _broadest(point: Solved, term: Term) -> dict[Term, float]:
+    """Return the prior variance of the covariate's spatial and its largest time main effect."""
+    sizes = {
+        other: float(np.sum(point.scale[point.model.span(other)] ** 2))
+        for other in point.model.terms
+        if other.covariate == term.covariate and not other.is_interaction
+    }
+    spatial = term.parents[0]
+    timed = max((other for other in sizes if other != spatial), key=sizes.__getitem__, default=None)
+    return {} if timed is None or spatial not in sizes else {t: sizes[t] for t in (spatial, timed)}
+
+
 def _weigh(
     point: Solved, term: Term, spectrum: Vector, information: Vector, score: Vector
 ) -> tuple[float, Theta]:
     """Integrate over the prior, with columns of this Z'Z and Z'y taken as orthogonal."""
-    parents = [point.prior.thetas[parent] for parent in term.parents]
-    largest = min(np.sum(point.scale[point.model.span(parent)] ** 2) for parent in term.parents)
-    typical = max(float(np.mean([theta.alpha for theta in parents])), 0.5)
+    mains = _broadest(point, term)
+    if not mains:
+        return -np.inf, point.prior.thetas[term]
+    largest = min(mains.values())
+    typical = float(np.clip(np.mean([point.prior.thetas[main].alpha for main in mains]), 0.5, 4))
     thetas = []
     for alpha in typical * np.array([0.5, 1, 2]):
         total = np.sum(prior_sd(Theta(0, alpha), spectrum) ** 2)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dstvc.arrays import Mask, Vector
-from dstvc.solver.faint import inside_evidence, outside_evidence
+from dstvc.solver.faint import inside_evidence, worth_trying
 from dstvc.solver.head import Head
 from dstvc.solver.layout import Prior, Term, Theta, log_spectrum
 from dstvc.solver.likelihood import Problem
@@ -18,7 +18,6 @@ SEARCH_COLUMNS = 1000  # and up to this size at every step
 _MOST_ROUNDS = 4
 _ROUGH, _FINE, _EXACT = 10.0, 0.3, 1e-4  # the gain in l that a refit may leave
 _MOST_CALIBRATIONS = 12
-_WORTH_A_TRY = -2.0  # the rough log Bayes factor from which a faint term is fitted
 
 
 @dataclass(frozen=True)
@@ -127,33 +126,22 @@ def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
 
 
 def _with_faint_terms(found: Found, selection: Selection) -> Found:
-    """Return the refitted model, with the interactions that only their whole basis shows."""
-    point, head, rules = found.point, selection.head, selection.rules
-    layout = head.layout
-    thetas = point.prior.thetas
-
-    def is_open(term: Term) -> bool:
-        # An interaction with a column for most cells is hard to tell from the noise.
-        cells = np.prod([float(layout.basis(axis).points) for axis in term.axes])
-        rank = np.count_nonzero(layout.eigenvalues(term, point.model.positive))
-        implied = (
-            selection.noise.get(term, 1) == 1
-            and term.is_interaction
-            and all(parent in thetas for parent in term.parents)
-        )
-        return bool(implied and head.has_long_tail(term, point.model.positive) and rank < cells / 2)
-
-    open_ = [term for term in rules.candidates if term not in thetas and is_open(term)]
-    outside = outside_evidence(point, open_)
-    tried = {term: theta for term, (log, theta) in outside.items() if log > _WORTH_A_TRY}
+    """Return the refitted model, with the interactions that a Bayes factor lets in."""
+    point, rules = found.point, selection.rules
+    tried = worth_trying(point, selection)
     if not (faint := found.faint.union(tried)):
         return refit(found, rules)
-    trial = _with_terms(point, thetas | tried)
+    trial = _with_terms(point, point.prior.thetas | tried)
     trial = trial if trial.fresh else trial.calibrated(rules.seed)
     inside = {term: inside_evidence(trial, term) for term in sorted(faint)}
     kept = {term: theta for term, (log, theta) in inside.items() if log > 0}
     held = frozenset(term for term in kept if inside[term][0] < (rules.penalty or 0))
-    thetas = {term: theta for term, theta in thetas.items() if term not in faint} | kept
+    implied = {
+        p: selection.tried[p] for term in kept for p in term.parents if p in rules.candidates
+    }
+    thetas = (
+        implied | {t: theta for t, theta in point.prior.thetas.items() if t not in faint} | kept
+    )
     base = point if sorted(thetas) == point.model.terms else trial
     return refit(
         replace(found, point=_with_terms(base, thetas, held), faint=frozenset(kept)), rules

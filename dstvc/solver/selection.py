@@ -35,7 +35,7 @@ def parameters(layout: Layout, term: Term, positive: frozenset[int]) -> int:
 
 @dataclass
 class Selection:
-    """A search in progress. `gains` holds what each candidate last added to l.
+    """A search in progress. `gains` holds what each candidate last added to l, at `tried`.
 
     `noise` holds the factor on σ² against which an interaction has to stand out.
     """
@@ -45,7 +45,7 @@ class Selection:
     prior: Prior
     gains: dict[Term, float] = field(default_factory=dict)
     noise: dict[Term, float] = field(default_factory=dict)
-    _tried: dict[Term, Theta] = field(default_factory=dict)
+    tried: dict[Term, Theta] = field(default_factory=dict)
 
     @classmethod
     def run(cls, problem: Problem, rules: Rules) -> "Selection":
@@ -86,11 +86,11 @@ class Selection:
         return frozenset(self.prior.thetas), self.prior.positive
 
     def _fit(self, term: Term, candidate: Conditioned) -> Joined:
-        start = self.prior.thetas.get(term, self._tried.get(term))
+        start = self.prior.thetas.get(term, self.tried.get(term))
         candidate = self._discounted(term, candidate)
         tolerance = 0.02 if self.rules.refined else 1e-4
         best = self.head.best_fit(term, candidate, self.prior.positive, start, tolerance)
-        self.gains[term], self._tried[term] = best.gain, best.thetas[0]
+        self.gains[term], self.tried[term] = best.gain, best.thetas[0]
         return best
 
     def _discounted(self, term: Term, candidate: Conditioned) -> Conditioned:
@@ -130,7 +130,7 @@ class Selection:
             thetas.pop(term, None)
             value = 2 * self.head.problem.loglik(candidate.logdet, candidate.residual)
             if self._wanted(term):
-                thetas[term] = self._tried[term]
+                thetas[term] = self.tried[term]
                 value += 2 * self.gains[term]
                 for axis in undecided.intersection(term.axes):
                     other = self.head.best_fit(
@@ -172,5 +172,5 @@ class Selection:
             if not wanted:
                 return
             best = max(wanted, key=self._profit)
-            self.prior.thetas[best] = self._tried[best]
+            self.prior.thetas[best] = self.tried[best]
             outside.admit(best, self.prior)
