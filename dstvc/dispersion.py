@@ -35,10 +35,10 @@ def next_dispersion(
     second = sums[1] + counts @ (polygamma(1, y + size) - polygamma(1, size))
     # −½ log|H| adds to the score, since each working weight falls as the dispersion grows.
     score = -(size**2) * first + 0.5 * edf * size * sums[2] / sums[3]
-    # By the chain rule; and where that is not concave, as if y were Gaussian.
-    information = -(size**4 * second + 2 * size**3 * first)
-    if not information > 0.05 * size**2 * sums[2]:
-        information = 0.5 * size**2 * sums[2]
+    # By the chain rule. Fitted means flatten that curvature, so steps would overshoot: its floor
+    # is the expected information of small counts.
+    observed = -(size**4 * second + 2 * size**3 * first)
+    information = max(observed, 0.5 * size**2 * sums[2] / (1 + dispersion))
     floor = 1e-4 / max(1.0, float(np.average(y, weights=counts)))
     # At a maximum near zero, steps go straight there. Elsewhere they stay within a factor of 4.
     least = floor if dispersion**2 * information < 25 else dispersion / 4

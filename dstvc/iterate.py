@@ -5,7 +5,7 @@ exact score at the current coefficients, and the solver maximises the quadratic 
 For counts and yes/no responses that is penalised iteratively reweighted least squares.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh
@@ -27,8 +27,8 @@ from dstvc.solver.whole import Solved
 MOST_PASSES = 40
 COARSE_ERROR = 0.15  # the root mean square error that may be left, in standard errors
 EXACT_ERROR = 1e-6  # on an exact mesh, the length of the last step in standard errors
-TAIL_ERROR = 1e-2  # and the same for a model with a tail
-_MOST_SELECTIONS = 3
+TAIL_ERROR = 0.05  # and the same for a model with a tail
+_MOST_SELECTIONS = 5
 _SAFE_CHOICE = 0.5  # an error, in standard errors, too small to have misled the selection
 _DRIFT = 0.02  # a step of the dispersion, in standard errors, too small to take
 _FEW_COLUMNS = 10  # so that the chance error of a tiny term does not decide
@@ -51,24 +51,22 @@ class Outcome:
 class _Solver:
     """Solves each pass's problem with less and less left free: the terms, then θ, then nothing."""
 
-    def __init__(self, rules: Rules, progress: Progress, *, free_variance: bool = False) -> None:
-        self._rules, self._progress, self._free = rules, progress, free_variance
+    def __init__(self, rules: Rules, progress: Progress) -> None:
+        self._rules, self._progress = rules, progress
         self._found: Found | None = None
         self._selections = _MOST_SELECTIONS
-        self.held = False
+        self.repeated = self.held = False
 
     def solve(self, problem: Problem) -> Found:
         earlier = self._found
         with self._progress.stage("Selecting terms" if self._selections else "Refitting"):
             if earlier is None or self._selections:
-                # While a dispersion is off, a fine interaction would be selected to make up for it.
-                working = replace(problem, known=False) if self._free else problem
-                self._found = search(working, self._rules, earlier)
-                same = (
+                self._found = search(problem, self._rules, earlier)
+                self._selections -= 1
+                self.repeated = (
                     earlier is not None
                     and earlier.point.model.terms == self._found.point.model.terms
                 )
-                self._selections = 0 if same else self._selections - 1
             else:
                 self._found = before = moved(earlier, problem)
                 if not self.held:
@@ -97,7 +95,7 @@ def gaussian(problem: Problem, rules: Rules, reader: Reader | None, progress: Pr
             return Outcome(factored(found, polish=True), _report(error < COARSE_ERROR))
         if error < _SAFE_CHOICE:
             solver.keep_terms()
-        now, step, expected = _next(reader, now, found.point, 1.0)
+        now, step, expected = _next(reader, now, found.point, found.point.mean, 1.0)
 
 
 def generalised(reader: Reader, rules: Rules, histogram: Cloud) -> Outcome:
@@ -108,15 +106,18 @@ def generalised(reader: Reader, rules: Rules, histogram: Cloud) -> Outcome:
     now = reader.start(dispersion)
     first_gram = now.problem.gram.fixed
     # Working weights from a rough fit are close enough to select on, and cost no search.
-    for _ in range(2):
+    for done in range(3 if estimated else 2):
         with reader.progress.stage("Fitting a first guess"):
             guess = pilot(now.problem, rules, now.request.point)
-        if estimated and now.request.point is not None:
+        # Too low a dispersion would let a fine interaction in to make up for it. The first guess
+        # starts from y itself, so its means are too high to show one.
+        if done == 2:
             dispersion = moment_dispersion(dispersion, now.sums.totals["dispersion"])
         last_gram = now.problem.gram.fixed
         now, step, expected = _stepped(now, reader.advance(now, guess, 0.0, dispersion))
 
-    solver, edf = _Solver(rules, reader.progress, free_variance=estimated), None
+    solver, edf = _Solver(rules, reader.progress), None
+    aimed: tuple[Vector, Vector] | None = None
     while True:
         found = solver.solve(now.problem)
         point, drift = found.point, np.inf if estimated else 0.0
@@ -130,25 +131,48 @@ def generalised(reader: Reader, rules: Rules, histogram: Cloud) -> Outcome:
             _warn_of_separation(reader.design, separated)
             return _outcome(found, now, histogram, converged=False)
         if reader.mesh.exact:
+            if solver.repeated and drift <= 1:
+                solver.keep_terms()
             point.solve(1e-6)
             tolerance = EXACT_ERROR if point.model.exact else TAIL_ERROR
             settled = solver.held and drift <= _DRIFT and _length(point, now) < tolerance
         else:
-            settled = drift <= 1 and _error_left(point, now, step, expected) < COARSE_ERROR
+            error = _error_left(point, now, step, expected)
+            if error < _SAFE_CHOICE and drift < np.inf:
+                solver.keep_terms()
+            settled = drift <= 1 and error < COARSE_ERROR
         # On the way to separation, steps are short in standard errors while weights still fall.
         steady = eigh(now.problem.gram.fixed, last_gram, eigvals_only=True)[0] > 0.8
-        converged = bool(settled and steady and point.model.problem.known)
+        converged = bool(settled and steady)
         if converged or reader.passes >= MOST_PASSES:
             return _outcome(found, now, histogram, _report(converged))
         last_gram = now.problem.gram.fixed
-        now, step, expected = _next(reader, now, point, dispersion)
+        target = point.mean
+        if estimated and solver.held:
+            target, aimed = _damped(now, target, aimed), (now.point, target)
+        now, step, expected = _next(reader, now, point, target, dispersion)
 
 
 def _next(
-    reader: Reader, now: Reading, point: Solved, dispersion: float
+    reader: Reader, now: Reading, point: Solved, target: Vector, dispersion: float
 ) -> tuple[Reading, Vector, Vector]:
-    penalty = _penalty(point, point.mean - now.point)
-    return _stepped(now, reader.advance(now, point.mean, penalty, dispersion))
+    penalty = _penalty(point, target - now.point)
+    return _stepped(now, reader.advance(now, target, penalty, dispersion))
+
+
+def _damped(now: Reading, target: Vector, aimed: tuple[Vector, Vector] | None) -> Vector:
+    """Return the secant's target, given the last pass's point and target.
+
+    The negative binomial's expected information is too small at a large count, and plain steps
+    swing to and fro there.
+    """
+    if aimed is None:
+        return target
+    step = target - now.point
+    change = step - (aimed[1] - aimed[0])
+    image = now.problem.gram.times(change)
+    share = np.clip(step @ image / max(change @ image, 1e-300), -1, 0.8)
+    return np.asarray(target - share * (target - aimed[1]))
 
 
 def _stepped(before: Reading, after: Reading) -> tuple[Reading, Vector, Vector]:

@@ -88,7 +88,7 @@ def plain(client, folder):
     print(
         f"10⁶ cells, {len(margins):,} columns: {ours.seconds:.2f} s by margins, "
         f"{theirs.seconds:.0f} s by forming Z: {theirs.seconds / ours.seconds:.0f} ×. "
-        f"Largest difference {np.abs(formed - margins).max() / margins.max():.0e} of the largest entry"
+        f"They differ by {np.abs(formed - margins).max() / margins.max():.0e} of the largest entry"
     )
 
 

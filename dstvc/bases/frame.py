@@ -95,16 +95,3 @@ class Frame:
         """Return values at listed cells as a sparse sites × times matrix."""
         order, times, starts = self._by_site
         return csr_array((values[order], times, starts), (len(self.sites), len(self.times)))
-
-
-def compressed(times: Matrix) -> tuple[Matrix, Matrix]:
-    """Return (U, V) with F̂ = U V', and as few columns as rounding allows.
-
-    Over a short stretch of a long axis, the basis has a low rank.
-    """
-    if len(times) > 2 * times.shape[1]:
-        values, vectors = np.linalg.eigh(times.T @ times)
-        vectors = vectors[:, values > 1e-14 * values[-1]]
-        if vectors.shape[1] < 0.8 * times.shape[1]:
-            return times @ vectors, vectors
-    return times, np.eye(times.shape[1])

@@ -51,4 +51,4 @@ def unrolled(geometry: Geometry, points: Matrix) -> Matrix:
     if geometry != "circle":
         return points
     angle = 2 * np.pi * points
-    return np.hstack([np.cos(angle), np.sin(angle)]) / (2 * np.pi)
+    return np.asarray(np.hstack([np.cos(angle), np.sin(angle)]) / (2 * np.pi))

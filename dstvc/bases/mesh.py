@@ -48,6 +48,11 @@ class Nodes:
             return np.zeros(len(places), np.intp)
         return np.asarray(self._tree.query(places)[1])
 
+    def touched(self, places: Matrix) -> Index:
+        """Return nodes that include the nearest to each place. A crowd gets all, unsearched."""
+        crowd = len(places) > 32 * len(self)
+        return np.arange(len(self)) if crowd else np.unique(self.nearest(places))
+
     def corrected(self, basis: Matrix) -> Matrix:
         return basis if self.correction is None else basis @ self.correction
 

@@ -62,6 +62,32 @@ class Basis:
             values[rows] = self.similarities(points[rows]) @ self.loadings - self.shift
         return values
 
+    def factored(self, positions: Vector) -> tuple[Matrix, Matrix]:
+        """Return (U, V) with the basis at positions on a line or circle equal to U V' − shift.
+
+        Between its kinks the exponential kernel is a sum of two exponentials, so its values at the
+        kinks fix it. A short stretch holds few kinks, and then U is narrow.
+        """
+        kinks = self.knots[:, 0]
+        if self.geometry == "circle":
+            kinks = np.append(kinks, (kinks + 0.5) % 1)
+        low, high = positions.min(), positions.max()
+        kinks = np.unique(np.append(kinks[(low < kinks) & (kinks < high)], [low, high]))
+        if self.kernel != "exponential" or not 1 < len(kinks) < self.rank:
+            points, place = np.unique(positions, return_inverse=True)
+            return (self.at(points[:, None]) + self.shift)[place], np.eye(self.rank)
+        right = np.clip(np.searchsorted(kinks, positions), 1, len(kinks) - 1)
+        before, after = (
+            (positions - kinks[right - 1]) / self.range,
+            (kinks[right] - positions) / self.range,
+        )
+        # sinh(after) / sinh(before + after) and its mirror image, in a form that cannot overflow.
+        whole, rows = np.expm1(-2 * (before + after)), np.arange(len(positions))
+        weights = np.zeros((len(positions), len(kinks)))
+        weights[rows, right - 1] = np.exp(-np.minimum(before, 200)) * np.expm1(-2 * after) / whole
+        weights[rows, right] = np.exp(-np.minimum(after, 200)) * np.expm1(-2 * before) / whole
+        return weights, (self.similarities(kinks[:, None]) @ self.loadings).T
+
     def shortfall(self, points: Matrix) -> tuple[Vector, Vector]:
         """Return two measures of what the basis misses at each point. Both are 0 among the data.
 
@@ -86,7 +112,7 @@ class Basis:
     @property
     def roughness(self) -> Vector:
         """The share of each vector's variance that a knot's neighbours cannot tell."""
-        return np.minimum((self._kriging[1] / (self.eigenvalues + 1)) ** 2, 1)
+        return np.asarray(np.minimum((self._kriging[1] / (self.eigenvalues + 1)) ** 2, 1))
 
     @cached_property
     def _kriging(self) -> tuple[Matrix, float]:

@@ -77,13 +77,13 @@ def on_lattice(points: Matrix) -> Matrix:
     return np.asarray(np.rint(shifted * ((_LATTICE - 2) / (shifted.max() or 1))))
 
 
-def curve_order(points: Matrix) -> Index:
+def curve_order(points: Matrix, bits: int = 24) -> Index:
     """Return the order along a Z-shaped curve, which keeps neighbours together."""
     if points.size == 0:
         return np.arange(len(points))
     cells = on_lattice(points).astype(np.int64).T
     code = np.zeros(len(points), np.int64)
-    for bit in range(23, 23 - min(24, 62 // len(cells)), -1):
+    for bit in range(23, 23 - min(bits, 62 // len(cells)), -1):
         for cell in cells:
             code = (code << 1) | ((cell >> bit) & 1)
     return np.argsort(code, kind="stable")

@@ -8,6 +8,7 @@ processes, and the rest its interactions. A column of F̂ is called a slot.
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dstvc.arrays import Matrix
 from dstvc.bases.geometry import unrolled
@@ -41,9 +42,20 @@ class Bases:
             values[:, self.slots(axis)] = basis.at(points[:, None])[position]
         return values
 
+    def at_stretch(self, times: Matrix) -> tuple[Matrix, Matrix]:
+        """Return (U, V) with F̂ = U V'. Over a short stretch of time, U is narrow."""
+        parts = [basis.factored(times[:, axis]) for axis, basis in enumerate(self.time)]
+        back = block_diag(1.0, *(part[1] for part in parts))
+        back[1:, 0] = -np.concatenate([np.empty(0), *(basis.shift for basis in self.time)])
+        return np.hstack([np.ones((len(times), 1)), *(part[0] for part in parts)]), back
+
     def near_knots(self, sites: Matrix) -> Matrix:
         """Return [1, kernel to the knots]: Ê is this times `from_knots`, which may come last."""
-        return np.hstack([np.ones((len(sites), 1)), self.space.similarities(sites)])
+        values = np.empty((len(sites), 1 + len(self.space.knots)))
+        values[:, 0] = 1
+        for start in range(0, len(sites), 128):
+            values[start : start + 128, 1:] = self.space.similarities(sites[start : start + 128])
+        return values
 
     def from_knots(self) -> Matrix:
         matrix = np.zeros((1 + len(self.space.knots), self.shape[0]))

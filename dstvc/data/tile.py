@@ -16,6 +16,7 @@ from dstvc.data.values import labels, numbers
 SLAB_CELLS = 2**16
 _SLAB_SITES = 1024
 _STRETCH = 8192
+_SCATTERED_ROWS = 2048
 
 Where: TypeAlias = tuple[slice, slice] | Index
 
@@ -108,9 +109,10 @@ class Tile:
         if not self.shape[0]:
             return
         times = np.nan_to_num(self.times)
-        place = np.argsort(curve_order(times / np.maximum(np.ptp(times, axis=0), 1e-300)))
+        place = np.argsort(curve_order(times / np.maximum(np.ptp(times, axis=0), 1e-300), bits=10))
         order = np.argsort(place[self.cells[1]], kind="stable")
-        step = _STRETCH * (8 if len(self.sites) <= _STRETCH and len(times) * 8 <= len(order) else 1)
+        stations = len(self.sites) <= _STRETCH and len(times) * 8 <= len(order)
+        step = SLAB_CELLS if stations else _SCATTERED_ROWS
         for start in range(0, len(order), step):
             rows = order[start : start + step]
             yield rows, self._rows(rows)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dstvc.arrays import Array, Index, Vector
-from dstvc.bases.frame import Frame, compressed
+from dstvc.bases.frame import Frame
 from dstvc.bases.mesh import Mesh
 from dstvc.data.coding import centred
 from dstvc.data.tile import Tile
@@ -51,15 +51,13 @@ def sum_tile(tile: Tile, request: Request) -> Sums:
     schema, varying = design.coding.schema, list(design.varying)
     tile = tile.filled()
     from_knots = bases.from_knots()
-    fixed, score = (
-        np.zeros(design.layout.fixed),
-        np.zeros((len(varying), len(from_knots), bases.shape[1])),
-    )
+    fixed = np.zeros(design.layout.fixed)
+    score = np.zeros((len(varying), len(from_knots), bases.shape[1]))
     totals: dict[str, Vector] = {}
     tally = None if request.mesh is None else WeightTally(design, request.mesh, tile)
     gamma = None if request.point is None else from_knots @ design.centred_gamma(request.point)
     for _, stretch in tile.stretches():
-        times, back = compressed(bases.at_times(stretch.times))
+        times, back = bases.at_stretch(stretch.times)
         short_gamma = None if gamma is None else gamma @ back
         short_score = np.zeros((*score.shape[:2], back.shape[1]))
         time_nodes = None if tally is None else tally.time_nodes(stretch.times)

@@ -55,8 +55,8 @@ class WeightTally:
 
     def __init__(self, design: Design, mesh: Mesh, tile: Tile) -> None:
         self._design, self._mesh = design, mesh
-        self._sites = np.unique(mesh.sites.nearest(tile.sites))
-        self._times = np.unique(mesh.times.nearest(design.bases.time_places(tile.times)))
+        self._sites = mesh.sites.touched(tile.sites)
+        self._times = mesh.times.touched(design.bases.time_places(tile.times))
         self._pairs = [
             (p, q) for i, p in enumerate(design.varying) for q in design.varying[: i + 1]
         ]

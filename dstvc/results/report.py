@@ -122,10 +122,16 @@ def _terms(
         "covariate": object, "process": object, "selected": bool, "tau2": float, "alpha": float,
         "rank": int, "variance_share": float, "delta_bic": float,
     }  # fmt: skip
-    table = pd.DataFrame(rows, columns=list(types)).astype(types)
-    totals = table.groupby("covariate")["variance_share"].transform("sum")
-    table["variance_share"] /= totals.where(totals > 0, 1.0)
-    return table
+    columns: dict[str, Vector] = {
+        name: np.array([row[i] for row in rows], kind)
+        for i, (name, kind) in enumerate(types.items())
+    }
+    covariate = np.unique(columns["covariate"], return_inverse=True)[1]
+    totals = np.bincount(covariate, columns["variance_share"])[covariate]
+    columns["variance_share"] /= np.where(totals > 0, totals, 1)
+    return pd.DataFrame(
+        {name: pd.Series(values, dtype=values.dtype) for name, values in columns.items()}
+    )
 
 
 def _fixed(model: Model, gram: Gram) -> pd.DataFrame:

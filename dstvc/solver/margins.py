@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, as_run
-from dstvc.bases.frame import Frame, compressed
+from dstvc.bases.frame import Frame
 from dstvc.solver.threads import each
 
 _SLAB = 2**21  # numbers in a temporary array
@@ -137,7 +137,7 @@ class Margins:
         if frame.cells is not None or sites > 64 or times < 4 * slots or size > 2**25:
             return None
         starts = range(0, times, 2048)
-        stretches = [compressed(frame.times[t : t + 2048]) for t in starts]
+        stretches = [_compressed(frame.times[t : t + 2048]) for t in starts]
 
         def moments(weights: Matrix) -> Array:
             total = np.zeros((sites, slots, slots))
@@ -232,3 +232,16 @@ def _assemble(basis: Matrix, outer: _Side, moments: Array, inner: _Side) -> Matr
             weighted = moments[:, :, n].take(inner.in_first, axis=1) * left
             block[:, chosen] = weighted.T @ right[:, chosen]
     return block
+
+
+def _compressed(times: Matrix) -> tuple[Matrix, Matrix]:
+    """Return (U, V) with F̂ = U V', and as few columns as rounding allows.
+
+    Over a short stretch of a long axis, the basis has a low rank.
+    """
+    if len(times) > 2 * times.shape[1]:
+        values, vectors = np.linalg.eigh(times.T @ times)
+        vectors = vectors[:, values > 1e-14 * values[-1]]
+        if vectors.shape[1] < 0.8 * times.shape[1]:
+            return times @ vectors, vectors
+    return times, np.eye(times.shape[1])

@@ -70,7 +70,7 @@ def _safe_fall(edf: Vector, lift: Vector, most: float) -> float:
 
     The quadratic cannot see the columns that a lower α would wake, so their edf may only double.
     """
-    edf = np.clip(edf, 0, 1)
+    edf = np.minimum(np.maximum(edf, 0), 1)
     for _ in range(8):
         raised = edf * np.exp(np.minimum(most * lift, 200))
         if np.sum(raised / (1 - edf + raised)) <= 2 * edf.sum() + 1:
@@ -91,12 +91,13 @@ def _step(
     lower, upper = np.full(size, -radius), np.full(size, radius)
     for k, (theta, spectrum, edf) in enumerate(zip(thetas, spectra, slope.edf, strict=True)):
         share = np.maximum(edf, 0) + 1e-12 * np.exp(theta.alpha * spectrum)
-        middle = np.average(spectrum, weights=share)
-        spread = np.sqrt(np.average((spectrum - middle) ** 2, weights=share))
-        unit = 0.5 * min(1 / max(spread, 1e-9), 1 + theta.alpha) if np.ptp(spectrum) else 0.0
+        total = float(share.sum())
+        middle = float(share @ spectrum) / total
+        spread = (float(share @ (spectrum - middle) ** 2) / total) ** 0.5
+        unit = 0.5 * min(1 / max(spread, 1e-9), 1 + theta.alpha) if spectrum.min() < 0 else 0.0
         to_theta[2 * k : 2 * k + 2, 2 * k : 2 * k + 2] = [[1, -middle * unit], [0, unit]]
-        ridge[2 * k : 2 * k + 2] = 1e-4 * share.sum() + 1e-10
-        upper[2 * k] = np.clip(_MOST_LEVEL - theta.level, 1e-12, radius)
+        ridge[2 * k : 2 * k + 2] = 1e-4 * total + 1e-10
+        upper[2 * k] = min(max(_MOST_LEVEL - theta.level, 1e-12), radius)
         if unit:
             lower[2 * k + 1] = -_safe_fall(
                 edf, (middle - spectrum) * unit, min(radius, theta.alpha / unit)
@@ -114,7 +115,7 @@ def _step(
     moved = np.array(thetas) + (to_theta @ step).reshape(-1, 2)
     return (
         [
-            Theta(float(min(level, _MOST_LEVEL)), float(np.clip(alpha, 0, MOST_ALPHA)))
+            Theta(float(min(level, _MOST_LEVEL)), float(min(max(alpha, 0), MOST_ALPHA)))
             for level, alpha in moved
         ],
         float(gradient @ step - 0.5 * np.sum((root @ step) ** 2)),

@@ -11,6 +11,7 @@ from dstvc.solver.layout import Theta, prior_sd
 from dstvc.solver.likelihood import Problem, Slope, factor, forward, inverted, logdet_of, slope
 from dstvc.solver.newton import maximise
 
+_CLEAR_GAIN = 20.0  # a start that adds this to l needs no second guess
 _ALPHAS = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
 
 
@@ -98,15 +99,18 @@ def best_fit(
     def evaluate(thetas: list[Theta]) -> Joined:
         return Joined(problem, candidate, spectrum, thetas[0])
 
+    points = [] if start is None else [evaluate([start])]
+    # From a plateau no step leads back, so a start there does not replace the guess.
+    sound = start is not None and start.alpha <= _steepest(spectrum)
+    if sound and points[0].gain > _CLEAR_GAIN:
+        return maximise(evaluate, points[0], [spectrum], tolerance)[0]
     variance = problem.variance(candidate.residual)
     information = np.maximum(candidate.gram.diagonal(), 1e-10 * size)
     guess = diagonal_guess(information, candidate.score**2 / variance, spectrum, size)
-    points = [evaluate([theta]) for theta in (start, guess) if theta is not None]
-    points = [point for point in points if np.isfinite(point.objective)]
+    points = [point for point in [*points, evaluate([guess])] if np.isfinite(point.objective)]
     if not points:
         return evaluate([Theta(-np.log(size) - 10, 1.0)])
-    # From a plateau no step leads back, so a start there does not replace the guess.
-    if start is None or start.alpha <= _steepest(spectrum):
+    if sound:
         points = [max(points, key=lambda point: point.objective)]
     found = (maximise(evaluate, point, [spectrum], tolerance)[0] for point in points)
     return max(found, key=lambda point: point.objective)
@@ -117,11 +121,12 @@ def _steepest(spectrum: Vector) -> float:
     return float(-3 / spectrum[spectrum < 0].max()) if spectrum.min() < 0 else np.inf
 
 
-def diagonal_guess(information: Vector, evidence: Vector, spectrum: Vector, size: float) -> Theta:
+def diagonal_guess(information: Vector, evidence: Vector, spectrum: Vector, size: float, least_alpha: float = 0.0) -> Theta:
     """Return the best θ on a grid, as if columns with these Z'Z and (Z'y)²/σ² were orthogonal."""
     highest = np.log(max(np.max(evidence / information**2), 1 / size))
     levels = np.linspace(-np.log(size) - 4, highest, 16)
-    alphas = [a for a in _ALPHAS if a <= _steepest(spectrum)] if np.ptp(spectrum) else [1.0]
+    steepest = max(_steepest(spectrum), least_alpha)
+    alphas = [a for a in _ALPHAS if least_alpha <= a <= steepest] if np.ptp(spectrum) else [1.0]
     grid = [Theta(float(level), alpha) for alpha in alphas for level in levels]
     return grid[int(diagonal_gains(information, evidence, spectrum, grid).argmax())]
 

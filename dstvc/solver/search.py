@@ -11,6 +11,7 @@ from dstvc.solver.layout import Prior, Term, Theta, log_spectrum
 from dstvc.solver.likelihood import Problem
 from dstvc.solver.schur import diagonal_gains, diagonal_guess
 from dstvc.solver.selection import Rules, Selection
+from dstvc.solver.threads import each
 from dstvc.solver.whole import Solved, Whole
 
 EXACT_COLUMNS = 3000  # a model up to this size is factored whole in the end
@@ -109,20 +110,33 @@ def factored(found: Found, *, polish: bool) -> Found:
 
 
 def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
-    """Return rough coefficients with every candidate in, at no search for θ.
+    """Return rough coefficients, at no search for θ.
 
-    Each term gets a tenth of the variance of one observation's noise.
+    Each candidate is judged alone, as if its columns were orthogonal and all of y were noise. On a
+    coarse mesh that is about the noise which the mesh itself adds to a first solution. Only smooth
+    processes are on offer, since a flat spectrum would fit noise of uneven size.
     """
-    layout = problem.gram.layout
-    positive = layout.axes_with("positive")
-    strength = 0.1 * problem.observations / problem.gram.border[0, 0]
-    thetas = {}
-    for term in rules.candidates:
-        total = np.exp(log_spectrum(layout.eigenvalues(term, positive))).sum()
-        thetas[term] = Theta(float(np.log(strength / total)), 1.0)
-    prior = Prior(thetas, positive)
+    layout, noise = problem.gram.layout, 2 * problem.total / problem.observations
+    positive = layout.axes_with("positive") | layout.axes_with("auto")
+    diagonal = problem.gram.diagonal
+    fixed = np.linalg.solve(problem.gram.fixed, problem.score[: layout.fixed])
+    score = problem.score - fixed @ problem.gram.border
+
+    def guess(term: Term) -> tuple[float, Theta]:
+        spectrum = log_spectrum(layout.eigenvalues(term, positive))
+        columns, spectrum = (
+            layout.columns(term)[np.isfinite(spectrum)],
+            spectrum[np.isfinite(spectrum)],
+        )
+        size = float(diagonal[columns].mean())
+        alone = np.maximum(diagonal[columns], 1e-10 * size), score[columns] ** 2 / noise, spectrum
+        theta = diagonal_guess(*alone, size, least_alpha=1.0)
+        return diagonal_gains(*alone, [theta])[0], theta
+
+    guesses = zip(rules.candidates, each(guess, rules.candidates), strict=True)
+    prior = Prior({term: theta for term, (gain, theta) in guesses if gain > 2}, positive)
     model = Whole.of(problem, prior, 0, rough=True)
-    return model.at(prior, start, tolerance=1e-2 * len(model.columns)).mean
+    return model.at(prior, start, tolerance=1e-3 * len(model.columns)).mean
 
 
 def _with_faint_terms(found: Found, selection: Selection) -> Found:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dstvc.bases.moran import TIE
 from dstvc.solver.head import Head, Outsiders
 from dstvc.solver.layout import SPACE, Layout, Prior, Term, Theta, log_spectrum
 from dstvc.solver.likelihood import Problem
@@ -13,7 +14,8 @@ from dstvc.solver.threads import each
 
 _MOST_SWEEPS = 12
 _SETTLED = 1.0  # a sweep that lowers the criterion by less than this is the last
-_SPECTRUM_MARGIN = 1.0  # the gain in l for which an axis gives up its finer vectors
+_SPECTRUM_MARGIN = 2.0  # in l
+_ENOUGH = 12  # positive eigenvalues
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,14 @@ class Selection:
         search = cls(Head.of(problem, rules.candidates), rules, prior)
         mains = [term for term in rules.candidates if not term.is_interaction]
         search._sweep(mains)
+        first = set(search.prior.thetas)
         search._sweep(mains, undecided)
         # Space's main effects hold all its vectors, so they settle it. A time axis can be mimicked
         # by another, so its interactions get a say too.
         undecided = undecided - {SPACE} if rules.refined else frozenset()
         search.head = search.head.narrowed(rules.candidates, search.prior.positive, undecided)
-        for _ in range(_MOST_SWEEPS):
+        # A revision will refit θ anyway, so it waits only for the choice to settle.
+        for _ in range(0 if rules.refined and first == set(search.prior.thetas) else _MOST_SWEEPS):
             if search._sweep(mains) < (_SETTLED if rules.refined else 1e-3):
                 break
         search._add([term for term in rules.candidates if term.is_interaction])
@@ -123,7 +127,7 @@ class Selection:
         Each `undecided` axis then takes the spectrum that its terms favour.
         """
         thetas, positive, values = self.prior.thetas, self.prior.positive, []
-        others: dict[int, dict[Term, Joined]] = {}
+        others: dict[int, dict[Term, Joined]] = {axis: {} for axis in sorted(undecided)}
 
         def reconsider(term: Term, candidate: Conditioned) -> None:
             self._fit(term, candidate)
@@ -140,7 +144,7 @@ class Selection:
                         thetas[term],
                         0.05,
                     )
-                    others.setdefault(axis, {})[term] = other
+                    others[axis][term] = other
             size = sum(parameters(self.head.layout, t, positive) for t in thetas)
             values.append(value - (self.rules.penalty or 0) * size)
 
@@ -148,7 +152,9 @@ class Selection:
         self.head.visit(terms, self.prior, reconsider)
         for axis, fits in others.items():
             gain = sum(other.gain - self.gains[term] for term, other in fits.items())
-            if gain > (-_SPECTRUM_MARGIN if axis in positive else _SPECTRUM_MARGIN):
+            # Where the evidence is even, an axis keeps its finer vectors only if it has few others.
+            starved = np.count_nonzero(self.head.layout.basis(axis).eigenvalues > TIE) < _ENOUGH
+            if gain > (_SPECTRUM_MARGIN if starved != (axis in positive) else -_SPECTRUM_MARGIN):
                 thetas.update({term: other.thetas[0] for term, other in fits.items()})
                 self.prior = Prior(thetas, self.prior.positive ^ {axis})
         if self._choice() != before:

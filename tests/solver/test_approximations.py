@@ -133,6 +133,7 @@ def test_a_solver_that_stops_short_says_so(module, message, matrix_free, monkeyp
     assert np.isfinite(fit.coefficients(case.table()).values).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*overdispersed")
 def test_running_out_of_passes_says_so(monkeypatch):
     monkeypatch.setattr(iterate, "MOST_PASSES", 3)
     with pytest.warns(dstvc.FitWarning, match="still moved after 3 passes"):
