@@ -148,7 +148,7 @@ def generalised(reader: Reader, rules: Rules, histogram: Cloud) -> Outcome:
             return _outcome(found, now, histogram, _report(converged))
         last_gram = now.problem.gram.fixed
         target = point.mean
-        if estimated and solver.held:
+        if estimated:
             target, aimed = _damped(now, target, aimed), (now.point, target)
         now, step, expected = _next(reader, now, point, target, dispersion)
 

@@ -96,4 +96,7 @@ class Model:
             mix = (random.normal(size=count) / np.sqrt(count)).astype(np.float32)
             drawn[posterior.columns] += posterior.unit * (mix @ posterior.draws)
         far = {t: np.sqrt(v) * random.normal() for t, v in sorted(self.prior_variance.items())}
+        drawn[posterior.doubtful] += posterior.doubtful_sd * random.normal(
+            size=len(posterior.doubtful)
+        )
         return drawn, far

@@ -35,7 +35,7 @@ def report(
     """Return the fit. `constant` is the part of l that only the weights and y decide."""
     point, family = outcome.found.point, design.coding.schema.family
     problem, layout = point.model.problem, design.layout
-    posterior, whole = summarise(point, int(options.seed))
+    posterior, whole = summarise(point, outcome.found.doubtful, int(options.seed))
     count, freedom = problem.observations, max(problem.observations - whole.edf, 1e-9)
     penalty = point.ridge @ point.estimate**2
     # X was scaled to unit spread, and l is for X as given.

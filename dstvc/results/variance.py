@@ -31,6 +31,10 @@ class Variance:
         fresh = np.diff(self._slots, prepend=-1) | np.diff(self._loads, prepend=-1)
         self._starts = np.flatnonzero(fresh)
 
+        doubt = np.zeros(layout.size)
+        doubt[posterior.doubtful] = posterior.doubtful_sd**2
+        self._doubt = {p: layout.gamma(doubt)[[p]] for p in varying if layout.gamma(doubt)[p].any()}
+
         self._count = len(posterior.draws)
         if self._count:
             # Both kinds of draws are scaled into the range of float32, which halves the work.
@@ -49,6 +53,8 @@ class Variance:
             *(loadings.varying[p] for p in self._varying),
         ]
         variance = np.maximum(self._head(frame, loads), 0)
+        for p, doubt in self._doubt.items():
+            variance += np.square(loadings.varying[p]) * _squared(frame).field(doubt)[0]
         return np.asarray(variance + self._tail(frame, loadings) if self._count else variance)
 
     def _head(self, frame: Frame, loads: list[Array | float]) -> Array:
@@ -118,7 +124,7 @@ class Variance:
             pairs = (draws, draws), (controls, controls), (draws, controls)
             sums = sums + np.array([np.einsum("i...,i...->...", *pair) for pair in pairs], float)
         squares, control_squares, products = sums / count
-        squared = Frame(frame.sites**2, frame.times**2, frame.cells)
+        squared = _squared(frame)
         known = sum(
             np.square(load / self._size(loadings)) * squared.field(self._control[[p]])[0]
             for p, load in loadings.varying.items()
@@ -146,6 +152,11 @@ class Variance:
         """Return a scale of the loadings. Those of a predictor, which vary by cell, are near 1."""
         loads = [*loadings.fixed.values(), *loadings.varying.values()]
         return 1.0 if any(map(np.ndim, loads)) else float(np.abs(np.array(loads)).max())
+
+
+def _squared(frame: Frame) -> Frame:
+    """Return the frame that takes independent columns' variances to the cells'."""
+    return Frame(frame.sites**2, frame.times**2, frame.cells)
 
 
 def _single(values: Array) -> Array:

@@ -6,10 +6,13 @@ over space and over time, a Bayes factor decides. Its prior has the term's varia
 that of the smaller of those two: data that rule out most of that range reject the term, and data
 that cannot need not. Unless the evidence is strong, θ is then held at its posterior mean. The
 likelihood alone would let the term drift to a flat spectrum, and take over the noise.
+
+A rejected term that the data could not rule out is still in doubt. Intervals allow for it: its
+variance, times the chance that it exists, is added to the posterior's.
 """
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import log_expit, logsumexp
 
 from dstvc.arrays import Vector
 from dstvc.solver.layout import Term, Theta, log_spectrum, prior_sd
@@ -21,10 +24,13 @@ from dstvc.solver.whole import Solved
 _SHARES = np.geomspace(1e-6, 1, 37)  # of the largest variance
 _WORTHY_GAIN = 1.0  # in l, on the head
 _WORTHY_EVIDENCE = -2.0
+_RULED_OUT = -4.0
+
+Evidence = dict[Term, tuple[float, Theta]]  # the log Bayes factor, and the posterior mean of θ
 
 
-def worth_trying(point: Solved, selection: Selection) -> dict[Term, Theta]:
-    """Return the interactions that rough evidence leaves open, each with a θ to start from."""
+def worth_trying(point: Solved, selection: Selection) -> tuple[dict[Term, Theta], Evidence]:
+    """Return the interactions to try, each with a θ to start from, and the rough evidence."""
     head, layout, thetas = selection.head, selection.head.layout, point.prior.thetas
     thin, found = [], {}
     for term in selection.rules.candidates:
@@ -35,16 +41,28 @@ def worth_trying(point: Solved, selection: Selection) -> dict[Term, Theta]:
         rank = np.count_nonzero(layout.eigenvalues(term, point.model.positive))
         if not _broadest(point, term) or rank > cells / 2:
             continue
-        if head.has_long_tail(term, point.model.positive):
+        if rank > len(head.positions[term]):
             thin.append(term)
         rival = any(other.is_interaction and other.covariate == term.covariate for other in thetas)
         if rival and selection.gains[term] > _WORTHY_GAIN:
             found[term] = selection.tried[term]
     outside = outside_evidence(point, thin)
-    return found | {term: theta for term, (log, theta) in outside.items() if log > _WORTHY_EVIDENCE}
+    for term, (log, theta) in outside.items():
+        if log > _WORTHY_EVIDENCE and head.has_long_tail(term, point.model.positive):
+            found[term] = theta
+    return found, outside
 
 
-def outside_evidence(point: Solved, terms: list[Term]) -> dict[Term, tuple[float, Theta]]:
+def in_doubt(rejected: Evidence) -> dict[Term, Theta]:
+    """Return the terms that may yet exist, with the chance of that in their level."""
+    return {
+        term: Theta(theta.level + float(log_expit(log)), theta.alpha)
+        for term, (log, theta) in rejected.items()
+        if log > _RULED_OUT
+    }
+
+
+def outside_evidence(point: Solved, terms: list[Term]) -> Evidence:
     """Return the log Bayes factor and the posterior mean of θ for outsiders, roughly."""
     if not terms:
         return {}

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dstvc.arrays import Index, Matrix, Vector
+from dstvc.solver.layout import Term, Theta, log_spectrum, prior_sd
 from dstvc.solver.whole import Solved
 
 DRAWS = 32
@@ -21,6 +22,7 @@ class Posterior:
     The head's covariance is `head_root' head_root`. `draws` (draw × column) add the tail's. They
     move with `signs · control_sd`, whose variance is known, and that cancels most of their noise.
     Both are in multiples of `unit`, each column's prior sd, which suits them to float32.
+    The `doubtful` columns, of dropped terms that may yet exist, are independent with `doubtful_sd`.
     """
 
     mean: Vector
@@ -31,6 +33,8 @@ class Posterior:
     draws: Matrix
     signs: Matrix
     control_sd: Vector
+    doubtful: Index
+    doubtful_sd: Vector
 
 
 @dataclass(frozen=True)
@@ -43,7 +47,7 @@ class Figures:
     converged: bool
 
 
-def summarise(point: Solved, seed: int) -> tuple[Posterior, Figures]:
+def summarise(point: Solved, doubtful: dict[Term, Theta], seed: int) -> tuple[Posterior, Figures]:
     model, root = point.model, point.root
     point.solve(1e-9)
     sd = np.sqrt(point.variance) * point.scale
@@ -66,6 +70,12 @@ def summarise(point: Solved, seed: int) -> tuple[Posterior, Figures]:
         draws = root.colour(whitened)
     control_sd = np.sqrt(root.tail_variance)
     control_sd[model.head] = 0
+    layout = model.problem.gram.layout
+    doubt = np.zeros(layout.size)
+    for term, theta in doubtful.items():
+        spectrum = log_spectrum(layout.eigenvalues(term, model.positive))
+        inside = np.isfinite(spectrum)
+        doubt[layout.columns(term)[inside]] = prior_sd(theta, spectrum[inside])
     posterior = Posterior(
         point.mean,
         model.columns,
@@ -75,5 +85,7 @@ def summarise(point: Solved, seed: int) -> tuple[Posterior, Figures]:
         draws.astype(np.float32),
         signs.astype(np.int8),
         control_sd,
+        np.flatnonzero(doubt),
+        np.sqrt(point.variance) * doubt[doubt > 0],
     )
     return posterior, figures

@@ -121,7 +121,9 @@ def _steepest(spectrum: Vector) -> float:
     return float(-3 / spectrum[spectrum < 0].max()) if spectrum.min() < 0 else np.inf
 
 
-def diagonal_guess(information: Vector, evidence: Vector, spectrum: Vector, size: float, least_alpha: float = 0.0) -> Theta:
+def diagonal_guess(
+    information: Vector, evidence: Vector, spectrum: Vector, size: float, least_alpha: float = 0.0
+) -> Theta:
     """Return the best θ on a grid, as if columns with these Z'Z and (Z'y)²/σ² were orthogonal."""
     highest = np.log(max(np.max(evidence / information**2), 1 / size))
     levels = np.linspace(-np.log(size) - 4, highest, 16)

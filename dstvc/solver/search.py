@@ -1,11 +1,11 @@
 """From a least-squares problem to a selected, refitted model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dstvc.arrays import Mask, Vector
-from dstvc.solver.faint import inside_evidence, worth_trying
+from dstvc.solver.faint import Evidence, in_doubt, inside_evidence, worth_trying
 from dstvc.solver.head import Head
 from dstvc.solver.layout import Prior, Term, Theta, log_spectrum
 from dstvc.solver.likelihood import Problem
@@ -26,7 +26,7 @@ class Found:
     """A model, what each candidate adds to l, and whether the search for θ settled.
 
     `refits` is false where the published procedure has already fitted every column. `faint` holds
-    the terms that a Bayes factor let in.
+    the terms that a Bayes factor let in, and `doubtful` those that it could not rule out.
     """
 
     point: Solved
@@ -34,6 +34,7 @@ class Found:
     settled: bool = True
     refits: bool = True
     faint: frozenset[Term] = frozenset()
+    doubtful: dict[Term, Theta] = field(default_factory=dict)
 
 
 def search(problem: Problem, rules: Rules, earlier: Found | None = None) -> Found:
@@ -142,12 +143,10 @@ def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
 def _with_faint_terms(found: Found, selection: Selection) -> Found:
     """Return the refitted model, with the interactions that a Bayes factor lets in."""
     point, rules = found.point, selection.rules
-    tried = worth_trying(point, selection)
+    tried, evidence = worth_trying(point, selection)
     if not (faint := found.faint.union(tried)):
-        return refit(found, rules)
-    trial = _with_terms(point, point.prior.thetas | tried)
-    trial = trial if trial.fresh else trial.calibrated(rules.seed)
-    inside = {term: inside_evidence(trial, term) for term in sorted(faint)}
+        return refit(replace(found, doubtful=in_doubt(evidence)), rules)
+    trial, inside = _weighed(_with_terms(point, point.prior.thetas | tried), faint, rules.seed)
     kept = {term: theta for term, (log, theta) in inside.items() if log > 0}
     held = frozenset(term for term in kept if inside[term][0] < (rules.penalty or 0))
     implied = {
@@ -157,9 +156,29 @@ def _with_faint_terms(found: Found, selection: Selection) -> Found:
         implied | {t: theta for t, theta in point.prior.thetas.items() if t not in faint} | kept
     )
     base = point if sorted(thetas) == point.model.terms else trial
-    return refit(
-        replace(found, point=_with_terms(base, thetas, held), faint=frozenset(kept)), rules
-    )
+    evidence |= {term: one for term, one in inside.items() if term in evidence}
+    doubtful = in_doubt({term: one for term, one in evidence.items() if term not in kept})
+    point = _with_terms(base, thetas, held)
+    return refit(replace(found, point=point, faint=frozenset(kept), doubtful=doubtful), rules)
+
+
+def _weighed(trial: Solved, faint: frozenset[Term], seed: int) -> tuple[Solved, Evidence]:
+    """Return the evidence for faint terms in the model, and the model that it was last taken in.
+
+    Two interactions of one covariate can each make the other look needless. So only the weaker
+    goes, and the other is weighed again.
+    """
+    evidence: Evidence = {}
+    while True:
+        trial = trial if trial.fresh else trial.calibrated(seed)
+        evidence |= {term: inside_evidence(trial, term) for term in sorted(faint)}
+        failing = sorted((t for t in faint if evidence[t][0] <= 0), key=lambda t: -evidence[t][0])
+        weakest = {term.covariate: term for term in failing}
+        if len(weakest) == len(failing):
+            return trial, evidence
+        faint = faint.difference(weakest.values())
+        thetas = {t: v for t, v in trial.prior.thetas.items() if t not in weakest.values()}
+        trial = _with_terms(trial, thetas)
 
 
 def _extended(head: Head, prior: Prior) -> Prior:

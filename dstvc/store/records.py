@@ -164,6 +164,8 @@ def _write_model(parent: Group, model: Model) -> None:
     put(group, "draws", ["draw", "used"], posterior.draws)
     put(group, "signs", ["draw", "used"], posterior.signs)
     put(group, "control_sd", ["used"], posterior.control_sd)
+    put(group, "doubtful", ["doubtful_column"], posterior.doubtful)
+    put(group, "doubtful_sd", ["doubtful_column"], posterior.doubtful_sd)
 
 
 def _read_model(parent: Group) -> Model:
@@ -179,6 +181,8 @@ def _read_model(parent: Group) -> Model:
             draws=get(group, "draws"),
             signs=get(group, "signs"),
             control_sd=get(group, "control_sd"),
+            doubtful=get(group, "doubtful"),
+            doubtful_sd=get(group, "doubtful_sd"),
         ),
         prior_variance={
             Term(term["varying"], tuple(term["axes"])): float(term["variance"])
