@@ -12,6 +12,11 @@ Index: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[Any]
 
 
+def single(values: Array) -> Array:
+    """Return float32 values without the tiny ones, whose products would be subnormal and slow."""
+    return np.where(np.abs(values) < 1e-15, 0, values).astype(np.float32)
+
+
 def as_run(positions: Index) -> Index | slice:
     """Return consecutive positions as a slice, which copies nothing."""
     if positions.size and (np.diff(positions) == 1).all():

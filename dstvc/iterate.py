@@ -32,6 +32,8 @@ _MOST_SELECTIONS = 5
 _SAFE_CHOICE = 0.5  # an error, in standard errors, too small to have misled the selection
 _DRIFT = 0.02  # a step of the dispersion, in standard errors, too small to take
 _FEW_COLUMNS = 10  # so that the chance error of a tiny term does not decide
+_MOST_GUESSES = 5
+_NEAR = 1.0  # a guess's last step, in squared standard errors for each column
 _SEPARATED = 1e-6
 
 
@@ -106,15 +108,18 @@ def generalised(reader: Reader, rules: Rules, histogram: Cloud) -> Outcome:
     now = reader.start(dispersion)
     first_gram = now.problem.gram.fixed
     # Working weights from a rough fit are close enough to select on, and cost no search.
-    for done in range(3 if estimated else 2):
+    for done in range(_MOST_GUESSES):
         with reader.progress.stage("Fitting a first guess"):
             guess = pilot(now.problem, rules, now.request.point)
         # Too low a dispersion would let a fine interaction in to make up for it. The first guess
         # starts from y itself, so its means are too high to show one.
-        if done == 2:
+        if estimated and done >= 2:
             dispersion = moment_dispersion(dispersion, now.sums.totals["dispersion"])
         last_gram = now.problem.gram.fixed
         now, step, expected = _stepped(now, reader.advance(now, guess, 0.0, dispersion))
+        near = step @ now.problem.gram.times(step) < _NEAR * (np.count_nonzero(step) + _FEW_COLUMNS)
+        if done >= 1 + estimated and (near or reader.mesh.exact):
+            break
 
     solver, edf = _Solver(rules, reader.progress), None
     aimed: tuple[Vector, Vector] | None = None

@@ -70,6 +70,7 @@ def plain(client, folder):
     data = stored(draw(1000, 1000)[VARIABLES], folder / "panel.zarr")
     model = MODEL | {"space": Space("east", "north", rank=30)}
     model["time"] = [Linear("time", rank=16), Cyclic("time", 24, spectrum="positive")]
+    floor(client, data)  # so that neither way pays for the workers' first read
     with measured(client) as ours:
         statistics = dstvc.accumulate(data, **model)
         gram = statistics._problem.gram

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from dstvc.arrays import Array, Index, Matrix
+from dstvc.arrays import Array, Index, Matrix, single
 
 # A product over all sites × times costs less than one over the listed cells down to this fill.
 _SPARSE = 1 / 24
@@ -67,6 +67,11 @@ class Frame:
         """Return the frame with the first `rows` columns of Ê and some of F̂."""
         times = np.ascontiguousarray(self.times[:, slots])
         return replace(self, sites=self.sites[:, :rows], times=times)
+
+    @property
+    def single(self) -> "Frame":
+        """The frame in float32."""
+        return Frame(single(self.sites), single(self.times), self.cells)
 
     @property
     def _scattered(self) -> bool:

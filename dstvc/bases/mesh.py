@@ -124,6 +124,8 @@ def _coarse(
     fine: Nodes, counts: Vector, chosen: Index, sample: Index, bases: Bases, *, space: bool
 ) -> Nodes:
     basis = bases.at_sites if space else bases.at_times
+    # A point that outweighs a whole node, as a city does, stays where it is.
+    chosen = np.union1d(chosen, np.flatnonzero(counts > counts.sum() / len(chosen)))
     nodes = Nodes(fine.points[chosen], fine.places[chosen])
     weights = np.bincount(nodes.nearest(fine.places), counts, len(nodes))
     true_mean, true_root = _moments(basis(fine.points[sample])[:, 1:], counts[sample])

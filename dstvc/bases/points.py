@@ -3,6 +3,7 @@
 Nothing here is random. Results depend on the set alone, and not on its order or its unit.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,7 +34,7 @@ def distinct(points: Matrix) -> tuple[Matrix, Index]:
 
 @dataclass(frozen=True)
 class Cloud:
-    """Distinct points, with the number of observations at each.
+    """Distinct points, with the number of observations at each, or their weight.
 
     Past `MOST_POINTS` it keeps those whose hash is smallest, a sample that does not depend on how
     the points were split up.
@@ -77,16 +78,30 @@ def on_lattice(points: Matrix) -> Matrix:
     return np.asarray(np.rint(shifted * ((_LATTICE - 2) / (shifted.max() or 1))))
 
 
-def curve_order(points: Matrix, bits: int = 24) -> Index:
+def curve_order(points: Matrix) -> Index:
     """Return the order along a Z-shaped curve, which keeps neighbours together."""
     if points.size == 0:
         return np.arange(len(points))
     cells = on_lattice(points).astype(np.int64).T
     code = np.zeros(len(points), np.int64)
-    for bit in range(23, 23 - min(bits, 62 // len(cells)), -1):
+    for bit in range(23, 23 - min(24, 62 // len(cells)), -1):
         for cell in cells:
             code = (code << 1) | ((cell >> bit) & 1)
     return np.argsort(code, kind="stable")
+
+
+def boxes(points: Matrix, most: int) -> Iterator[Index]:
+    """Yield the positions of at most `most` neighbours at a time, by halving the widest side."""
+    waiting = [(np.arange(len(points)), np.ascontiguousarray(points.T))]
+    while waiting:
+        rows, sides = waiting.pop()
+        if len(rows) <= most:
+            yield rows
+            continue
+        order = np.arange(len(rows))
+        if len(sides):
+            order = np.argpartition(sides[np.ptp(sides, axis=1).argmax()], len(rows) // 2)
+        waiting += [(rows[half], sides.take(half, axis=1)) for half in np.array_split(order, 2)]
 
 
 def even_sample(points: Matrix, size: int) -> Index:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dstvc.arrays import Array, Index, Mask, Matrix, Vector
-from dstvc.bases.points import curve_order, distinct
+from dstvc.bases.points import boxes, distinct
 from dstvc.data.places import in_degrees, site_points
 from dstvc.data.schema import Schema
 from dstvc.data.values import labels, numbers
@@ -75,6 +75,12 @@ class Tile:
     def by_time(self, values: Vector) -> Array:
         return values[None, :] if self.cells is None else values[self.cells[1]]
 
+    def locate(self, cells: Index) -> tuple[Index, Index]:
+        """Return the site and the time of cells that are numbered in C order."""
+        if self.cells is None:
+            return np.divmod(cells, len(self.times))
+        return self.cells[0][cells], self.cells[1][cells]
+
     def present(self, name: str) -> Mask:
         values = self.values[name]
         return np.asarray(values >= 0 if name in self.levels else values == values)
@@ -109,12 +115,9 @@ class Tile:
         if not self.shape[0]:
             return
         times = np.nan_to_num(self.times)
-        place = np.argsort(curve_order(times / np.maximum(np.ptp(times, axis=0), 1e-300), bits=10))
-        order = np.argsort(place[self.cells[1]], kind="stable")
-        stations = len(self.sites) <= _STRETCH and len(times) * 8 <= len(order)
-        step = SLAB_CELLS if stations else _SCATTERED_ROWS
-        for start in range(0, len(order), step):
-            rows = order[start : start + step]
+        times = (times / np.maximum(np.ptp(times, axis=0), 1e-300))[self.cells[1]]
+        stations = len(self.sites) <= _STRETCH and len(self.times) * 8 <= len(times)
+        for rows in boxes(times, SLAB_CELLS if stations else _SCATTERED_ROWS):
             yield rows, self._rows(rows)
 
     def slabs(self, cells: int = SLAB_CELLS) -> Iterator[tuple[slice, "Tile"]]:

@@ -4,10 +4,12 @@ import numpy as np
 
 from dstvc.arrays import Array, Vector
 from dstvc.bases.frame import Frame
-from dstvc.bases.mesh import Mesh
+from dstvc.bases.mesh import Mesh, Nodes
+from dstvc.bases.points import distinct
 from dstvc.design import Design
+from dstvc.passes.heavy import Heavy
 from dstvc.passes.sums import Sums
-from dstvc.passes.weights import WeightSums
+from dstvc.passes.weights import WeightSums, WeightTally
 from dstvc.solver.gram import Gram
 from dstvc.solver.likelihood import Problem
 from dstvc.solver.margins import Margins, pair_number
@@ -19,7 +21,30 @@ def score_of(design: Design, sums: Sums) -> Vector:
     return np.concatenate([sums.fixed, np.tensordot(design.mixing, sums.varying, 1).ravel()])
 
 
-def gram_of(design: Design, mesh: Mesh, sums: WeightSums) -> Gram:
+def gram_of(design: Design, mesh: Mesh, sums: WeightSums, observations: int) -> Gram:
+    """Return the Gram matrix, with the cells that stand out moved from the mesh to their places."""
+    columns = int(np.prod(design.bases.shape))
+    heavy = None if sums.heavy is None else sums.heavy.outstanding(observations, columns)
+    if heavy is None or not heavy.mass.size:
+        return _gram_on(design, mesh, sums)
+    sites, times = distinct(heavy.sites)[0], distinct(heavy.times)[0]
+    own = Mesh(Nodes(sites, sites), Nodes(times, design.bases.time_places(times)), listed=True)
+    rest = WeightSums.merged([sums, _summed(design, mesh, heavy, -1)])
+    light, apart = (
+        _gram_on(design, mesh, rest),
+        _gram_on(design, own, _summed(design, own, heavy, 1)),
+    )
+    return Gram(light.layout, light.border + apart.border, light.margins + apart.margins)
+
+
+def _summed(design: Design, mesh: Mesh, heavy: Heavy, sign: int) -> WeightSums:
+    tile = heavy.tile
+    tally, mask = WeightTally(design, mesh, tile), np.ones(tile.shape, bool)
+    tally.add(tile, tally.time_nodes(tile.times), mask, heavy.x.T, sign * heavy.weight)
+    return tally.sums()
+
+
+def _gram_on(design: Design, mesh: Mesh, sums: WeightSums) -> Gram:
     frame, table = _on_mesh(design, mesh, sums)
     layout, varying, constant = design.layout, list(design.varying), design.constant
     count = len(varying)

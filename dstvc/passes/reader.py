@@ -78,7 +78,7 @@ class Reader:
                 "change or remove its store during a fit."
             )
         if request.mesh is not None and sums.weights is not None:
-            gram = gram_of(self.design, request.mesh, sums.weights)
+            gram = gram_of(self.design, request.mesh, sums.weights, count)
         else:
             assert earlier is not None
             gram = earlier.gram

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import betaln
 
-from dstvc.arrays import Mask, Vector
+from dstvc.arrays import Array, Mask, Vector
 from dstvc.bases.points import Cloud
 from dstvc.data.coding import centred
 from dstvc.data.schema import Schema
@@ -37,6 +37,7 @@ class Moments:
 class Survey:
     """Figures over the complete cells.
 
+    The counts of `sites` and `times` are rough working weights, which guide the mesh.
     `tally` counts and sums by (what, variable). `histogram` holds the weight at each value of a
     response that is not Gaussian. `seen` has the sites with data of each tile of a cube, as bits.
     """
@@ -67,24 +68,23 @@ class Survey:
 def survey_tile(tile: Tile, schema: Schema) -> Survey:
     none = Cloud(np.empty((0, 1)), np.empty(0))
     found = Survey(none, none, none, [])
-    by_site, by_time = np.zeros(len(tile.sites)), np.zeros(len(tile.times))
+    # The first row counts the cells, and the second sums their rough weights.
+    by_site, by_time = np.zeros((2, len(tile.sites))), np.zeros((2, len(tile.times)))
     histograms = [none]
-    if tile.cells is not None:
-        mask = _survey_slab(tile, schema, found, histograms)
-        by_site += np.bincount(tile.cells[0], mask, len(by_site))
-        by_time += np.bincount(tile.cells[1], mask, len(by_time))
-    else:
-        for sites, slab in tile.slabs():
-            mask = _survey_slab(slab, schema, found, histograms).view(np.uint8)
-            by_site[sites] += mask.sum(axis=1, dtype=np.uint32)
-            by_time += mask.sum(axis=0, dtype=np.uint16)
-        found.seen = [(np.packbits(by_site > 0), len(by_site))]
+    for sites, slab in tile.slabs():
+        mask = _survey_slab(slab, schema, found, histograms)
+        counts, weights = _margins(slab, mask.view(np.uint8)), _rough_weights(slab, mask, schema)
+        weighed = counts if weights is None else _margins(slab, weights)
+        by_site[:, sites] += counts[0], weighed[0]
+        by_time += counts[1], weighed[1]
+    if tile.cells is None:
+        found.seen = [(np.packbits(by_site[0] > 0), len(tile.sites))]
     unplaced = np.isnan(tile.sites).any(axis=1)
-    found.add("unplaced", "", by_site[unplaced].sum())
+    found.add("unplaced", "", by_site[0, unplaced].sum())
     for axis, positions in zip(schema.axes, tile.times.T, strict=True):
-        found.add("unplaced", axis.name, by_time[np.isnan(positions)].sum())
-    found.sites = Cloud.of(tile.sites, by_site * ~unplaced)
-    found.times = Cloud.of(tile.times, by_time * ~np.isnan(tile.times).any(axis=1))
+        found.add("unplaced", axis.name, by_time[0, np.isnan(positions)].sum())
+    found.sites = Cloud.of(tile.sites, by_site[1] * ~unplaced)
+    found.times = Cloud.of(tile.times, by_time[1] * ~np.isnan(tile.times).any(axis=1))
     found.histogram = Cloud.union(histograms)
     return found
 
@@ -105,6 +105,29 @@ def merge_surveys(parts: list[Survey]) -> Survey:
         for key, amount in part.tally.items():
             merged.add(*key, amount)
     return merged
+
+
+def _margins(slab: Tile, values: Array) -> tuple[Vector, Vector]:
+    """Return the sums by site and by time."""
+    if slab.cells is not None:
+        site, time = slab.cells
+        return np.bincount(site, values, len(slab.sites)), np.bincount(
+            time, values, len(slab.times)
+        )
+    wide, narrow = (np.uint32, np.uint16) if values.dtype == np.uint8 else (float, float)
+    return values.sum(axis=1, dtype=wide), values.sum(axis=0, dtype=narrow)
+
+
+def _rough_weights(slab: Tile, mask: Mask, schema: Schema) -> Array | None:
+    """Return about each cell's working weight, or None for 1. Bad values are refused later."""
+
+    def size(name: str) -> Array:
+        return np.asarray(np.minimum(np.abs(centred(slab.values[name], 0, mask)), 1e100))
+
+    weights = None if schema.weights is None else size(schema.weights)
+    if schema.family == "poisson":
+        return (size(schema.y) + 0.1) * (mask if weights is None else weights)
+    return weights
 
 
 def _survey_slab(slab: Tile, schema: Schema, found: Survey, histograms: list[Cloud]) -> Mask:

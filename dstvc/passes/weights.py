@@ -5,11 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Mask, Matrix
+from dstvc.arrays import Array, Index, Mask, Matrix, as_run
 from dstvc.bases.frame import Frame
 from dstvc.bases.mesh import Mesh
 from dstvc.data.tile import Tile
 from dstvc.design import Design
+from dstvc.passes.heavy import Heavy
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class WeightSums:
 
     On a listed mesh it is pair × cell, with a site and a time node for each cell. Covariates with
     a constant coefficient have their rows of X'WX in `fixed`, and of X'WZ in `cross`.
+    On a coarse mesh, `heavy` lists the heaviest of the cells that were summed.
     """
 
     sites: Index
@@ -25,6 +27,7 @@ class WeightSums:
     table: Array
     fixed: Matrix
     cross: Array
+    heavy: Heavy | None = None
 
     @classmethod
     def merged(cls, parts: list["WeightSums"]) -> "WeightSums":
@@ -47,7 +50,8 @@ class WeightSums:
         for part in parts[1:]:
             fixed += part.fixed
             cross += part.cross
-        return cls(sites, times, table, fixed, cross)
+        heavy = [part.heavy for part in parts if part.heavy is not None]
+        return cls(sites, times, table, fixed, cross, Heavy.merged(heavy) if heavy else None)
 
 
 class WeightTally:
@@ -65,6 +69,7 @@ class WeightTally:
         self._listed = [(np.empty(0, np.intp), np.empty(0, np.intp), self._table)]
         self._fixed = np.zeros((len(design.constant), design.layout.fixed))
         self._cross = np.zeros((len(design.constant), *design.layout.shape))
+        self._heavy: list[Heavy] = []
 
     def time_nodes(self, times: Matrix) -> Index:
         places = self._design.bases.time_places(times)
@@ -84,6 +89,8 @@ class WeightTally:
             cells = (sites * len(self._times) + times).ravel()
             for total, (p, q) in zip(self._table, self._pairs, strict=True):
                 np.add.at(total, cells, (weighted[p] * x[q] if q else weighted[p]).ravel())
+        if not self._mesh.exact:
+            self._add_heavy(slab, x, weight, weighted)
         if len(self._fixed):
             sites, times = (np.broadcast_to(a, mask.shape)[mask] for a in (sites, times))
             self._add_constants(sites, times, x[:, mask], weighted[:, mask])
@@ -94,7 +101,16 @@ class WeightTally:
         else:
             sites, times = self._sites, self._times
             table = self._table.reshape(len(self._pairs), len(sites), len(times))
-        return WeightSums(sites, times, table, self._fixed, self._cross)
+        heavy = Heavy.merged(self._heavy) if self._heavy else None
+        return WeightSums(sites, times, table, self._fixed, self._cross, heavy)
+
+    def _add_heavy(self, slab: Tile, x: Array, weight: Array | None, weighted: Array) -> None:
+        varying = as_run(np.array(self._design.varying))
+        mass = np.einsum("p...,p...->...", weighted[varying], x[varying])
+        floor = max((part.floor for part in self._heavy), default=0.0)
+        self._heavy.append(Heavy.of(slab, x, weight, mass, floor))
+        if len(self._heavy) > 8:
+            self._heavy = [Heavy.merged(self._heavy)]
 
     def _add_constants(self, sites: Index, times: Index, x: Matrix, weighted: Matrix) -> None:
         """Sum X'WZ with each column measured from `Design.origin`, so a level skips other rows."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.arrays import Array, Matrix, Vector
 from dstvc.bases.points import distinct
 from dstvc.data.tile import Tile
 from dstvc.families import FAMILIES
@@ -103,7 +103,7 @@ def gather(tile: Tile, request: Request) -> Gathered:
             whole = limit >= seen.sum()
             last = np.finfo(float).max if whole else np.partition(groups, limit)[limit]
             cells = np.flatnonzero(groups <= last)
-            keys = np.column_stack([groups[cells], points[_rows(tile, cells, side)]])
+            keys = np.column_stack([groups[cells], points[tile.locate(cells)[side]]])
             chosen = np.array([values.ravel()[cells] for values in sums])
             totals = Totals.of(keys, chosen, request.most_cells)
             # Repeats of a cell are pooled, which can leave room for more.
@@ -151,13 +151,6 @@ def _mixed(bits: Array) -> Array:
         bits ^= bits >> np.uint64(32)
         bits *= np.uint64(0xD6E8FEB86659FD93)
     return np.asarray(bits >> np.uint64(11), float)
-
-
-def _rows(tile: Tile, cells: Index, side: int) -> Index:
-    """Return the site (side 0) or the time (side 1) of flat cells."""
-    if tile.cells is None:
-        return np.asarray(np.divmod(cells, len(tile.times))[side])
-    return np.asarray(tile.cells[side][cells])
 
 
 def _pearson(tile: Tile, model: Model, residual: Array) -> Array:

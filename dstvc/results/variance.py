@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix
+from dstvc.arrays import Array, Index, Matrix, single
 from dstvc.bases.frame import Frame
 from dstvc.results.model import Loadings, Model
 
@@ -41,7 +41,7 @@ class Variance:
             self._unit = float(np.abs(posterior.unit * posterior.draws[0]).max())
             unit = (posterior.unit / self._unit).astype(np.float32)
             control = posterior.signs * (unit * posterior.control_sd).astype(np.float32)
-            stack = model.everywhere(_single(np.vstack([unit * posterior.draws, control])))
+            stack = model.everywhere(single(np.vstack([unit * posterior.draws, control])))
             self._fixed_draws = stack[:, : layout.fixed]
             gamma = stack[:, layout.fixed :].reshape(-1, *layout.shape)
             self._draws = {p: np.ascontiguousarray(gamma[:, p]) for p in varying}
@@ -115,11 +115,11 @@ class Variance:
         The correction counts as much as draws and controls are correlated at that cell.
         """
         count = self._count
-        single = Frame(_single(frame.sites), _single(frame.times), frame.cells)
+        light = frame.single
         sums: Array = np.zeros(())
         for first in range(0, count, 8):
             batch = np.r_[first : first + 8, count + first : count + first + 8]
-            values = self._combined(single, loadings, batch)
+            values = self._combined(light, loadings, batch)
             draws, controls = values[:8], values[8:]
             pairs = (draws, draws), (controls, controls), (draws, controls)
             sums = sums + np.array([np.einsum("i...,i...->...", *pair) for pair in pairs], float)
@@ -157,8 +157,3 @@ class Variance:
 def _squared(frame: Frame) -> Frame:
     """Return the frame that takes independent columns' variances to the cells'."""
     return Frame(frame.sites**2, frame.times**2, frame.cells)
-
-
-def _single(values: Array) -> Array:
-    """Return float32 values without the tiny ones, whose products would be subnormal and slow."""
-    return np.where(np.abs(values) < 1e-15, 0, values).astype(np.float32)

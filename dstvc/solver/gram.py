@@ -71,16 +71,19 @@ class Gram:
         ]
         return np.concatenate([self.border.diagonal(), *varying])
 
-    def product(self, columns: Index) -> Callable[[Matrix], Matrix]:
+    def product(self, columns: Index, *, rough: bool = False) -> Callable[[Matrix], Matrix]:
         """Return the map from vectors over the columns (one in each row) to the Gram times them.
 
-        The columns start with all fixed effects.
+        The columns start with all fixed effects. A `rough` product has float32's digits.
         """
         layout, fixed = self.layout, self.layout.fixed
         entries = columns[fixed:] - fixed
         active = np.zeros(layout.size - fixed, bool)
         active[entries] = True
-        products = [part.product(active.reshape(layout.shape)) for part in self.margins]
+        products = [
+            (part.rough_product if rough else part.product)(active.reshape(layout.shape))
+            for part in self.margins
+        ]
         border = self.border[:, columns]
 
         def multiply(vectors: Matrix) -> Matrix:

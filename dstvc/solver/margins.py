@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix, as_run
+from dstvc.arrays import Array, Index, Matrix, as_run, single
 from dstvc.bases.frame import Frame
 from dstvc.solver.threads import each
 
@@ -111,6 +111,24 @@ class Margins:
             return result
 
         return multiply
+
+    def rough_product(self, active: Array) -> Callable[[Array], Array]:
+        """Return that map in float32, which halves its cost."""
+        if self._by_site is not None:
+            return self._product_by_site(active)
+        light, unit = self._single
+        product = light.product(active)
+
+        def multiply(stacks: Array) -> Array:
+            size = np.abs(stacks).max() or 1.0
+            return np.asarray(product(single(stacks / size)).astype(float) * (size * unit))
+
+        return multiply
+
+    @cached_property
+    def _single(self) -> tuple["Margins", float]:
+        unit = float(np.abs(self.weights).max())
+        return Margins(self.frame.single, single(self.weights / unit)), unit
 
     def _weighted(self, p: int, fields: dict[int, Array]) -> Array:
         terms = (self.weights[pair_number(p, q)] * field for q, field in fields.items())

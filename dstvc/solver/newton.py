@@ -57,6 +57,8 @@ def maximise(
             radius = min(2 * radius, 2.5)
         elif not gained > 0.1 * promised:
             radius = min(radius, _length(thetas, start.thetas if gained > 0 else best.thetas)) / 3
+        if radius < 1e-9:
+            break
         start = best
     return best, False
 

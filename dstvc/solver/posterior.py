@@ -49,7 +49,7 @@ class Figures:
 
 def summarise(point: Solved, doubtful: dict[Term, Theta], seed: int) -> tuple[Posterior, Figures]:
     model, root = point.model, point.root
-    point.solve(1e-9)
+    point.solve(1e-7)
     sd = np.sqrt(point.variance) * point.scale
     edf = float(np.sum(1 - point.ridge * root.variance))
     figures = Figures(root.logdet, 0.0, edf, point.solved)

@@ -113,15 +113,18 @@ def factored(found: Found, *, polish: bool) -> Found:
 def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
     """Return rough coefficients, at no search for θ.
 
-    Each candidate is judged alone, as if its columns were orthogonal and all of y were noise. On a
+    Each column is judged alone, with the others at `start`, as if all of y were noise. On a
     coarse mesh that is about the noise which the mesh itself adds to a first solution. Only smooth
     processes are on offer, since a flat spectrum would fit noise of uneven size.
     """
     layout, noise = problem.gram.layout, 2 * problem.total / problem.observations
     positive = layout.axes_with("positive") | layout.axes_with("auto")
     diagonal = problem.gram.diagonal
-    fixed = np.linalg.solve(problem.gram.fixed, problem.score[: layout.fixed])
-    score = problem.score - fixed @ problem.gram.border
+    if start is None:
+        fixed = np.linalg.solve(problem.gram.fixed, problem.score[: layout.fixed])
+        score = problem.score - fixed @ problem.gram.border
+    else:
+        score = problem.score - problem.gram.times(start) + diagonal * start
 
     def guess(term: Term) -> tuple[float, Theta]:
         spectrum = log_spectrum(layout.eigenvalues(term, positive))
@@ -137,7 +140,9 @@ def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
     guesses = zip(rules.candidates, each(guess, rules.candidates), strict=True)
     prior = Prior({term: theta for term, (gain, theta) in guesses if gain > 2}, positive)
     model = Whole.of(problem, prior, 0, rough=True)
-    return model.at(prior, start, tolerance=1e-3 * len(model.columns)).mean
+    return model.at(
+        prior, start, tolerance=1e-3 * len(model.columns) * max(1, len(model.columns) / 2000)
+    ).mean
 
 
 def _with_faint_terms(found: Found, selection: Selection) -> Found:

@@ -18,6 +18,8 @@ from dstvc.solver.threads import each
 _MAIN_COLUMNS = 2000
 _INTERACTION_COLUMNS = 400  # shared among the interactions' heads
 _PROBES_AT_ONCE = 8
+# Where columns overlap, a product's error in a probe is its rounding times the root of this.
+_ROUGH_INFORMATION = 1e9
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ class Whole:
         edges = self.fixed + np.cumsum([0, *map(len, self.spectra)])
         return slice(*edges[self.terms.index(term) :][:2])
 
-    def at(self, prior: Prior, start: Vector | None = None, tolerance: float = 1e-2) -> "Solved":
+    def at(self, prior: Prior, start: Vector | None = None, tolerance: float = 0.0) -> "Solved":
         return Solved(self, [prior.thetas[term] for term in self.terms], start, tolerance=tolerance)
 
 
@@ -94,7 +96,7 @@ class Solved:
         thetas: list[Theta],
         start: Vector | None,
         root: Root | None = None,
-        tolerance: float = 1e-2,
+        tolerance: float = 0.0,
     ) -> None:
         self.model, self.thetas = model, thetas
         problem = model.problem
@@ -113,6 +115,8 @@ class Solved:
             # Only columns that the data inform keep their value when their prior sd changes.
             information = self.scale**2 * problem.gram.diagonal[model.columns]
             self.estimate = start[model.columns] / self.scale * np.minimum(1, 1e3 * information)
+        # A large model's search for θ leaves more of l, and so needs less of d.
+        tolerance = tolerance or float(np.clip(2e-5 * len(self.scale), 1e-2, 1))
         # The tolerance is in σ², which only a first solve tells.
         self.solve(max(tolerance, 1.0))
         self.solve(tolerance)
@@ -215,10 +219,16 @@ class Solved:
     def probe(self, count: int, seed: list[int], tolerance: float) -> tuple[Matrix, Powers]:
         """Return random signs z, and functions of B = R'HR at them. R B^-½ z is a draw of u."""
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], (count, len(self.scale)))
+        model, root = self.model, self.root
+        rough = self.information[model.fixed :].max() < _ROUGH_INFORMATION
+        product = model.problem.gram.product(model.columns, rough=rough)
+
+        def whitened(rows: Matrix) -> Matrix:
+            rows = root.colour(rows)
+            return root.whiten(self.scale * product(rows * self.scale) + self.ridge * rows)
 
         def run(probes: Matrix) -> Powers:
-            root = self.root
-            return lanczos(lambda v: root.whiten(self.times(root.colour(v))), probes, tolerance)
+            return lanczos(whitened, probes, tolerance)
 
         parts = each(run, np.array_split(signs, max(2, count // _PROBES_AT_ONCE)))
         return signs, Powers(
