@@ -21,7 +21,7 @@ from dstvc.prepare import bases_of, coding_of
 from dstvc.progress import Progress
 from dstvc.results.fit import Fit
 from dstvc.results.report import report
-from dstvc.statistics import Statistics, fit_statistics, mesh_of, summed, survey_of, template_of
+from dstvc.statistics import Statistics, fit_statistics, summed, survey_of, template_of
 from dstvc.terms import Candidate, Terms, as_mapping, candidates, check_early, kept, processes
 
 
@@ -84,8 +84,8 @@ def fit(
             statistics = summed(panel, survey, design, found, shown)
             return fit_statistics(statistics, panel, found, options, shown)
         checks.warn_of_origins(design, found)
-        reader = Reader(panel, design, survey.count, shown, mesh_of(survey, design))
-        outcome = generalised(reader, design.rules(found, options, survey.count), survey.histogram)
+        reader = Reader(panel, design, survey.count, shown)
+        outcome = generalised(reader, design.rules(found, options, survey.count), survey)
         with shown.stage("Measuring uncertainty"):
             template = template_of(panel, survey)
             return report(design, found, options, outcome, survey.total("constant"), template)

@@ -12,12 +12,14 @@ from scipy.linalg import eigh
 
 from dstvc.arrays import Matrix, Vector
 from dstvc.bases.points import Cloud
+from dstvc.checks import check_collinear
 from dstvc.design import Design
 from dstvc.dispersion import moment_dispersion, next_dispersion
 from dstvc.errors import InputError, listed, warn
 from dstvc.families import FAMILIES
 from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.sums import Request
+from dstvc.passes.survey import Survey
 from dstvc.progress import Progress
 from dstvc.solver.likelihood import Problem
 from dstvc.solver.search import Found, factored, moved, pilot, refit, search
@@ -90,6 +92,7 @@ def gaussian(problem: Problem, rules: Rules, reader: Reader | None, progress: Pr
     now = reader.read(Request(reader.design, None, guess), problem)
     _check_same_data(problem, now, reader)
     step, expected = guess, problem.score - problem.gram.times(guess)
+    aimed: tuple[Vector, Vector] | None = None
     while True:
         found = solver.solve(now.problem)
         error = _error_left(found.point, now, step, expected)
@@ -97,16 +100,18 @@ def gaussian(problem: Problem, rules: Rules, reader: Reader | None, progress: Pr
             return Outcome(factored(found, polish=True), _report(error < COARSE_ERROR))
         if error < _SAFE_CHOICE:
             solver.keep_terms()
-        now, step, expected = _next(reader, now, found.point, found.point.mean, 1.0)
+        target, aimed = _damped(now, found.point.mean, aimed), (now.point, found.point.mean)
+        now, step, expected = _next(reader, now, found.point, target, 1.0)
 
 
-def generalised(reader: Reader, rules: Rules, histogram: Cloud) -> Outcome:
+def generalised(reader: Reader, rules: Rules, survey: Survey) -> Outcome:
     """Return the fit of counts or of a yes/no response."""
-    assert reader.mesh is not None
+    histogram = survey.histogram
     estimated = reader.design.coding.schema.family == "negative_binomial"
     dispersion = 0.3 if estimated else 1.0
-    now = reader.start(dispersion)
+    now = reader.start(survey, dispersion)
     first_gram = now.problem.gram.fixed
+    check_collinear(reader.design, first_gram)
     # Working weights from a rough fit are close enough to select on, and cost no search.
     for done in range(_MOST_GUESSES):
         with reader.progress.stage("Fitting a first guess"):
@@ -118,7 +123,7 @@ def generalised(reader: Reader, rules: Rules, histogram: Cloud) -> Outcome:
         last_gram = now.problem.gram.fixed
         now, step, expected = _stepped(now, reader.advance(now, guess, 0.0, dispersion))
         near = step @ now.problem.gram.times(step) < _NEAR * (np.count_nonzero(step) + _FEW_COLUMNS)
-        if done >= 1 + estimated and (near or reader.mesh.exact):
+        if done >= 1 + estimated and (near or reader.exact):
             break
 
     solver, edf = _Solver(rules, reader.progress), None
@@ -126,6 +131,7 @@ def generalised(reader: Reader, rules: Rules, histogram: Cloud) -> Outcome:
     while True:
         found = solver.solve(now.problem)
         point, drift = found.point, np.inf if estimated else 0.0
+        guessed = edf is None
         if estimated and edf is not None:
             # The residuals are those of the last solution, so its edf goes with them.
             sums = now.sums.totals["dispersion"]
@@ -135,7 +141,7 @@ def generalised(reader: Reader, rules: Rules, histogram: Cloud) -> Outcome:
         if separated := _separated(reader.design, now.problem, first_gram):
             _warn_of_separation(reader.design, separated)
             return _outcome(found, now, histogram, converged=False)
-        if reader.mesh.exact:
+        if reader.exact:
             if solver.repeated and drift <= 1:
                 solver.keep_terms()
             point.solve(1e-6)
@@ -143,9 +149,10 @@ def generalised(reader: Reader, rules: Rules, histogram: Cloud) -> Outcome:
             settled = solver.held and drift <= _DRIFT and _length(point, now) < tolerance
         else:
             error = _error_left(point, now, step, expected)
-            if error < _SAFE_CHOICE and drift < np.inf:
+            # A guess's short step says little about how far the weights move in a long one.
+            if error < _SAFE_CHOICE and not guessed:
                 solver.keep_terms()
-            settled = drift <= 1 and error < COARSE_ERROR
+            settled = not guessed and drift <= 1 and error < COARSE_ERROR
         # On the way to separation, steps are short in standard errors while weights still fall.
         steady = eigh(now.problem.gram.fixed, last_gram, eigvals_only=True)[0] > 0.8
         converged = bool(settled and steady)
@@ -168,8 +175,8 @@ def _next(
 def _damped(now: Reading, target: Vector, aimed: tuple[Vector, Vector] | None) -> Vector:
     """Return the secant's target, given the last pass's point and target.
 
-    The negative binomial's expected information is too small at a large count, and plain steps
-    swing to and fro there.
+    Plain steps swing to and fro where the Gram matrix is too small: at the edge of a hole in a
+    coarse mesh, or at a large count under the negative binomial's expected information.
     """
     if aimed is None:
         return target
@@ -205,7 +212,7 @@ def _error_left(point: Solved, now: Reading, step: Vector, expected: Vector) -> 
     step to the solution is taken to miss by the same share.
     """
     model = point.model
-    missed = point.root.whiten((point.scale * (now.score - expected)[model.columns])[None])[0] ** 2
+    missed = point.shares(point.scale * (now.score - expected)[model.columns])
     curvature = max(step @ now.problem.gram.times(step), missed.sum(), 1e-300)
     spans = [slice(model.fixed), *map(model.span, model.terms)]
     worst = max(missed[span].sum() / (point.edf[span].sum() + _FEW_COLUMNS) for span in spans)

@@ -7,7 +7,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from dstvc import checks
-from dstvc.bases.mesh import Mesh, plan_mesh
 from dstvc.data.cube import Cube
 from dstvc.data.panel import Panel, observations_of
 from dstvc.data.template import Template
@@ -18,7 +17,6 @@ from dstvc.options import Options, checked
 from dstvc.passes.graph import run_pass
 from dstvc.passes.interrupts import workers_spared
 from dstvc.passes.reader import Reader
-from dstvc.passes.sums import Request
 from dstvc.passes.survey import Survey, merge_surveys, survey_tile
 from dstvc.progress import Progress
 from dstvc.results.fit import Fit
@@ -139,11 +137,6 @@ def survey_of(panel: Panel, progress: Progress) -> Survey:
     return survey
 
 
-def mesh_of(survey: Survey, design: Design) -> Mesh:
-    pairs = len(design.varying) * (len(design.varying) + 1) // 2
-    return plan_mesh(design.bases, survey.sites, survey.times, survey.count, pairs)
-
-
 def template_of(panel: Panel, survey: Survey) -> Template | None:
     if isinstance(panel, Cube) and not panel.listed:
         return Template.of(panel, panel.sites_seen(survey.seen_by_tile()))
@@ -153,13 +146,9 @@ def template_of(panel: Panel, survey: Survey) -> Template | None:
 def summed(
     panel: Panel, survey: Survey, design: Design, found: list[Candidate], progress: Progress
 ) -> Statistics:
-    with progress.stage("Laying the mesh"):
-        mesh = mesh_of(survey, design)
-    reading = Reader(panel, design, survey.count, progress).read(Request(design, mesh), None)
-    template = template_of(panel, survey)
-    return Statistics(
-        design, found, reading.problem, survey.total("constant"), mesh.exact, template
-    )
+    reader = Reader(panel, design, survey.count, progress)
+    problem, template = reader.start(survey).problem, template_of(panel, survey)
+    return Statistics(design, found, problem, survey.total("constant"), reader.exact, template)
 
 
 def fit_statistics(

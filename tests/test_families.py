@@ -84,11 +84,13 @@ def test_varying_coefficients_match_a_dense_penalised_fit_at_the_same_theta(fami
     )
 
 
-@pytest.mark.parametrize("family", FAMILIES)
-def test_intervals_stay_in_range_and_cover(family):
+def held_out_coverage(family, seed):
+    """Return the shares of unseen responses, and of their means, that the intervals hold."""
+    # A yes/no response tells far less than a count of 12, and needs more cells to show its terms.
+    sites, times, level = (200, 45, 0.3) if family == "binomial" else (60, 30, 2.5)
     data = dstvc.simulate(
-        60, 30, period=None, truth=["ST", "S"], mean=[0.3 if family == "binomial" else 2.5, 0.5],
-        sd=[0.5, 0.4], family=family, dispersion=0.3,
+        sites, times, period=None, truth=["ST", "S"], mean=[level, 0.5], sd=[0.5, 0.4],
+        family=family, dispersion=0.3, seed=seed,
     ).compute()  # fmt: skip
     held = (data.site + 2 * data.time) % 3 == 0
     fit = dstvc.fit(
@@ -97,12 +99,20 @@ def test_intervals_stay_in_range_and_cover(family):
     )  # fmt: skip
     eta = data.beta[0] + data.beta[1] * data.x2
     mean = special.expit(eta) if family == "binomial" else np.exp(eta)
-    for kind, truth, most in ("observation", data.y, 1), ("mean", mean, 0.995):
+    shares = []
+    for kind, truth in ("observation", data.y), ("mean", mean):
         bounds = fit.interval(data, kind=kind).compute()
         assert bounds.lower.min() >= 0
         assert bounds.upper.max() <= (1 if family == "binomial" else 1e4)
-        covered = ((bounds.lower <= truth) & (truth <= bounds.upper)).where(held).mean()
-        assert 0.9 < covered <= most
+        shares.append(float(((bounds.lower <= truth) & (truth <= bounds.upper)).where(held).mean()))
+    return shares
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_intervals_stay_in_range_and_cover(family):
+    responses, means = np.mean([held_out_coverage(family, seed) for seed in range(6)], axis=0)
+    assert responses > 0.94
+    assert 0.9 < means < 0.985
 
 
 @pytest.mark.filterwarnings("ignore:.*overdispersed")
@@ -208,3 +218,35 @@ def test_a_step_that_raises_the_deviance_is_halved(monkeypatch):
     far, wild, halved = points[2:5]
     assert np.abs(wild).max() > 100
     assert_allclose(halved, (far + wild) / 2)
+
+
+@pytest.mark.parametrize("seed", [2, 4])
+def test_sparse_overdispersed_counts_converge_to_their_dispersion(seed):
+    data = dstvc.simulate(
+        mean=(-1, 0.6, -0.15), sd=(0.3, 0.6, 0.3), family="negative_binomial", dispersion=0.5,
+        seed=seed,
+    ).compute()  # fmt: skip
+    fit = dstvc.fit(
+        data, "y", ["x2", "x3"], space=("east", "north"), time=["time", dstvc.Cyclic("time", 10)],
+        family="negative_binomial",
+    )  # fmt: skip
+    assert fit.converged
+    assert fit.dispersion == pytest.approx(0.5, abs=0.12)
+
+
+def test_an_interaction_in_doubt_widens_intervals_and_draws_alike():
+    data = dstvc.simulate(
+        mean=(-1, 0.6, -0.15), sd=(0.3, 0.6, 0.3), family="binomial", seed=12
+    ).compute()
+    model = {"space": ("east", "north"), "time": ["time", dstvc.Cyclic("time", 10)]}
+    fit = dstvc.fit(data, "y", ["x2", "x3"], family="binomial", **model)
+    chosen = fit.terms.query("selected").groupby("covariate").process.agg(list).to_dict()
+    assert chosen["x2"] == ["space", "time"]
+    sure = dstvc.fit(
+        data, "y", ["x2", "x3"], family="binomial", terms=chosen | {...: "LM"}, **model
+    )
+    at = data.isel(site=slice(20), time=slice(None, None, 4))
+    wide, narrow = (one.coefficients(at).std_error.sel(covariate="x2") for one in (fit, sure))
+    assert 1.1 < (wide / narrow).mean() < 1.6
+    draws = fit.sample(300, at, seed=0).sel(covariate="x2")
+    assert float((draws.std("draw") / wide).mean()) == pytest.approx(1, abs=0.04)

@@ -81,7 +81,11 @@ def test_a_model_with_every_candidate_matches_the_oracle():
 
 def test_scattered_observations_match_the_oracle():
     case = Case(sites=90, times=90, period=None, missing=0.998, weighted=True, form="pandas")
-    assert_matches(case.fit(terms={"b": "LM"}), case.dense())
+    chosen = case.fit(terms={"b": "LM"}).terms.query("selected")
+    assert len(chosen) > 1
+    # With no candidate left out, no interaction is in doubt, and the intervals are the oracle's.
+    terms = chosen.groupby("covariate").process.agg(list).to_dict() | {...: "LM"}
+    assert_matches(case.fit(terms=terms, options=dstvc.Options(criterion=None)), case.dense())
 
 
 @pytest.mark.parametrize("soil", ["LM", "ST"])

@@ -65,9 +65,19 @@ def many(client, folder):
     print(f"10 covariates, 3 axes, 10⁷ cells: {cost}", recovery(fit, panel, true), sep="\n")
 
 
-def plain(client, folder):
+def holes(client, folder):
+    """The western sites start halfway through. Errors are over all cells, the hole's too."""
+    panel = draw(5000, 2000)
+    data = panel[VARIABLES].assign(y=panel.y.where((panel.east > 0.4) | (panel.time >= 1000)))
+    data = stored(data, folder / "panel.zarr")
+    with measured(client) as cost:
+        fit = dstvc.fit(data, **MODEL)
+    print(f"10⁷ cells with a hole: {cost}", recovery(fit, panel), sep="\n")
+
+
+def plain(sites, times, client, folder):
     """The whole Gram matrix of one set of columns, by margins and by forming Z."""
-    data = stored(draw(1000, 1000)[VARIABLES], folder / "panel.zarr")
+    data = stored(draw(sites, times)[VARIABLES], folder / "panel.zarr")
     model = MODEL | {"space": Space("east", "north", rank=30)}
     model["time"] = [Linear("time", rank=16), Cyclic("time", 24, spectrum="positive")]
     floor(client, data)  # so that neither way pays for the workers' first read
@@ -87,7 +97,7 @@ def plain(client, folder):
     with measured(client) as theirs:
         formed = da.tensordot(z, z, (0, 0)).compute()
     print(
-        f"10⁶ cells, {len(margins):,} columns: {ours.seconds:.2f} s by margins, "
+        f"{data.y.size:,} cells, {len(margins):,} columns: {ours.seconds:.2f} s by margins, "
         f"{theirs.seconds:.0f} s by forming Z: {theirs.seconds / ours.seconds:.0f} ×. "
         f"They differ by {np.abs(formed - margins).max() / margins.max():.0e} of the largest entry"
     )
@@ -195,4 +205,6 @@ CASES = {
     "1e7": partial(cube, 5000, 2000),
     "1e8": partial(cube, 5000, 20_000),
     "1e9": partial(cube, 5000, 200_000),
-} | {case.__name__: case for case in (rows, many, plain, workers, chunks, counts, write, finer)}
+    "plain-exact": partial(plain, 1000, 1000),
+    "plain": partial(plain, 3000, 1000),
+} | {case.__name__: case for case in (rows, many, holes, workers, chunks, counts, write, finer)}

@@ -20,7 +20,9 @@ _MOST_BASIS = 2**26  # numbers in Ê or F̂ at its nodes
 _CHEAP_PRODUCT = 2**28  # multiplications in Ê Γ
 _SPARSE = 8  # observations for each entry of a Γ
 _NODES_PER_VECTOR = 4
+_FINE_NODES_PER_VECTOR = 20  # in time, where a node is near in several axes at once
 _COARSE_CELLS = 2**19
+_HOLES = 0.002  # a share of the panel
 _SAMPLE = 32_768
 
 
@@ -53,6 +55,12 @@ class Nodes:
         crowd = len(places) > 32 * len(self)
         return np.arange(len(self)) if crowd else np.unique(self.nearest(places))
 
+    def uncorrected(self) -> "Nodes":
+        """Return the nodes with the true basis. A correction would leak data into a hole."""
+        if self.correction is None:
+            return self
+        return Nodes(self.points, self.places, np.eye(len(self.correction)))
+
     def corrected(self, basis: Matrix) -> Matrix:
         return basis if self.correction is None else basis @ self.correction
 
@@ -76,8 +84,10 @@ class Mesh:
         return self.times.corrected(bases.at_times(self.times.points[nodes]))
 
 
-def plan_mesh(bases: Bases, sites: Cloud, times: Cloud, observations: int, pairs: int) -> Mesh:
-    """Return the exact mesh if it is small, and otherwise a coarse one."""
+def plan_mesh(
+    bases: Bases, sites: Cloud, times: Cloud, observations: int, pairs: int, *, fine: bool = False
+) -> Mesh:
+    """Return the exact mesh if it is small, and otherwise a coarse one; `fine` suits holes."""
     rows, slots = bases.shape
     sites, times = _needed(sites, rows), _needed(times, slots)
     size = len(sites), len(times)
@@ -94,18 +104,33 @@ def plan_mesh(bases: Bases, sites: Cloud, times: Cloud, observations: int, pairs
     least_sites, least_times = (max(_NODES_PER_VECTOR * rank, 256) for rank in bases.shape)
     cells = min(_COARSE_CELLS, MOST_SUMS // pairs)
     most_times = max(least_times, min(cells // min(size[0], least_sites), 8192))
+    if fine:
+        room = 2 * MOST_SUMS // pairs // min(size[0], least_sites)
+        most_times = max(most_times, min(room, _FINE_NODES_PER_VECTOR * slots))
     if size[1] > 1.5 * most_times:
-        chosen, sample = _choose(time_nodes.places, most_times)
+        chosen, sample = _choose(time_nodes.places, times.counts, most_times)
         time_nodes = _coarse(time_nodes, times.counts, chosen, sample, bases, space=False)
     most_sites = max(least_sites, min(cells // len(time_nodes), 8192))
     if size[0] > 1.5 * most_sites:
-        chosen, sample = _choose(sites.points, most_sites)
+        chosen, sample = _choose(sites.points, sites.counts, most_sites)
         # A knot in thinly settled country needs a node of its own, or its vector would vanish.
         by_knots = sample[KDTree(sites.points[sample]).query(bases.space.knots)[1]]
         gap = KDTree(sites.points[chosen]).query(sites.points[by_knots])[0]
         chosen = np.union1d(chosen, by_knots[gap > (0.25 * bases.space.reach or bases.space.range)])
         site_nodes = _coarse(site_nodes, sites.counts, chosen, sample, bases, space=True)
+    if fine:
+        return Mesh(site_nodes.uncorrected(), time_nodes.uncorrected())
     return Mesh(site_nodes, time_nodes)
+
+
+def has_holes(weights: Matrix, observations: int) -> bool:
+    """Return whether sites × times nodes are empty more often than their margins explain.
+
+    A coarse mesh is exact where all sites share their times, and errs most at the edge of a hole.
+    """
+    expected = np.outer(weights.sum(axis=1), weights.sum(axis=0)) / weights.sum() ** 2
+    by_chance = np.sum(expected * np.exp(-observations * expected))
+    return bool(expected[weights == 0].sum() > 2 * by_chance + _HOLES)
 
 
 def _needed(cloud: Cloud, columns: int) -> Cloud:
@@ -113,33 +138,50 @@ def _needed(cloud: Cloud, columns: int) -> Cloud:
     return cloud if columns > 1 else Cloud(cloud.points[:1], cloud.counts.sum(keepdims=True))
 
 
-def _choose(places: Matrix, size: int) -> tuple[Index, Index]:
-    """Return the positions of evenly spread nodes, and of a larger sample that holds them."""
+def _choose(places: Matrix, counts: Vector, size: int) -> tuple[Index, Index]:
+    """Return the positions of evenly spread nodes, and of a larger sample."""
     sample = even_sample(places, max(_SAMPLE, 8 * size))
     middle = centres(places[sample], size, steps=3)
-    return sample[np.unique(KDTree(places[sample]).query(middle)[1])], sample
+    # A point that outweighs a whole node, as a city does, stays where it is.
+    heavy = np.flatnonzero(counts > counts.sum() / size)
+    return np.union1d(sample[KDTree(places[sample]).query(middle)[1]], heavy), sample
 
 
 def _coarse(
     fine: Nodes, counts: Vector, chosen: Index, sample: Index, bases: Bases, *, space: bool
 ) -> Nodes:
     basis = bases.at_sites if space else bases.at_times
-    # A point that outweighs a whole node, as a city does, stays where it is.
-    chosen = np.union1d(chosen, np.flatnonzero(counts > counts.sum() / len(chosen)))
     nodes = Nodes(fine.points[chosen], fine.places[chosen])
     weights = np.bincount(nodes.nearest(fine.places), counts, len(nodes))
-    true_mean, true_root = _moments(basis(fine.points[sample])[:, 1:], counts[sample])
-    mean, root = _moments(basis(nodes.points)[:, 1:], weights)
+    # A gap in a site's record must stay a gap in the Gram matrix. So a long axis's vectors are
+    # mixed only with each other, which is local, and the later axes make up for all the rest.
+    axes = sorted(
+        range(len(bases.time)), key=lambda q: (bases.time[q].geometry, bases.time[q].rank)
+    )
+    groups = (
+        [np.arange(bases.space.rank)] if space else [np.r_[bases.slots(q)] - 1 for q in axes[::-1]]
+    )
+    true_mean, true_root = _moments(basis(fine.points[sample])[:, 1:], counts[sample], groups)
+    mean, root = _moments(basis(nodes.points)[:, 1:], weights, groups)
     correction = np.eye(1 + len(mean))
-    correction[1:, 1:] = np.linalg.pinv(root, 1e-6, hermitian=True) @ true_root
+    correction[1:, 1:] = np.linalg.pinv(root, 1e-6) @ true_root
     correction[0, 1:] = true_mean - mean @ correction[1:, 1:]
     return Nodes(nodes.points, nodes.places, correction)
 
 
-def _moments(values: Matrix, weights: Vector) -> tuple[Vector, Matrix]:
-    """Return the weighted mean, and the symmetric root of the covariance."""
+def _moments(values: Matrix, weights: Vector, groups: list[Index]) -> tuple[Vector, Matrix]:
+    """Return the weighted mean, and a root R of the covariance R'R.
+
+    R is triangular by groups of columns, and symmetric within each.
+    """
     weights = weights / weights.sum()
     mean = weights @ values
     values = (values - mean) * np.sqrt(weights)[:, None]
-    variances, vectors = np.linalg.eigh(values.T @ values)
-    return mean, (vectors * np.sqrt(np.maximum(variances, 0))) @ vectors.T
+    left = values.T @ values
+    root = np.zeros_like(left)
+    for group in groups:
+        variances, vectors = np.linalg.eigh(left[np.ix_(group, group)])
+        vectors, variances = vectors[:, variances > 1e-10], variances[variances > 1e-10]
+        root[group] = (vectors / np.sqrt(variances)) @ (vectors.T @ left[group])
+        left -= root[group].T @ root[group]
+    return mean, root

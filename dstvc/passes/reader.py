@@ -5,14 +5,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from dstvc.arrays import Vector
-from dstvc.bases.mesh import Mesh
-from dstvc.checks import check_collinear
+from dstvc.bases.mesh import Mesh, has_holes, plan_mesh
 from dstvc.data.panel import Panel
 from dstvc.design import Design
 from dstvc.errors import InputError
 from dstvc.passes.assemble import gram_of, problem_at, score_of
 from dstvc.passes.graph import run_pass
 from dstvc.passes.sums import Request, Sums, merge_sums, sum_tile
+from dstvc.passes.survey import Survey
 from dstvc.progress import Progress
 from dstvc.solver.likelihood import Problem
 
@@ -48,18 +48,34 @@ class Reading:
 
 @dataclass
 class Reader:
-    """Runs the passes of one fit. With a `mesh`, each pass sums the Gram weights anew."""
+    """Runs the passes of one fit. Once `start` has laid a `mesh`, `advance` sums on it anew."""
 
     panel: Panel
     design: Design
     observations: int
     progress: Progress
-    mesh: Mesh | None = None
+    mesh: Mesh | None = field(default=None, init=False)
     passes: int = field(default=0, init=False)
 
-    def start(self, dispersion: float = 1.0) -> Reading:
-        reading = self.read(Request(self.design, self.mesh, dispersions=(dispersion,)), None)
-        check_collinear(self.design, reading.problem.gram.fixed)
+    @property
+    def exact(self) -> bool:
+        return self.mesh is not None and self.mesh.exact
+
+    def start(self, survey: Survey, dispersion: float = 1.0) -> Reading:
+        """Lay the mesh and read the first sums; again, on a finer one, if they show holes."""
+        design, varying = self.design, len(self.design.varying)
+        pairs = varying * (varying + 1) // 2
+        for fine in False, True:
+            with self.progress.stage("Laying the mesh"):
+                mesh = plan_mesh(
+                    design.bases, survey.sites, survey.times, survey.count, pairs, fine=fine
+                )
+            self.mesh = mesh
+            reading = self.read(Request(design, mesh, dispersions=(dispersion,)), None)
+            if mesh.exact or not has_holes(
+                reading.problem.gram.margins[0].weights[0], survey.count
+            ):
+                break
         return reading
 
     def read(self, request: Request, earlier: Problem | None) -> Reading:

@@ -132,6 +132,14 @@ class Solved:
         )
         self.residual = problem.total - self.estimate @ (self._target + left)
 
+    def shares(self, score: Vector) -> Vector:
+        """Return each column's part of score' H⁻¹ score, roughly."""
+        rough = float(np.sum(self.root.whiten(score[None]) ** 2))
+        solution = conjugate_gradients(
+            self.times, self.precondition, score, np.zeros_like(score), 1e-2 * rough
+        )[0]
+        return np.asarray(solution * score)
+
     def times(self, rows: Matrix) -> Matrix:
         """Return H times each row."""
         return np.asarray(self.scale * self.model.product(rows * self.scale) + self.ridge * rows)

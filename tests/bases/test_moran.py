@@ -28,6 +28,17 @@ def prior(values, eigenvalues, others):
     return (values * eigenvalues) @ others.T
 
 
+@pytest.mark.parametrize("kind", ["line", "circle"])
+@pytest.mark.parametrize(("low", "high"), [(0.3, 0.4), (0.0, 0.07), (0.0, 0.999), (0.5, 0.5)])
+def test_the_factors_on_a_stretch_multiply_to_the_basis(kind, low, high):
+    geometry = "circle" if kind == "circle" else "flat"
+    basis = moran_basis(points_of(kind, 900, 1), geometry, exact=False, rank=40)
+    positions = np.random.default_rng(0).uniform(low, high, 50)
+    short, back = basis.factored(positions)
+    assert_allclose(short @ back.T - basis.shift, basis.at(positions[:, None]), atol=1e-9)
+    assert short.shape[1] <= (14 if 0 < high - low < 0.2 else basis.rank)
+
+
 @quick(30)
 @given(
     st.sampled_from(["plane", "line", "circle"]),

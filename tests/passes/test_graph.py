@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import dstvc
+from dstvc.bases.mesh import plan_mesh
 from dstvc.data.cube import Cube
 from tests.store.panels import COARSE, MODEL, assert_agree, coarsen, panel
 
@@ -141,9 +142,9 @@ def test_a_store_that_is_gone_is_named(stored):
 
 def test_a_chunk_that_vanishes_between_passes_is_an_error(stored, monkeypatch):
     path, data = stored
-    mesh_of = dstvc.statistics.mesh_of
     monkeypatch.setattr(
-        "dstvc.statistics.mesh_of", lambda *a: (path / "y/c/1/1").unlink() or mesh_of(*a)
+        "dstvc.passes.reader.plan_mesh",
+        lambda *given, fine: (path / "y/c/1/1").unlink() or plan_mesh(*given, fine=fine),
     )
     with pytest.raises(dstvc.InputError, match=r"panel\.zarr has \d+ complete cells now"):
         dstvc.fit(data, **MODEL)

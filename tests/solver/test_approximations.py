@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import dstvc
 from dstvc import iterate
@@ -23,7 +24,9 @@ def matrix_free(monkeypatch):
 
 @pytest.fixture
 def coarse(monkeypatch):
-    monkeypatch.setattr(mesh, "MOST_SUMS", 1)
+    monkeypatch.setattr(mesh, "_CHEAP_PRODUCT", 0)
+    monkeypatch.setattr(mesh, "_SPARSE", 0)
+    monkeypatch.setattr(mesh, "_COARSE_CELLS", 1)
 
 
 def errors(fit, dense):
@@ -97,7 +100,7 @@ def test_counts_on_the_matrix_free_path_agree_with_the_oracle(matrix_free):
         ("gaussian", (2100, 4)),
         ("gaussian", (6, 600)),
         ("poisson", (6, 600)),
-        ("negative_binomial", (2100, 4)),
+        ("negative_binomial", (2100, 8)),
         ("binomial", (6, 600)),
     ],
 )
@@ -140,3 +143,67 @@ def test_running_out_of_passes_says_so(monkeypatch):
         fit = Case(family="poisson").fit(terms="S")
     assert not fit.converged
     assert np.isfinite(fit.fixed.values).all()
+
+
+def long_panel(seed=0):
+    """Return 30 sites × 6,000 times, with a slope that varies over space and time."""
+    random, cell = np.random.default_rng(seed), ("site", "t")
+    east, north = random.uniform(size=(2, 30))
+    data = xr.Dataset(
+        {name: (cell, random.normal(size=(30, 6000))) for name in ("a", "noise")},
+        {"east": ("site", east), "north": ("site", north), "t": np.arange(6000)},
+    )
+    return data.assign(field=np.sin(4 * data.east + data.t / 500) + np.cos(data.t * np.pi / 12))
+
+
+LONG = {
+    "space": dstvc.Space("east", "north", rank=6),
+    "time": [dstvc.Linear("t", rank=40), dstvc.Cyclic("t", 24, spectrum="positive")],
+    "terms": {"Intercept": "STc_int", "a": "ST_int"},
+    "options": EVERY,
+}
+
+
+def shift_on_a_coarse_mesh(data, request, **arguments):
+    """Return the errors of estimates in standard errors, and of those, against the exact mesh."""
+    at = data.isel(t=slice(None, None, 37))
+    truth = dstvc.fit(data, "y", "a", **LONG, **arguments).coefficients(at).compute()
+    request.getfixturevalue("coarse")
+    fit = dstvc.fit(data, "y", "a", **LONG, **arguments)
+    assert fit.converged
+    found = fit.coefficients(at).compute()
+    shift = (found.estimate - truth.estimate) / truth.std_error
+    return shift.values.reshape(2, -1).T, (found.std_error / truth.std_error - 1).values.reshape(
+        2, -1
+    ).T
+
+
+def test_huge_counts_do_not_unsettle_a_coarse_mesh(request):
+    data = long_panel()
+    mean = np.exp(
+        -1 + 0.3 * data.field + (1.5 + 0.6 * np.sin(4 * data.east + data.t / 500)) * data.a
+    )
+    data["y"] = mean.copy(data=np.random.default_rng(1).poisson(mean))
+    assert data.y.max() > 1000 * data.y.mean() / 2
+    shift, ratio = shift_on_a_coarse_mesh(data, request, family="poisson")
+    assert 0 < rms(shift) < 0.25
+    assert rms(ratio) < 0.1
+
+
+def test_sites_that_start_late_get_a_finer_mesh(request):
+    data = long_panel()
+    data["y"] = (data.field * (1 + data.a) + data.noise).where((data.east > 0.4) | (data.t > 3000))
+    shift, ratio = shift_on_a_coarse_mesh(data, request)
+    assert 0 < rms(shift) < 0.2
+    assert rms(ratio) < 0.06
+
+
+def test_holes_are_told_from_cells_that_are_empty_by_chance():
+    random = np.random.default_rng(0)
+    expected = np.outer(random.uniform(0.1, 3, 200), random.uniform(0.1, 3, 100))
+    counts = random.poisson(expected)
+    assert not mesh.has_holes(counts, counts.sum())
+    counts = random.poisson(30 * expected)
+    assert not mesh.has_holes(counts, counts.sum())
+    counts[:30, :20] = 0
+    assert mesh.has_holes(counts, counts.sum())
