@@ -53,6 +53,14 @@ def chicago(folder):
 PANELS = {panel.__name__: panel for panel in (sea, beijing, lucas, chicago)}
 
 
+def error(fit, data, model):
+    """Return the held-out RMSE, or for counts the mean Poisson deviance."""
+    y, mean = data.y.where(data.held_out), fit.predict(data)
+    if model.get("family") == "poisson":
+        return float((2 * (xlogy(y, y / mean) - y + mean)).mean())
+    return float(np.sqrt(((y - mean) ** 2).mean()))
+
+
 def score(name, folder):
     data, model = PANELS[name](folder)
     training = data.assign(y=data.y.where(~data.held_out))
@@ -60,13 +68,9 @@ def score(name, folder):
         start = time.perf_counter()
         fit = dstvc.fit(training, "y", **model)
         seconds = time.perf_counter() - start
-    y, mean = data.y.where(data.held_out), fit.predict(data)
-    if model.get("family") == "poisson":
-        error = f"deviance {float((2 * (xlogy(y, y / mean) - y + mean)).mean()):.4f}"
-    else:
-        error = f"RMSE {float(np.sqrt(((y - mean) ** 2).mean())):.4f}"
+    found = f"{error(fit, data, model):.4f}"
     terms = fit.terms[fit.terms.selected]
-    print(f"| {name} | {fit.nobs:,} | {error} | {seconds:.1f} s | {len(terms)} | {fit.edf:,.0f} |")
+    print(f"| {name} | {fit.nobs:,} | {found} | {seconds:.1f} s | {len(terms)} | {fit.edf:,.0f} |")
     for warning in caught:
         print("   ", warning.message)
     return fit
