@@ -61,11 +61,11 @@ class _Solver:
         self._selections = _MOST_SELECTIONS
         self.repeated = self.held = False
 
-    def solve(self, problem: Problem) -> Found:
+    def solve(self, problem: Problem, guess: Vector | None = None) -> Found:
         earlier = self._found
         with self._progress.stage("Selecting terms" if self._selections else "Refitting"):
             if earlier is None or self._selections:
-                self._found = search(problem, self._rules, earlier)
+                self._found = search(problem, self._rules, earlier, guess)
                 self._selections -= 1
                 self.repeated = (
                     earlier is not None
@@ -94,7 +94,7 @@ def gaussian(problem: Problem, rules: Rules, reader: Reader | None, progress: Pr
     step, expected = guess, problem.score - problem.gram.times(guess)
     aimed: tuple[Vector, Vector] | None = None
     while True:
-        found = solver.solve(now.problem)
+        found = solver.solve(now.problem, now.point)
         error = _error_left(found.point, now, step, expected)
         if error < COARSE_ERROR or reader.passes >= MOST_PASSES:
             return Outcome(factored(found, polish=True), _report(error < COARSE_ERROR))
@@ -129,7 +129,7 @@ def generalised(reader: Reader, rules: Rules, survey: Survey) -> Outcome:
     solver, edf = _Solver(rules, reader.progress), None
     aimed: tuple[Vector, Vector] | None = None
     while True:
-        found = solver.solve(now.problem)
+        found = solver.solve(now.problem, None if reader.exact else now.point)
         point, drift = found.point, np.inf if estimated else 0.0
         guessed = edf is None
         if estimated and edf is not None:

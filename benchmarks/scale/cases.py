@@ -68,7 +68,8 @@ def many(client, folder):
 def holes(client, folder):
     """The western sites start halfway through. Errors are over all cells, the hole's too."""
     panel = draw(5000, 2000)
-    data = panel[VARIABLES].assign(y=panel.y.where((panel.east > 0.4) | (panel.time >= 1000)))
+    seen = (panel.east > 0.4).chunk(site=panel.y.chunks[0]) | (panel.time >= 1000)
+    data = panel[VARIABLES].assign(y=panel.y.where(seen))
     data = stored(data, folder / "panel.zarr")
     with measured(client) as cost:
         fit = dstvc.fit(data, **MODEL)

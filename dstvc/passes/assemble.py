@@ -12,7 +12,8 @@ from dstvc.passes.sums import Sums
 from dstvc.passes.weights import WeightSums, WeightTally
 from dstvc.solver.gram import Gram
 from dstvc.solver.likelihood import Problem
-from dstvc.solver.margins import Margins, pair_number
+from dstvc.solver.margins import Margins
+from dstvc.solver.product import pair_number
 from dstvc.solver.threads import each
 
 

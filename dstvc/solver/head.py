@@ -106,6 +106,9 @@ class Head:
             return np.arange(self.layout.fixed)
         return np.asarray(self.layout.columns(term)[self.positions[term]])
 
+    def every_column(self) -> Index:
+        return np.concatenate([self.columns(term) for term in (FIXED, *self.positions)])
+
     def spectrum(self, term: Term, positive: frozenset[int]) -> tuple[Index, Vector]:
         """Return which of the term's head columns are in the spectrum, and their log λ."""
         values = log_spectrum(self.layout.eigenvalues(term, positive))[self.positions[term]]

@@ -5,7 +5,7 @@ log|H| and d alone.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -30,6 +30,12 @@ class Problem:
     @property
     def freedom(self) -> int:
         return self.observations - self.gram.layout.fixed
+
+    def less(self, coefficients: Vector) -> "Problem":
+        """Return the problem for y less what these coefficients fit."""
+        image = self.gram.times(coefficients)
+        total = self.total - coefficients @ (2 * self.score - image)
+        return replace(self, score=self.score - image, total=float(total))
 
     def variance(self, residual: float) -> float:
         """Return σ² for a given d. In a perfect fit d is rounding error, and gets a floor."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, as_run, single
 from dstvc.bases.frame import Frame
+from dstvc.solver.product import mesh_product, pair_number
 from dstvc.solver.threads import each
 
 _SLAB = 2**21  # numbers in a temporary array
@@ -24,11 +25,6 @@ class Columns(NamedTuple):
     covariate: int
     rows: Index
     slots: Index
-
-
-def pair_number(p: int, q: int) -> int:
-    """Return where the weights of two covariates stand among all pairs."""
-    return max(p, q) * (max(p, q) + 1) // 2 + min(p, q)
 
 
 @dataclass(frozen=True)
@@ -85,32 +81,7 @@ class Margins:
         """
         if self._by_site is not None:
             return self._product_by_site(active)
-        parts: list[tuple[int, int, Index, Frame]] = []
-        for p, entries in enumerate(active):
-            # A slot that only a time process uses needs no sum over the spatial basis.
-            spatial = entries[1:].any(axis=0)
-            depth = 1 + int(np.flatnonzero(entries.any(axis=1)).max(initial=0))
-            for rows, used in (depth, spatial), (1, entries[0] & ~spatial):
-                if used.any():
-                    slots = np.flatnonzero(used)
-                    parts.append((p, rows, slots, self.frame.part(rows, slots)))
-
-        def multiply(stacks: Array) -> Array:
-            result = np.zeros_like(stacks)
-            # For listed cells, reading Ê is the cost. A grid's fields should fit the cache.
-            step = 1 if self.frame.cells is None else 8
-            for start in range(0, len(stacks), step):
-                gamma, out = stacks[start : start + step], result[start : start + step]
-                fields: dict[int, Array] = {}
-                for p, rows, slots, frame in parts:
-                    field = frame.field(gamma[:, p, :rows].take(slots, axis=2))
-                    fields[p] = fields[p] + field if p in fields else field
-                weighted = {p: self._weighted(p, fields) for p in fields}
-                for p, rows, slots, frame in parts:
-                    out[:, p, :rows][..., slots] = frame.project(weighted[p])
-            return result
-
-        return multiply
+        return mesh_product(self.frame, self.weights, active)
 
     def rough_product(self, active: Array) -> Callable[[Array], Array]:
         """Return that map in float32, which halves its cost."""
@@ -129,13 +100,6 @@ class Margins:
     def _single(self) -> tuple["Margins", float]:
         unit = float(np.abs(self.weights).max())
         return Margins(self.frame.single, single(self.weights / unit)), unit
-
-    def _weighted(self, p: int, fields: dict[int, Array]) -> Array:
-        terms = (self.weights[pair_number(p, q)] * field for q, field in fields.items())
-        total: Array = next(terms)
-        for term in terms:
-            total += term
-        return total
 
     @cached_property
     def _by_row(self) -> Array:

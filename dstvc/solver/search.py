@@ -9,6 +9,7 @@ from dstvc.solver.faint import Evidence, in_doubt, inside_evidence, worth_trying
 from dstvc.solver.head import Head
 from dstvc.solver.layout import Prior, Term, Theta, log_spectrum
 from dstvc.solver.likelihood import Problem
+from dstvc.solver.noise import is_scattered
 from dstvc.solver.schur import diagonal_gains, diagonal_guess
 from dstvc.solver.selection import Rules, Selection
 from dstvc.solver.threads import each
@@ -19,6 +20,7 @@ SEARCH_COLUMNS = 1000  # and up to this size at every step
 _MOST_ROUNDS = 4
 _ROUGH, _FINE, _EXACT = 10.0, 0.3, 1e-4  # the gain in l that a refit may leave
 _MOST_CALIBRATIONS = 12
+_ROUGH_STEP = 1e-3  # the share of its squared length by which a step may miss
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,14 @@ class Found:
     doubtful: dict[Term, Theta] = field(default_factory=dict)
 
 
-def search(problem: Problem, rules: Rules, earlier: Found | None = None) -> Found:
-    """Select on the head and refit on all columns. `earlier` is a start from a like problem."""
+def search(
+    problem: Problem, rules: Rules, earlier: Found | None = None, guess: Vector | None = None
+) -> Found:
+    """Select on the head and refit on all columns.
+
+    `earlier` is a start from a like problem. Failing that, a `guess` at the coefficients keeps
+    most of the tail from leaking into the first choice, which in a large panel takes every term.
+    """
     if earlier is not None and rules.refined:
         found, again = moved(earlier, problem), True
         head = Head.of(problem, rules.candidates, found.point.model.positive, frozenset())
@@ -46,12 +54,19 @@ def search(problem: Problem, rules: Rules, earlier: Found | None = None) -> Foun
             head, replace(rules, keep=rules.keep | found.faint), found.point.prior
         )
     else:
-        selection = Selection.run(problem, rules)
-        head = selection.head
+        first = problem
+        # Among scattered sites, selection reads the level of the noise from the tail.
+        if guess is not None and rules.refined and not is_scattered(problem):
+            beyond = guess.copy()
+            beyond[Head.of(problem, rules.candidates).every_column()] = 0
+            first = problem.less(beyond)
+        selection = Selection.run(first, rules)
+        head = selection.head.with_response(problem.score, problem.total)
         prior = _extended(head, selection.prior)
-        point = Whole.of(problem, prior, SEARCH_COLUMNS).at(prior)
+        point = Whole.of(problem, prior, SEARCH_COLUMNS).at(prior, guess)
         again = bool(_tail(head, point).any())
         point = _regridded(point) if again else point
+        again = again or first is not problem
         found = Found(point, selection.gains, refits=rules.refined or again)
     if not rules.refined:
         return refit(found, rules)
@@ -140,9 +155,13 @@ def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
     guesses = zip(rules.candidates, each(guess, rules.candidates), strict=True)
     prior = Prior({term: theta for term, (gain, theta) in guesses if gain > 2}, positive)
     model = Whole.of(problem, prior, 0, rough=True)
-    return model.at(
-        prior, start, tolerance=1e-3 * len(model.columns) * max(1, len(model.columns) / 2000)
-    ).mean
+    tolerance = 1e-3 * len(model.columns) * max(1, len(model.columns) / 2000)
+    if problem.known:
+        # The working model errs in proportion to the step, so a long one can be rough.
+        moving = (score - (0 if start is None else diagonal * start))[model.columns]
+        length = np.sum(moving**2 / np.maximum(diagonal[model.columns], 1e-300))
+        tolerance = max(tolerance, _ROUGH_STEP * length)
+    return model.at(prior, start, tolerance=tolerance).mean
 
 
 def _with_faint_terms(found: Found, selection: Selection) -> Found:
@@ -240,11 +259,10 @@ def _tail(head: Head, point: Solved) -> Mask:
 
 def _without_tail(head: Head, point: Solved) -> Head:
     """Return the head's problem for y less the fitted tail, whose penalty stays in d."""
-    problem, tail = head.problem, _tail(head, point)
+    tail = _tail(head, point)
     if not tail.any():
         return head
-    fitted = np.zeros_like(problem.score)
+    fitted = np.zeros_like(head.problem.score)
     fitted[point.model.columns[tail]] = (point.scale * point.estimate)[tail]
-    image = problem.gram.times(fitted)
-    total = problem.total - fitted @ (2 * problem.score - image) + np.sum(point.estimate[tail] ** 2)
-    return head.with_response(problem.score - image, total)
+    left = head.problem.less(fitted)
+    return head.with_response(left.score, left.total + np.sum(point.estimate[tail] ** 2))

@@ -5,6 +5,7 @@ against each other. So BLAS gets one thread, and independent pieces of work run 
 """
 
 import os
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
@@ -12,13 +13,15 @@ from typing import TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_inside = threading.local()
+
 
 def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """Return the function of each item, in order."""
+    """Return the function of each item, in order. A nested call starts no more threads."""
     items = list(items)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     workers = min(len(items), cores or 1, 8)
-    if workers < 2:
+    if workers < 2 or vars(_inside):
         return [function(item) for item in items]
-    with ThreadPoolExecutor(workers) as pool:
+    with ThreadPoolExecutor(workers, initializer=setattr, initargs=(_inside, "pool", True)) as pool:
         return list(pool.map(function, items))

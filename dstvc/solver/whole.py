@@ -20,6 +20,7 @@ _INTERACTION_COLUMNS = 400  # shared among the interactions' heads
 _PROBES_AT_ONCE = 8
 # Where columns overlap, a product's error in a probe is its rounding times the root of this.
 _ROUGH_INFORMATION = 1e9
+_ROUGH_ERROR = 2e-3  # past that, the error is measured, and this much is allowed
 
 
 @dataclass(frozen=True)
@@ -227,13 +228,12 @@ class Solved:
     def probe(self, count: int, seed: list[int], tolerance: float) -> tuple[Matrix, Powers]:
         """Return random signs z, and functions of B = R'HR at them. R B^-½ z is a draw of u."""
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], (count, len(self.scale)))
-        model, root = self.model, self.root
-        rough = self.information[model.fixed :].max() < _ROUGH_INFORMATION
-        product = model.problem.gram.product(model.columns, rough=rough)
-
-        def whitened(rows: Matrix) -> Matrix:
-            rows = root.colour(rows)
-            return root.whiten(self.scale * product(rows * self.scale) + self.ridge * rows)
+        model = self.model
+        whitened = self._whitened(model.problem.gram.product(model.columns, rough=True))
+        if self.information[model.fixed :].max() > _ROUGH_INFORMATION:
+            exact = self._whitened(model.product)
+            error = np.linalg.norm(whitened(signs[:1]) - exact(signs[:1]))
+            whitened = whitened if error < _ROUGH_ERROR * np.linalg.norm(signs[0]) else exact
 
         def run(probes: Matrix) -> Powers:
             return lanczos(whitened, probes, tolerance)
@@ -245,6 +245,15 @@ class Solved:
             np.concatenate([part.log for part in parts]),
             all(part.converged for part in parts),
         )
+
+    def _whitened(self, product: Product) -> Product:
+        """Return the product with B, given one with the Gram matrix."""
+
+        def multiply(rows: Matrix) -> Matrix:
+            rows = self.root.colour(rows)
+            return self.root.whiten(self.scale * product(rows * self.scale) + self.ridge * rows)
+
+        return multiply
 
     def calibrated(self, seed: int) -> "Solved":
         """Return this point with the overlap between patches in its objective.

@@ -7,7 +7,7 @@ import xarray as xr
 import dstvc
 from dstvc import iterate
 from dstvc.bases import mesh
-from dstvc.solver import krylov, newton, search, whole
+from dstvc.solver import krylov, margins, newton, search, whole
 from tests.oracle import Posterior, thetas_of
 from tests.panels import Case
 
@@ -82,6 +82,15 @@ def test_stochastic_figures_follow_the_seed_and_not_the_chunks(matrix_free):
     assert rechunked.loglik == pytest.approx(first.loglik, abs=1e-5)
     assert rechunked.edf == pytest.approx(first.edf, abs=1e-5)
     assert 1e-5 < abs(reseeded.loglik - first.loglik) < 1
+
+
+def test_probes_leave_float32_where_it_errs(matrix_free, monkeypatch):
+    case = Case(30, 16, None)
+    sound = case.fit(terms=TERMS, options=EVERY)
+    monkeypatch.setattr(whole, "_ROUGH_INFORMATION", 0)
+    monkeypatch.setattr(margins, "single", lambda values: values.round(1))
+    fit = case.fit(terms=TERMS, options=EVERY)
+    assert fit.loglik == pytest.approx(sound.loglik, abs=1e-3)
 
 
 def test_counts_on_the_matrix_free_path_agree_with_the_oracle(matrix_free):

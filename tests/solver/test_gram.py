@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import dstvc
 from dstvc.data import cube, table
+from dstvc.solver import product
 from tests.panels import Case, cases, quick
 
 
@@ -47,6 +48,9 @@ def checked_margins(case, terms=None, **arguments):
         block, vectors = truth[np.ix_(columns, columns)], random.normal(size=(2, len(columns)))
         assert_allclose(gram.dense(groups), block, **close)
         assert_allclose(gram.product(columns)(vectors), vectors @ block, **close)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(product, "_LEAST_SHARED", 1)
+            assert_allclose(gram.product(columns)(vectors), vectors @ block, **close)
 
     covariates, slots = np.nonzero(random.random((layout.varying, layout.shape[2])) < 0.8)
     rows = np.arange(1, layout.shape[1])
