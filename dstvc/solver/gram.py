@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.solver.layout import Layout
 from dstvc.solver.margins import Columns, Margins
+from dstvc.solver.product import pair_number
 from dstvc.solver.threads import each
 
 
@@ -33,18 +35,29 @@ class Gram:
             return np.asarray(self.border[np.ix_(a, b)])
         if b[0] < self.layout.fixed:
             return self.block(b, a).T
-        if a[0] > b[0]:
+        key = self._key(a, b)
+        if key[1] > key[2]:
             return self.block(b, a).T
-        key = a.tobytes(), b.tobytes()
         if key not in self._blocks:
             first, second = self._columns(a), self._columns(b)
             self._blocks[key] = np.asarray(sum(part.block(first, second) for part in self.margins))
         return self._blocks[key]
 
+    def blocks(self, pairs: list[tuple[Index, Index]]) -> list[Matrix]:
+        """Return the block of each pair. The distinct ones are computed side by side."""
+        distinct = {
+            min(self._key(a, b), self._key(b, a)): (a, b)
+            for a, b in pairs
+            if a.size and b.size and min(a[0], b[0]) >= self.layout.fixed
+        }
+        missing = [pair for key, pair in distinct.items() if key not in self._blocks]
+        each(lambda pair: self.block(*pair), missing)
+        return [self.block(a, b) for a, b in pairs]
+
     def dense(self, groups: list[Index]) -> Matrix:
         """Return the symmetric matrix over groups of columns that `block` takes."""
         pairs = [(i, j) for i in range(len(groups)) for j in range(i + 1)]
-        found = each(lambda pair: self.block(groups[pair[0]], groups[pair[1]]), pairs)
+        found = self.blocks([(groups[i], groups[j]) for i, j in pairs])
         blocks = dict(zip(pairs, found, strict=True))
         size = range(len(groups))
         return np.block([[blocks[i, j] if j <= i else blocks[j, i].T for j in size] for i in size])
@@ -107,9 +120,17 @@ class Gram:
         return self.product(np.arange(self.layout.size))
 
     @cached_property
-    def _blocks(self) -> dict[tuple[bytes, bytes], Matrix]:
+    def _blocks(self) -> dict[tuple[int, bytes, bytes], Matrix]:
         """Selection, each refit and each preset ask for many of the same blocks."""
         return {}
+
+    def _key(self, a: Index, b: Index) -> tuple[int, bytes, bytes]:
+        """Name a block by its weights, which swapped covariates share, and its entries of Γ."""
+        (p, first), (q, second) = (
+            np.divmod(columns - self.layout.fixed, prod(self.layout.bases.shape))
+            for columns in (a, b)
+        )
+        return pair_number(p[0], q[0]), first.tobytes(), second.tobytes()
 
     def _columns(self, columns: Index) -> Columns:
         covariates, rows, slots = self.layout.locate(columns)

@@ -167,7 +167,7 @@ class Head:
     def prepare(self, pairs: list[tuple[Term, Term]]) -> None:
         """Compute the missing blocks side by side."""
         missing = sorted({(min(pair), max(pair)) for pair in pairs} - self._blocks.keys())
-        found = each(lambda pair: self.problem.gram.block(*map(self.columns, pair)), missing)
+        found = self.problem.gram.blocks([(self.columns(a), self.columns(b)) for a, b in missing])
         self._blocks.update(zip(missing, found, strict=True))
 
     def system(self, terms: list[Term]) -> Conditioned:

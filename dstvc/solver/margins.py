@@ -151,9 +151,15 @@ class Margins:
         return multiply
 
     def _listed_block(self, weights: Array, a: Columns, b: Columns) -> Matrix:
-        if len(a.rows) < len(b.rows):
+        frame = self.frame
+        if not b.rows.any():
+            depth = 1 + int(a.rows.max())
+            sites = frame.sites if 2 * depth > frame.sites.shape[1] else frame.sites[:, :depth]
+            left = (frame.sparse(weights).T @ sites)[:, a.rows] * frame.times[:, a.slots]
+            return np.asarray(left.T @ frame.times[:, b.slots])
+        if not a.rows.any() or len(a.rows) < len(b.rows):
             return self._listed_block(weights, b, a).T
-        frame, total = self.frame, np.zeros((len(a.rows), len(b.rows)))
+        total = np.zeros((len(a.rows), len(b.rows)))
         assert frame.cells is not None
         site, time = frame.cells
         for start in range(0, len(weights), 512):
@@ -167,8 +173,6 @@ class Margins:
 
 
 def _at_cells(sites: Matrix, times: Matrix, cells: tuple[Index, Index], columns: Columns) -> Matrix:
-    if not columns.rows.any():
-        return times[cells[1]].take(columns.slots, axis=1)
     values = sites[:, as_run(columns.rows)][as_run(cells[0])]
     return values * times[cells[1]].take(columns.slots, axis=1) if columns.slots.any() else values
 
