@@ -127,20 +127,21 @@ def workers(client, folder):
 
 def chunks(client, folder):
     """One panel, stored as people have it."""
-    data = stored(draw(2000, 5000)[VARIABLES], folder / "good.zarr").drop_encoding()
-    for start in range(0, 5000, 50):
-        data.isel(time=slice(start, start + 50)).compute().to_netcdf(folder / f"{start:04}.nc")
-    inner = {name: {"chunks": (250, 250), "shards": (1000, 2500)} for name in VARIABLES}
+    whole = draw(2000, 2000)[VARIABLES].compute()
+    for start in range(0, 2000, 20):
+        whole.isel(time=slice(start, start + 20)).to_netcdf(folder / f"{start:04}.nc")
+
+    def written(path, **encoding):
+        return stored(whole, path, encoding=dict.fromkeys(VARIABLES, encoding))
+
     joined = {"coords": "minimal", "compat": "override", "data_vars": "minimal"}
     layouts = {
-        "good chunks": lambda path: stored(data, path),
-        "one time step each": lambda path: stored(data.chunk(site=-1, time=1), path),
-        "one site each": lambda path: stored(data.chunk(site=1, time=-1), path),
-        "a single chunk": lambda path: stored(data.chunk(-1), path),
-        "Zarr 2": lambda path: stored(data, path, zarr_format=2),
-        "sharded Zarr 3": lambda path: stored(
-            data.chunk(site=1000, time=2500), path, encoding=inner
-        ),
+        "good chunks": partial(written, chunks=(1000, 2000)),
+        "one time step each": partial(written, chunks=(2000, 1)),
+        "one site each": partial(written, chunks=(1, 2000)),
+        "a single chunk": partial(written, chunks=(2000, 2000)),
+        "Zarr 2": lambda path: stored(whole.chunk(site=1000), path, zarr_format=2),
+        "sharded Zarr 3": partial(written, chunks=(250, 250), shards=(1000, 2000)),
         "100 netCDF files": lambda _: xr.open_mfdataset(sorted(folder.glob("*.nc")), **joined),
     }
     good = None
@@ -150,11 +151,18 @@ def chunks(client, folder):
         with measured(client) as cost:
             dstvc.fit(opened, **MODEL)
         good = good or (read, cost.seconds)
-        beyond = cost.seconds - len(cost.passes) * (read - good[0])
+        expected = good[1] + len(cost.passes) * (read - good[0])
         print(
-            f"{name}: floor {read:.1f} s, fit {cost.seconds:.1f} s; less what the reads lose, "
-            f"{beyond / good[1]:.1f} × good chunks"
+            f"{name}: floor {read:.1f} s, fit {cost.seconds:.1f} s in {len(cost.passes)} passes; "
+            f"{cost.seconds / expected:.1f} × the fit of good chunks plus what the reads lose"
         )
+
+
+def scheduler(client, folder, count=10_000):
+    """The scheduler's pace, on tasks that do nothing."""
+    with measured(client) as cost:
+        client.gather(client.map(abs, range(count)))
+    print(f"{count / cost.seconds:,.0f} empty tasks a second")
 
 
 def counts(client, folder):
@@ -208,4 +216,7 @@ CASES = {
     "1e9": partial(cube, 5000, 200_000),
     "plain-exact": partial(plain, 1000, 1000),
     "plain": partial(plain, 3000, 1000),
-} | {case.__name__: case for case in (rows, many, holes, workers, chunks, counts, write, finer)}
+} | {
+    case.__name__: case
+    for case in (rows, many, holes, workers, chunks, scheduler, counts, write, finer)
+}
