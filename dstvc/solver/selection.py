@@ -81,7 +81,7 @@ class Selection:
             self._sweep([term for term in self.rules.candidates if term in due], undecided)
             # An axis that has gone back to the full spectrum stays there, or it could swing.
             undecided -= current[1] - self.prior.positive
-            self._add([term for term in self.rules.candidates if term not in self.prior.thetas])
+            self._add([t for t in self.rules.candidates if t not in self.prior.thetas], undecided)
             if self._choice() == current:
                 break
         return self._choice() != before
@@ -161,7 +161,7 @@ class Selection:
             return np.inf
         return values[-1] - values[0] if values else 0.0
 
-    def _add(self, terms: list[Term]) -> None:
+    def _add(self, terms: list[Term], undecided: frozenset[int] = frozenset()) -> None:
         """With every θ held, add the best of the terms for as long as one is wanted."""
         if not terms:
             return
@@ -173,10 +173,29 @@ class Selection:
         ):
             self._measure_noise(outside)
         while outside.candidates:
-            each(lambda item: self._fit(*item), outside.candidates.items())
-            wanted = [term for term in outside.candidates if self._wanted(term)]
+            wanted = self._weigh(outside.candidates) or self._weigh_idle(outside, undecided)
             if not wanted:
                 return
             best = max(wanted, key=self._profit)
             self.prior.thetas[best] = self.tried[best]
             outside.admit(best, self.prior)
+
+    def _weigh(self, candidates: dict[Term, Conditioned]) -> list[Term]:
+        """Fit each candidate's θ, and return those that are wanted."""
+        each(lambda item: self._fit(*item), candidates.items())
+        return [term for term in candidates if self._wanted(term)]
+
+    def _weigh_idle(self, outside: Outsiders, undecided: frozenset[int]) -> list[Term]:
+        """Return what is wanted under the other spectrum of an axis that no term has yet settled.
+
+        The full spectrum spreads a smooth cycle's prior over harmonics that it lacks. Where a
+        linear axis mimics the others, that hides the cycle.
+        """
+        for axis in sorted(undecided.difference(*(term.axes for term in self.prior.thetas))):
+            prior = Prior(self.prior.thetas, self.prior.positive ^ {axis})
+            other = replace(self, prior=prior, gains=dict(self.gains), tried=dict(self.tried))
+            on_axis = {term: one for term, one in outside.candidates.items() if axis in term.axes}
+            if wanted := other._weigh(on_axis):
+                self.prior, self.gains, self.tried = prior, other.gains, other.tried
+                return wanted
+        return []
