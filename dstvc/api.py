@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from dstvc import checks
 from dstvc.axes import Space, TimeAxis, as_axes, as_space
 from dstvc.data.panel import Panel, observations_of, source_of
@@ -21,6 +19,7 @@ from dstvc.prepare import bases_of, coding_of
 from dstvc.progress import Progress
 from dstvc.results.fit import Fit
 from dstvc.results.report import report
+from dstvc.solver.threads import one_blas_thread
 from dstvc.statistics import Statistics, fit_statistics, summed, survey_of, template_of
 from dstvc.terms import Candidate, Terms, as_mapping, candidates, check_early, kept, processes
 
@@ -76,7 +75,7 @@ def fit(
     schema = describe(source_of(data), y, x, space, time, weights, offset, family)
     checks.check_counts(1 + len(schema.x), check_early(terms, kept_pairs(options), schema))
     panel = observations_of(data, schema)
-    with workers_spared(), threadpool_limits(1, "blas"):
+    with workers_spared(), one_blas_thread():
         survey = survey_of(panel, shown)
         design, found = _design(survey, panel, space, time, terms, shown, every_axis=False)
         kept(kept_pairs(options), found, schema, design.coding.columns)
@@ -122,7 +121,7 @@ def accumulate(
     if like is not None:
         schema = _matching(schema, like)
     panel = observations_of(data, schema)
-    with workers_spared(), threadpool_limits(1, "blas"):
+    with workers_spared(), one_blas_thread():
         survey = survey_of(panel, shown)
         if like is None:
             design, found = _design(survey, panel, space, time, terms, shown, every_axis=True)

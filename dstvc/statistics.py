@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from dstvc import checks
 from dstvc.data.cube import Cube
@@ -24,6 +23,7 @@ from dstvc.results.report import report
 from dstvc.solver.gram import Gram
 from dstvc.solver.likelihood import Problem
 from dstvc.solver.margins import Margins
+from dstvc.solver.threads import one_blas_thread
 from dstvc.terms import Candidate, Terms, candidates
 
 
@@ -75,7 +75,7 @@ class Statistics:
                 else "the panel is so large that its Gram matrix was summed on a coarse mesh"
             )
             raise InputError(f"This fit needs another pass, because {reason}. Give it the data.")
-        with workers_spared(), threadpool_limits(1, "blas"):
+        with workers_spared(), one_blas_thread():
             statistics = self
             panel = None if self._exact and not added else observations_of(data, coding.schema)
             if added and panel is not None:

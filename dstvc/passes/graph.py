@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 import dask
 import distributed
 from dask.callbacks import Callback
-from threadpoolctl import threadpool_limits
 
 from dstvc.data.panel import Panel
 from dstvc.data.tile import Tile
@@ -15,6 +14,7 @@ from dstvc.passes.faults import find_unreadable
 from dstvc.passes.interrupts import workers_spared
 from dstvc.passes.sharing import active_client, share
 from dstvc.progress import Progress
+from dstvc.solver.threads import one_blas_thread
 
 __all__ = ["run_pass", "share"]
 
@@ -40,7 +40,7 @@ def run_pass(
     try:
         with (
             workers_spared(),
-            threadpool_limits(1, "blas"),
+            one_blas_thread(),
             progress.bar(stage, len(groups)) as advance,
         ):
             run = _locally if client is None else _on_cluster

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from math import prod
 
 import numpy as np
 
@@ -126,11 +125,9 @@ class Gram:
 
     def _key(self, a: Index, b: Index) -> tuple[int, bytes, bytes]:
         """Name a block by its weights, which swapped covariates share, and its entries of Γ."""
-        (p, first), (q, second) = (
-            np.divmod(columns - self.layout.fixed, prod(self.layout.bases.shape))
-            for columns in (a, b)
-        )
-        return pair_number(p[0], q[0]), first.tobytes(), second.tobytes()
+        fixed, size = self.layout.fixed, self.layout.numbers[0].size
+        p, q = (int(a[0]) - fixed) // size, (int(b[0]) - fixed) // size
+        return pair_number(p, q), (a - p * size).tobytes(), (b - q * size).tobytes()
 
     def _columns(self, columns: Index) -> Columns:
         covariates, rows, slots = self.layout.locate(columns)

@@ -41,10 +41,11 @@ def choose_head(
     cap = int(sizes.max(initial=0))
     while cap > _LEAST_HEAD and np.minimum(sizes, cap).sum() > mains:
         cap -= 1
-    return {
-        term: layout.leading(term, interaction if term.is_interaction else cap, positive, undecided)
-        for term in inside
+    by_process = {
+        axes: layout.leading(term, interaction if term.is_interaction else cap, positive, undecided)
+        for axes, term in {term.axes: term for term in inside}.items()
     }
+    return {term: by_process[term.axes] for term in inside}
 
 
 def candidate_head(

@@ -8,12 +8,26 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _inside = threading.local()
+
+
+def one_blas_thread() -> Any:
+    """Return a context in which BLAS has one thread."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+@cache
+def _libraries() -> Any:
+    """Finding them takes 10 ms. NumPy's and SciPy's are loaded with this package."""
+    return ThreadpoolController()
 
 
 def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
