@@ -16,6 +16,7 @@ from dstvc.passes.sharing import active_client, share_array
 
 _PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 _SAMPLE = 1000
+_SMALL = 2**16
 
 
 def sample(variable: xr.Variable) -> Any:
@@ -78,7 +79,7 @@ def chunked(variable: xr.Variable, chunks: Chunks) -> Any:
     if variable.chunks is not None:
         return variable.data.rechunk(wanted, method="tasks")
     # A variable with an encoding may still be in its file, and tasks are to read it from there.
-    if active_client() is not None and not variable.encoding:
+    if not variable.encoding and (active_client() is not None or variable.size <= _SMALL):
         return share_array(variable.values, wanted)
     return variable.chunk(dict(zip(variable.dims, wanted, strict=True)), name=uuid4().hex).data
 

@@ -70,6 +70,8 @@ class Root:
         self, head: Index, head_gram: Matrix, patches: list[Patches], scale: Vector, ridge: Vector
     ) -> None:
         self._head, self._patches = head, patches
+        # Taken in bands, the head's triangle costs half as much as a square.
+        self._bands = [slice(start, start + 256) for start in range(0, len(head), 256)]
         self._inverses = [np.empty(group.grams.shape, np.float32) for group in patches]
         padded, variance = np.append(scale, 0), np.zeros(len(scale) + 1)
         self.tail_variance = variance[:-1]  # the part of diag(R R') that the patches give
@@ -104,7 +106,9 @@ class Root:
         result = np.zeros_like(padded)
         for group, inverses in zip(self._patches, self._inverses, strict=True):
             result[group.positions] = inverses @ padded[group.positions].astype(np.float32)
-        result[self._head] = self.head_inverse @ padded[self._head]
+        head = padded[self._head]
+        for band in self._bands:
+            result[self._head[band]] = self.head_inverse[band, : band.stop] @ head[: band.stop]
         return np.ascontiguousarray(result[:-1].T)
 
     def colour(self, rows: Matrix) -> Matrix:
@@ -115,7 +119,9 @@ class Root:
             result[group.positions] = inverses.transpose(0, 2, 1) @ padded[group.positions].astype(
                 np.float32
             )
-        result[self._head] += self.head_inverse.T @ padded[self._head]
+        head = padded[self._head]
+        for band in self._bands:
+            result[self._head[band]] += self.head_inverse[band.start :, band].T @ head[band.start :]
         return np.ascontiguousarray(result[:-1].T)
 
     @cached_property
