@@ -65,8 +65,8 @@ def meshes():
     counts = draw(3000, 1500, family="poisson", mean=(-1, 0.6, -0.15), sd=(0.3, 0.6, 0.3))
     for name, data, family in (
         ("Gaussian", plain, "gaussian"),
-        ("with a hole", late, "gaussian"),
         ("Poisson", counts.compute(), "poisson"),
+        ("with a hole", late, "gaussian"),
     ):
         coarse = dstvc.fit(data, **MODEL, family=family)
         with patch.multiple(mesh, MOST_SUMS=2**40, _CHEAP_PRODUCT=2**40):
