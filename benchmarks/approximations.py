@@ -1,6 +1,7 @@
 """What the random probes and the coarse mesh cost in accuracy, against fits without them."""
 
 import argparse
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
@@ -8,10 +9,12 @@ import numpy as np
 import dstvc
 from benchmarks.scale.panels import MODEL, draw
 from benchmarks.simulated import fitted, header, row
+from dstvc import Cyclic, Linear, Options, Space
 from dstvc.bases import mesh
 from dstvc.solver import search
 
 COLUMNS = "estimates, in standard errors", "standard errors", "loglik", "edf", "σ"
+_MOST_FACTORED = 20_000
 
 
 def rms(values):
@@ -40,21 +43,26 @@ def show(name, errors):
     row(name, f"{shift:.3f}", f"{ratio:.1%}", f"{loglik:.2f}", f"{edf:.2%}", f"{sigma:.3%}")
 
 
-def probes(seeds=10):
-    """A model that is too large to factor by default, but not for this program."""
+def probes(seeds=10, cases=((25_000, "auto"), (2500, "positive"), (2500, "auto"))):
+    """Models that are too large to factor by default. Up to 20,000 columns, this program does."""
     header("probes", *COLUMNS)
     panel = dstvc.simulate(250, 100, period=20, truth="STc_int", sd=(1, 2, 0.5)).compute()
     order = np.random.default_rng(0).permutation(panel.y.size).reshape(panel.y.shape)
-    for size in 2500, 25_000:
-        data = panel.assign(y=panel.y.where(order < size))
-        fits = [
-            fitted(data, 20, options=dstvc.Options(criterion=None, seed=seed))
-            for seed in range(seeds)
-        ]
-        with patch.object(search, "EXACT_COLUMNS", 20_000):
-            exact = fitted(data, 20, options=dstvc.Options(criterion=None))
-        name = f"N = {size:,}, {exact.terms['rank'].sum():,} columns"
-        show(name, [differences(fit, exact, panel) for fit in fits])
+    for size, spectrum in cases:
+        fit = partial(
+            fitted,
+            panel.assign(y=panel.y.where(order < size)),
+            20,
+            space=Space("east", "north", spectrum=spectrum),
+            time=[Linear("time", spectrum=spectrum), Cyclic("time", 20, spectrum=spectrum)],
+        )
+        fits = [fit(options=Options(criterion=None, seed=seed)) for seed in range(seeds)]
+        with patch.object(search, "EXACT_COLUMNS", _MOST_FACTORED):
+            exact = fit(options=Options(criterion=None))
+        columns = exact.terms["rank"].sum()
+        against = "the factored fit" if columns <= _MOST_FACTORED else "seed 0"
+        name = f"N = {size:,}, {columns:,} columns, against {against}"
+        show(name, [differences(one, exact, panel) for one in fits])
 
 
 def meshes():
