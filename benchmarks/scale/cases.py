@@ -187,7 +187,7 @@ def write(client, folder):
 
 def finer(client, folder):
     """An intercept finer than the bases, beside smooth covariates with constant coefficients."""
-    for length in 200, 2000, 20_000:
+    for length in 120, 240, 480:
         panel = draw(5000, length, truth="LM", mean=(0,), sd=(0,), missing=0)
         east, north = panel.east.chunk(site=panel.y.chunks[0]), panel.north
         share = (panel.time / length).variable.to_base_variable().chunk(time=panel.y.chunks[1])
