@@ -131,8 +131,8 @@ def chunks(client, folder):
     for start in range(0, 2000, 20):
         whole.isel(time=slice(start, start + 20)).to_netcdf(folder / f"{start:04}.nc")
 
-    def written(path, **encoding):
-        return stored(whole, path, encoding=dict.fromkeys(VARIABLES, encoding))
+    def written(path, version=3, **encoding):
+        return stored(whole, path, encoding=dict.fromkeys(VARIABLES, encoding), zarr_format=version)
 
     joined = {"coords": "minimal", "compat": "override", "data_vars": "minimal"}
     layouts = {
@@ -140,7 +140,7 @@ def chunks(client, folder):
         "one time step each": partial(written, chunks=(2000, 1)),
         "one site each": partial(written, chunks=(1, 2000)),
         "a single chunk": partial(written, chunks=(2000, 2000)),
-        "Zarr 2": lambda path: stored(whole.chunk(site=1000), path, zarr_format=2),
+        "Zarr 2": partial(written, version=2, chunks=(1000, 2000)),
         "sharded Zarr 3": partial(written, chunks=(250, 250), shards=(1000, 2000)),
         "100 netCDF files": lambda _: xr.open_mfdataset(sorted(folder.glob("*.nc")), **joined),
     }
