@@ -137,9 +137,10 @@ def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
     diagonal = problem.gram.diagonal
     if start is None:
         fixed = np.linalg.solve(problem.gram.fixed, problem.score[: layout.fixed])
-        score = problem.score - fixed @ problem.gram.border
+        score = left = problem.score - fixed @ problem.gram.border
     else:
-        score = problem.score - problem.gram.times(start) + diagonal * start
+        left = problem.score - problem.gram.times(start)
+        score = left + diagonal * start
 
     def guess(term: Term) -> tuple[float, Theta]:
         spectrum = log_spectrum(layout.eigenvalues(term, positive))
@@ -158,8 +159,7 @@ def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
     tolerance = 1e-3 * len(model.columns) * max(1, len(model.columns) / 2000)
     if problem.known:
         # The working model errs in proportion to the step, so a long one can be rough.
-        moving = (score - (0 if start is None else diagonal * start))[model.columns]
-        length = np.sum(moving**2 / np.maximum(diagonal[model.columns], 1e-300))
+        length = np.sum(left[model.columns] ** 2 / np.maximum(diagonal[model.columns], 1e-300))
         tolerance = max(tolerance, _ROUGH_STEP * length)
     return model.at(prior, start, tolerance=tolerance).mean
 
