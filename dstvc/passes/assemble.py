@@ -78,11 +78,9 @@ def problem_at(design: Design, gram: Gram, sums: Sums, point: Vector | None) -> 
     An inexact Gram matrix then errs only in proportion to the distance from that point.
     """
     score, total = score_of(design, sums), float(sums.totals["squares"])
-    if point is not None:
-        image = gram.times(point)
-        score, total = score + image, total + point @ (2 * score + image)
     known = design.coding.schema.family != "gaussian"
-    return Problem(gram, score, total, int(sums.totals["count"]), known)
+    residual = Problem(gram, score, total, int(sums.totals["count"]), known)
+    return residual if point is None else residual.less(-point)
 
 
 def _on_mesh(design: Design, mesh: Mesh, sums: WeightSums) -> tuple[Frame, Array]:
