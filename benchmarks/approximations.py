@@ -11,7 +11,7 @@ from benchmarks.scale.panels import MODEL, draw
 from benchmarks.simulated import fitted, header, row
 from dstvc import Cyclic, Linear, Options, Space
 from dstvc.bases import mesh
-from dstvc.solver import search
+from dstvc.select import search
 
 COLUMNS = "estimates, in standard errors", "standard errors", "loglik", "edf", "σ"
 _MOST_FACTORED = 20_000

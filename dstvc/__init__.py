@@ -3,12 +3,12 @@
 from importlib.metadata import version
 
 from dstvc.api import accumulate, fit
-from dstvc.axes import Cyclic, Linear, Space
 from dstvc.errors import FitWarning, InputError
-from dstvc.options import Options
+from dstvc.fitting.statistics import Statistics
 from dstvc.results.fit import Fit
 from dstvc.simulation import simulate
-from dstvc.statistics import Statistics
+from dstvc.spec.axes import Cyclic, Linear, Space
+from dstvc.spec.options import Options
 from dstvc.store import load
 
 __version__ = version("dstvc")

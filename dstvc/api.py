@@ -4,24 +4,25 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from dstvc import checks
-from dstvc.axes import Space, TimeAxis, as_axes, as_space
 from dstvc.data.panel import Panel, observations_of, source_of
 from dstvc.data.schema import Schema, describe
-from dstvc.design import Design
 from dstvc.errors import InputError
-from dstvc.iterate import generalised
-from dstvc.options import Options, checked, kept_pairs
-from dstvc.passes.interrupts import workers_spared
+from dstvc.fitting import checks
+from dstvc.fitting.extent import extent_of
+from dstvc.fitting.iterate import generalised
+from dstvc.fitting.prepare import bases_of, coding_of
+from dstvc.fitting.report import report
+from dstvc.fitting.statistics import Statistics, fit_statistics, summed, survey_of
+from dstvc.model.design import Design
 from dstvc.passes.reader import Reader
 from dstvc.passes.survey import Survey
-from dstvc.prepare import bases_of, coding_of
-from dstvc.progress import Progress
 from dstvc.results.fit import Fit
-from dstvc.results.report import report
-from dstvc.solver.threads import one_blas_thread
-from dstvc.statistics import Statistics, fit_statistics, summed, survey_of, template_of
-from dstvc.terms import Candidate, Terms, as_mapping, candidates, check_early, kept, processes
+from dstvc.runtime.interrupts import workers_spared
+from dstvc.runtime.progress import Progress
+from dstvc.runtime.threads import one_blas_thread
+from dstvc.spec.axes import Space, TimeAxis, as_axes, as_space
+from dstvc.spec.options import Options, checked, kept_pairs
+from dstvc.spec.terms import Candidate, Terms, as_mapping, candidates, check_early, kept, processes
 
 
 def fit(
@@ -86,8 +87,8 @@ def fit(
         reader = Reader(panel, design, survey.count, shown)
         outcome = generalised(reader, design.rules(found, options, survey.count), survey)
         with shown.stage("Measuring uncertainty"):
-            template = template_of(panel, survey)
-            return report(design, found, options, outcome, survey.total("constant"), template)
+            extent = extent_of(panel, survey)
+            return report(design, found, options, outcome, survey.total("constant"), extent)
 
 
 def accumulate(

@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from dstvc.arrays import Array, Matrix, Vector
-from dstvc.axes import Cyclic, Linear, Space, TimeAxis
 from dstvc.bases.frame import Frame
 from dstvc.bases.points import distinct
 from dstvc.bases.product import Bases
@@ -19,11 +18,12 @@ from dstvc.data.chunks import plan_tiles
 from dstvc.data.cube import CubeSource
 from dstvc.data.schema import INTERCEPT, describe
 from dstvc.errors import InputError
-from dstvc.families import FAMILIES
-from dstvc.passes.graph import share
-from dstvc.prepare import bases_of
-from dstvc.solver.layout import Layout, Term
-from dstvc.terms import candidates, processes
+from dstvc.fitting.prepare import bases_of
+from dstvc.model.families import FAMILIES
+from dstvc.model.layout import Layout, Term
+from dstvc.runtime.graph import share
+from dstvc.spec.axes import Cyclic, Linear, Space, TimeAxis
+from dstvc.spec.terms import candidates, processes
 
 _CHUNK_CELLS = 2**22
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from dstvc import Cyclic, InputError, Linear, Space
-from dstvc.axes import as_axes, as_space, axis_name, measure
+from dstvc.spec.axes import as_axes, as_space, axis_name, measure
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dstvc import FitWarning, Linear, checks
+from dstvc import FitWarning, Linear
+from dstvc.fitting import checks
 from tests.data.panels import assert_least_squares, cube, fit, linear, refused, table
 
 

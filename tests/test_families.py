@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import dstvc
-from dstvc import iterate
+from dstvc.fitting import iterate
 from tests.oracle import Posterior, thetas_of
 from tests.panels import Case
 

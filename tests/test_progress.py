@@ -11,7 +11,7 @@ import pytest
 from jupyter_client.manager import run_kernel
 
 import dstvc
-from dstvc.progress import Progress
+from dstvc.runtime.progress import Progress
 from tests.store.panels import MODEL, panel
 
 ROOT = Path(__file__).parents[1]
@@ -40,13 +40,13 @@ def test_progress_that_is_asked_for_shows_anywhere(capfd):
 
 
 def test_a_bar_counts_the_steps_of_a_pass_on_threads(monkeypatch):
-    steps, update = [], dstvc.progress.tqdm.update
+    steps, update = [], dstvc.runtime.progress.tqdm.update
 
     def counted(bar, n=1):
         steps.append((bar.desc, n, bar.total))
         update(bar, n)
 
-    monkeypatch.setattr(dstvc.progress.tqdm, "update", counted)
+    monkeypatch.setattr(dstvc.runtime.progress.tqdm, "update", counted)
     monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**10)
     dstvc.accumulate(panel().chunk(site=8, time=6), **MODEL, progress=True)
     assert [step[1:] for step in steps if step[0] == "Surveying"] == [(1, 3)] * 3 + [(0, 3)]
@@ -54,9 +54,9 @@ def test_a_bar_counts_the_steps_of_a_pass_on_threads(monkeypatch):
 
 def test_the_clock_runs_during_a_long_stage(monkeypatch):
     redrawn = threading.Semaphore(0)
-    monkeypatch.setattr("dstvc.progress._in_terminal", lambda: True)
-    monkeypatch.setattr("dstvc.progress._TICK", 0.001)
-    monkeypatch.setattr(dstvc.progress.tqdm, "refresh", lambda *_, **__: redrawn.release())
+    monkeypatch.setattr("dstvc.runtime.progress._in_terminal", lambda: True)
+    monkeypatch.setattr("dstvc.runtime.progress._TICK", 0.001)
+    monkeypatch.setattr(dstvc.runtime.progress.tqdm, "refresh", lambda *_, **__: redrawn.release())
     with Progress(None).stage("Thinking"):
         assert all(redrawn.acquire(timeout=60) for _ in range(5))
 

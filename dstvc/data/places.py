@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from dstvc.arrays import Matrix, Vector
-from dstvc.axes import Space
 from dstvc.bases.geometry import on_sphere
 from dstvc.errors import InputError
+from dstvc.spec.axes import Space
 
 # Whole words of a name, with the prefixes of the common ocean and weather models.
 _NAMES = {

@@ -5,13 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from dstvc.axes import Cyclic, Space, TimeAxis, axis_name, measure
 from dstvc.data.clock import Axis, Clock, clock_of
 from dstvc.data.names import as_name, as_names
 from dstvc.data.places import is_geographic
 from dstvc.data.values import is_labelled, not_numbers
 from dstvc.errors import InputError
-from dstvc.families import family_named
+from dstvc.model.families import family_named
+from dstvc.spec.axes import Cyclic, Space, TimeAxis, axis_name, measure
 
 INTERCEPT = "Intercept"
 

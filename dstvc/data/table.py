@@ -14,7 +14,7 @@ from dstvc.data.schema import Schema, require
 from dstvc.data.tile import Tile
 from dstvc.data.values import declared_levels
 from dstvc.errors import InputError, unknown
-from dstvc.passes.sharing import share
+from dstvc.runtime.sharing import share
 
 TILE_ROWS = 2**18
 

@@ -12,7 +12,7 @@ from dstvc.arrays import Array
 from dstvc.data.chunks import Chunks
 from dstvc.data.clock import Axis
 from dstvc.data.values import is_labelled, label_of, numbers
-from dstvc.passes.sharing import active_client, share_array
+from dstvc.runtime.sharing import active_client, share_array
 
 _PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 _SAMPLE = 1000

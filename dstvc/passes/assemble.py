@@ -6,15 +6,15 @@ from dstvc.arrays import Array, Vector
 from dstvc.bases.frame import Frame
 from dstvc.bases.mesh import Mesh, Nodes
 from dstvc.bases.points import distinct
-from dstvc.design import Design
+from dstvc.linalg.gram import Gram
+from dstvc.linalg.margins import Margins
+from dstvc.linalg.product import pair_number
+from dstvc.model.design import Design
 from dstvc.passes.heavy import Heavy
 from dstvc.passes.sums import Sums
 from dstvc.passes.weights import WeightSums, WeightTally
-from dstvc.solver.gram import Gram
-from dstvc.solver.likelihood import Problem
-from dstvc.solver.margins import Margins
-from dstvc.solver.product import pair_number
-from dstvc.solver.threads import each
+from dstvc.reml.likelihood import Problem
+from dstvc.runtime.threads import each
 
 
 def score_of(design: Design, sums: Sums) -> Vector:

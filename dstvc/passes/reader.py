@@ -7,14 +7,14 @@ import numpy as np
 from dstvc.arrays import Vector
 from dstvc.bases.mesh import Mesh, has_holes, plan_mesh
 from dstvc.data.panel import Panel
-from dstvc.design import Design
 from dstvc.errors import InputError
+from dstvc.model.design import Design
 from dstvc.passes.assemble import gram_of, problem_at, score_of
-from dstvc.passes.graph import run_pass
 from dstvc.passes.sums import Request, Sums, merge_sums, sum_tile
 from dstvc.passes.survey import Survey
-from dstvc.progress import Progress
-from dstvc.solver.likelihood import Problem
+from dstvc.reml.likelihood import Problem
+from dstvc.runtime.graph import run_pass
+from dstvc.runtime.progress import Progress
 
 _MOST_HALVINGS = 8
 

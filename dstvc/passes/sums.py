@@ -12,11 +12,11 @@ from dstvc.bases.frame import Frame
 from dstvc.bases.mesh import Mesh
 from dstvc.data.coding import centred
 from dstvc.data.tile import Tile
-from dstvc.design import Design
-from dstvc.dispersion import dispersion_sums
-from dstvc.families import FAMILIES
-from dstvc.heap import scratch_room
+from dstvc.model.design import Design
+from dstvc.model.dispersion import dispersion_sums
+from dstvc.model.families import FAMILIES
 from dstvc.passes.weights import WeightSums, WeightTally
+from dstvc.runtime.heap import scratch_room
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from dstvc.bases.points import Cloud
 from dstvc.data.coding import centred
 from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
-from dstvc.heap import scratch_room
+from dstvc.runtime.heap import scratch_room
 
 MOST_LEVELS = 1000
 _LEVELS_COUNTED = 100_000

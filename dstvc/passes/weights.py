@@ -9,7 +9,7 @@ from dstvc.arrays import Array, Index, Mask, Matrix, as_run
 from dstvc.bases.frame import Frame
 from dstvc.bases.mesh import Mesh
 from dstvc.data.tile import Tile
-from dstvc.design import Design
+from dstvc.model.design import Design
 from dstvc.passes.heavy import Heavy
 
 

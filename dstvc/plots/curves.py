@@ -8,13 +8,13 @@ from dstvc.arrays import Matrix, Vector
 from dstvc.data.places import site_points
 from dstvc.data.schema import Schema
 from dstvc.errors import InputError, unknown
+from dstvc.model.layout import SPACE
 from dstvc.plots.canvas import LITERAL, panels
 from dstvc.plots.times import along, chosen_times, cycle_start, positions_in
 from dstvc.plots.values import Coefficient
 from dstvc.results.fit import _level
 from dstvc.results.labels import cycle_length
 from dstvc.results.profile import cycles_along, observed_positions
-from dstvc.solver.layout import SPACE
 
 if TYPE_CHECKING:
     from dstvc.results.fit import Fit
@@ -75,7 +75,7 @@ def coefficient_curve(
 
 def _whole_axis(fit: "Fit", q: int) -> dict[int, Vector]:
     """Return the positions to draw, on the axis and on the cycles that go with it."""
-    axes, template = fit._model.design.coding.schema.axes, fit._template
+    axes, template = fit._model.design.coding.schema.axes, fit._extent.template
     axis, positions = axes[q], observed_positions(fit._model.design.bases.time[q])
     if axis.period is not None:
         start = cycle_start(axis)

@@ -9,12 +9,12 @@ from matplotlib.colors import ListedColormap, Normalize
 
 from dstvc.arrays import Array, Mask
 from dstvc.errors import InputError
+from dstvc.model.layout import SPACE
 from dstvc.plots.canvas import LITERAL, label, panels
 from dstvc.plots.sites import Sites
 from dstvc.plots.times import chosen_times
 from dstvc.plots.values import Coefficient
 from dstvc.results.fit import _level
-from dstvc.solver.layout import SPACE
 
 if TYPE_CHECKING:
     from dstvc.results.fit import Fit
@@ -82,7 +82,7 @@ def coefficient_map(
 
 def _sites(fit: "Fit", at: Any) -> tuple[Sites, Mask]:
     """Return the sites, and which of them to draw."""
-    schema, template = fit._model.design.coding.schema, fit._template
+    schema, template = fit._model.design.coding.schema, fit._extent.template
     if at is not None:
         sites = Sites.of(schema, at)
         return sites, np.ones(sites.east.size, bool)

@@ -7,7 +7,7 @@ from matplotlib.ticker import PercentFormatter
 
 from dstvc.plots.canvas import LITERAL, label, legend, panels
 from dstvc.results.profile import spreads
-from dstvc.terms import processes
+from dstvc.spec.terms import processes
 
 if TYPE_CHECKING:
     from dstvc.results.fit import Fit

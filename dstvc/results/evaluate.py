@@ -10,12 +10,12 @@ from dstvc.arrays import Array, Mask, Matrix, Vector
 from dstvc.bases.frame import Frame
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
-from dstvc.families import FAMILIES
-from dstvc.heap import scratch_room
+from dstvc.model.families import FAMILIES
+from dstvc.model.layout import SPACE, Term
 from dstvc.results.intervals import predictive_bounds, wald
 from dstvc.results.model import Loadings, Model
 from dstvc.results.variance import Variance
-from dstvc.solver.layout import SPACE, Term
+from dstvc.runtime.heap import scratch_room
 
 _SLAB_CELLS = 2**17
 

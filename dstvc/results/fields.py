@@ -15,10 +15,10 @@ from dstvc.data.cube import Cube
 from dstvc.data.panel import Panel, panel_of
 from dstvc.data.template import Template
 from dstvc.errors import InputError
-from dstvc.passes.sharing import share, share_array
 from dstvc.results import evaluate
 from dstvc.results.intervals import wald
 from dstvc.results.model import Model
+from dstvc.runtime.sharing import share, share_array
 
 _DRAWS_IN_CHUNK = 32
 _FIELDS = {

@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dstvc.data.extent import Extent
 from dstvc.data.panel import source_of
-from dstvc.data.template import Template
 from dstvc.errors import InputError, unknown
-from dstvc.options import Options
 from dstvc.results import evaluate
 from dstvc.results.fields import Fields
 from dstvc.results.model import Model
-from dstvc.terms import processes
+from dstvc.spec.options import Options
+from dstvc.spec.terms import processes
 
 if TYPE_CHECKING:
     from dstvc.plots import Plots
@@ -50,7 +50,7 @@ class Fit:
     _fixed: pd.DataFrame
     _figures: Figures
     _options: Options
-    _template: Template | None
+    _extent: Extent
 
     @property
     def terms(self) -> pd.DataFrame:
@@ -206,7 +206,7 @@ class Fit:
 
     @property
     def _fields(self) -> Fields:
-        return Fields(self._model, self._template)
+        return Fields(self._model, self._extent.template)
 
     @property
     def _gaussian(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from dstvc.arrays import Array, Index, Mask, Vector
-from dstvc.families import FAMILIES
+from dstvc.model.families import FAMILIES
 from dstvc.results.model import Model
 
 # Past this many degrees of freedom, Student's t is the normal to four digits, and ten times slower.

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from dstvc.arrays import Array, Matrix, Vector
-from dstvc.design import Design
-from dstvc.solver.layout import Term
-from dstvc.solver.posterior import Posterior
+from dstvc.model.design import Design
+from dstvc.model.layout import Term
+from dstvc.reml.posterior import Posterior
 
 
 @dataclass(frozen=True)

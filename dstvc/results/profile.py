@@ -9,9 +9,9 @@ from dstvc.arrays import Matrix, Vector
 from dstvc.bases.moran import Basis
 from dstvc.bases.product import Bases
 from dstvc.data.clock import Axis
+from dstvc.model.layout import SPACE
 from dstvc.results.labels import cycle_length, time_values
 from dstvc.results.model import Model
-from dstvc.solver.layout import SPACE
 
 _MOST_TIMES = 4096
 

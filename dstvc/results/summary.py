@@ -11,7 +11,7 @@ import numpy as np
 
 from dstvc.results.labels import with_units
 from dstvc.results.profile import spreads
-from dstvc.terms import processes
+from dstvc.spec.terms import processes
 
 if TYPE_CHECKING:
     from dstvc.results.fit import Fit

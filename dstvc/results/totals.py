@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from dstvc.arrays import Array, Matrix, Vector
 from dstvc.bases.points import distinct
 from dstvc.data.tile import Tile
-from dstvc.families import FAMILIES
+from dstvc.model.families import FAMILIES
 from dstvc.results import evaluate
 from dstvc.results.model import Model
 

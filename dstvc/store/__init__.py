@@ -8,8 +8,8 @@ import zarr
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
+from dstvc.fitting.statistics import Statistics
 from dstvc.results.fit import Fit
-from dstvc.statistics import Statistics
 from dstvc.store.folder import Folder
 from dstvc.store.records import read_fit, read_statistics, write_fit, write_statistics
 

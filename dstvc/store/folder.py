@@ -19,7 +19,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from dstvc.errors import InputError, listed
 
-FORMAT = 1
+FORMAT = 2
 
 _ROOT = "zarr.json"
 _NOUNS = {"fit": "a fit", "statistics": "statistics"}

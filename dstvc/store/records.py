@@ -1,27 +1,20 @@
 """Format 1, field by field. Every later version must read these names, whatever its classes are."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from dstvc.bases.frame import Frame
-from dstvc.bases.moran import Basis
-from dstvc.bases.product import Bases
-from dstvc.data.clock import Axis, Clock
-from dstvc.data.coding import Coding
-from dstvc.data.schema import Schema
-from dstvc.design import Design
-from dstvc.options import Options
+from dstvc.fitting.statistics import Statistics
+from dstvc.linalg.gram import Gram
+from dstvc.linalg.margins import Margins
+from dstvc.model.layout import Term
+from dstvc.reml.likelihood import Problem
+from dstvc.reml.posterior import Posterior
 from dstvc.results.fit import Figures, Fit
 from dstvc.results.model import Model
-from dstvc.solver.gram import Gram
-from dstvc.solver.layout import Term
-from dstvc.solver.likelihood import Problem
-from dstvc.solver.margins import Margins
-from dstvc.solver.posterior import Posterior
-from dstvc.statistics import Statistics
-from dstvc.store.cube import read_template, write_template
+from dstvc.spec.options import Options
+from dstvc.store.design import read_design, write_design
+from dstvc.store.extent import read_extent, write_extent
 from dstvc.store.values import Group, get, get_labels, number, plain, put, put_labels, rich
 
 _TERMS = (
@@ -33,7 +26,7 @@ _FIXED = ("estimate", "std_error", "p_value", "variance_explained")
 def write_fit(group: Group, fit: Fit) -> None:
     figures, options = fit._figures, fit._options
     _write_model(group, fit._model)
-    write_template(group, fit._template)
+    write_extent(group, fit._extent)
     _write_table(group.create_group("terms"), "term", fit._terms, _TERMS)
     fixed = fit._fixed.assign(covariate=fit._fixed.index)
     _write_table(group.create_group("fixed"), "covariate", fixed, ("covariate", *_FIXED))
@@ -88,14 +81,14 @@ def read_fit(group: Group) -> Fit:
             keep=rich(options["keep"]),
             seed=options["seed"],
         ),
-        _template=read_template(group),
+        _extent=read_extent(group),
     )
 
 
 def write_statistics(group: Group, statistics: Statistics) -> None:
     problem = statistics._problem
-    _write_design(group, statistics._design)
-    write_template(group, statistics._template)
+    write_design(group, statistics._design)
+    write_extent(group, statistics._extent)
     sums = group.create_group(
         "sums",
         attributes={
@@ -122,7 +115,7 @@ def write_statistics(group: Group, statistics: Statistics) -> None:
 
 
 def read_statistics(group: Group) -> Statistics:
-    design, sums, margins = _read_design(group), group["sums"], []
+    design, sums, margins = read_design(group), group["sums"], []
     for i in range(sums.attrs["meshes"]):
         mesh, cells = group[f"mesh_{i}"], None
         if "site_of_cell" in mesh:
@@ -140,12 +133,12 @@ def read_statistics(group: Group) -> Statistics:
         ),
         _constant=float(sums.attrs["constant"]),
         _exact=sums.attrs["exact"],
-        _template=read_template(group),
+        _extent=read_extent(group),
     )
 
 
 def _write_model(parent: Group, model: Model) -> None:
-    _write_design(parent, model.design)
+    write_design(parent, model.design)
     prior = [
         {"varying": int(term.covariate), "axes": list(map(int, term.axes)), "variance": number(v)}
         for term, v in model.prior_variance.items()
@@ -171,7 +164,7 @@ def _write_model(parent: Group, model: Model) -> None:
 def _read_model(parent: Group) -> Model:
     group = parent["posterior"]
     return Model(
-        design=_read_design(parent),
+        design=read_design(parent),
         posterior=Posterior(
             mean=get(group, "mean"),
             columns=get(group, "columns"),
@@ -190,122 +183,6 @@ def _read_model(parent: Group) -> Model:
         },
         dispersion=float(group.attrs["dispersion"]),
         freedom=float(group.attrs["freedom"]),
-    )
-
-
-def _write_design(parent: Group, design: Design) -> None:
-    coding = design.coding
-    parent.create_group("schema", attributes=_schema_record(coding.schema))
-    attributes = {
-        "levels": plain(coding.levels),
-        "level": number(coding.level),
-        "varying": list(map(int, design.varying)),
-    }
-    group = parent.create_group("coding", attributes=attributes)
-    put(group, "centre", ["covariate"], coding.centre)
-    put(group, "spread", ["covariate"], coding.spread)
-    _write_basis(parent, "basis_space", design.bases.space)
-    for q, basis in enumerate(design.bases.time):
-        _write_basis(parent, f"basis_time_{q}", basis)
-
-
-def _read_design(parent: Group) -> Design:
-    schema, group = _schema(parent["schema"].attrs), parent["coding"]
-    return Design(
-        coding=Coding(
-            schema=schema,
-            levels=rich(group.attrs["levels"]),
-            centre=get(group, "centre"),
-            spread=get(group, "spread"),
-            level=float(group.attrs["level"]),
-        ),
-        bases=Bases(
-            space=_read_basis(parent["basis_space"]),
-            time=tuple(_read_basis(parent[f"basis_time_{q}"]) for q in range(len(schema.axes))),
-        ),
-        varying=tuple(group.attrs["varying"]),
-    )
-
-
-def _schema_record(schema: Schema) -> dict[str, Any]:
-    axes = [
-        {
-            "name": plain(axis.name),
-            "coord": plain(axis.coord),
-            "clock": axis.clock.kind,
-            "zone": axis.clock.zone,
-            "period": axis.period,
-        }
-        for axis in schema.axes
-    ]
-    return {
-        "y": plain(schema.y),
-        "x": plain(list(schema.x)),
-        "weights": plain(schema.weights),
-        "offset": plain(schema.offset),
-        "family": schema.family,
-        "east": plain(schema.east),
-        "north": plain(schema.north),
-        "geographic": bool(schema.geographic),
-        "axes": axes,
-        "labelled": plain(schema.labelled),
-        "variable_units": plain(schema.units),
-    }
-
-
-def _schema(record: Any) -> Schema:
-    axes = [
-        Axis(
-            name=rich(axis["name"]),
-            coord=rich(axis["coord"]),
-            clock=Clock(kind=axis["clock"], zone=axis["zone"]),
-            period=axis["period"],
-        )
-        for axis in record["axes"]
-    ]
-    return Schema(
-        y=rich(record["y"]),
-        x=tuple(rich(record["x"])),
-        weights=rich(record["weights"]),
-        offset=rich(record["offset"]),
-        family=record["family"],
-        east=rich(record["east"]),
-        north=rich(record["north"]),
-        geographic=record["geographic"],
-        axes=tuple(axes),
-        labelled=rich(record["labelled"]),
-        units=rich(record["variable_units"]),
-    )
-
-
-def _write_basis(parent: Group, name: str, basis: Basis) -> None:
-    attributes = {
-        "geometry": basis.geometry,
-        "kernel": basis.kernel,
-        "range": number(basis.range),
-        "spectrum": basis.spectrum,
-        "points": int(basis.points),
-        "reach": number(basis.reach),
-    }
-    group = parent.create_group(name, attributes=attributes)
-    put(group, "knots", ["knot", "direction"], basis.knots)
-    put(group, "loadings", ["knot", "vector"], basis.loadings)
-    put(group, "shift", ["vector"], basis.shift)
-    put(group, "eigenvalues", ["vector"], basis.eigenvalues)
-
-
-def _read_basis(group: Group) -> Basis:
-    return Basis(
-        geometry=group.attrs["geometry"],
-        kernel=group.attrs["kernel"],
-        range=float(group.attrs["range"]),
-        spectrum=group.attrs["spectrum"],
-        knots=get(group, "knots"),
-        loadings=get(group, "loadings"),
-        shift=get(group, "shift"),
-        eigenvalues=get(group, "eigenvalues"),
-        points=group.attrs["points"],
-        reach=float(group.attrs["reach"]),
     )
 
 

@@ -89,14 +89,14 @@ def test_a_coarse_mesh_gives_one_fit_and_sends_back_less_than_the_data(client, m
     data = panel(sites=4000, times=12)[["y", "x"]]
     with dask.config.set(scheduler="threads"):
         reference = dstvc.fit(data, **COARSE)
-    sizes, result = [], dstvc.passes.graph._on_cluster
+    sizes, result = [], dstvc.runtime.graph._on_cluster
 
     def measured(*arguments):
         found = result(*arguments)
         sizes.append(len(pickle.dumps(found)))
         return found
 
-    monkeypatch.setattr("dstvc.passes.graph._on_cluster", measured)
+    monkeypatch.setattr("dstvc.runtime.graph._on_cluster", measured)
     fit = dstvc.fit(data.chunk(site=700, time=5), **COARSE)
     assert len(sizes) > 2
     assert max(sizes) < data.nbytes / 4
@@ -107,7 +107,7 @@ def test_a_coarse_mesh_gives_one_fit_and_sends_back_less_than_the_data(client, m
 def test_a_fit_outlives_all_its_workers_on_ones_that_join_late(
     cluster, client, gate, data, reference, monkeypatch
 ):
-    monkeypatch.setattr("dstvc.passes.sharing.MOST_IN_GRAPH", 0)
+    monkeypatch.setattr("dstvc.runtime.sharing.MOST_IN_GRAPH", 0)
     early = list(cluster.workers)
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(dstvc.fit, gated(data, gate), **MODEL)
@@ -152,13 +152,13 @@ def test_ctrl_c_cancels_the_work_and_leaves_the_client_usable(
 
 
 def test_a_bar_counts_the_steps_of_a_pass_on_a_cluster(client, data, monkeypatch):
-    steps, update = [], dstvc.progress.tqdm.update
+    steps, update = [], dstvc.runtime.progress.tqdm.update
 
     def counted(bar, n=1):
         steps.append((bar.desc, n, bar.total))
         update(bar, n)
 
-    monkeypatch.setattr(dstvc.progress.tqdm, "update", counted)
+    monkeypatch.setattr(dstvc.runtime.progress.tqdm, "update", counted)
     dstvc.accumulate(data.chunk(site=8, time=6), **MODEL, progress=True)
     assert [step[1:] for step in steps if step[0] == "Surveying"] == [(1, 3)] * 3 + [(0, 3)]
 

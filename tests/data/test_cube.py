@@ -6,7 +6,7 @@ import xarray as xr
 from distributed import Client
 
 from dstvc import Cyclic, FitWarning
-from dstvc.passes import sharing
+from dstvc.runtime import sharing
 from tests.data.panels import (
     SITES,
     assert_least_squares,
@@ -206,7 +206,7 @@ def test_an_unreadable_coordinate_is_named():
 
 
 def test_data_in_memory_stays_out_of_the_graphs_of_a_cluster(reference, monkeypatch):
-    monkeypatch.setattr("dstvc.passes.sharing.MOST_IN_GRAPH", 100)
+    monkeypatch.setattr("dstvc.runtime.sharing.MOST_IN_GRAPH", 100)
     data, sent, send = cube(), [], sharing._sent
     monkeypatch.setattr(
         sharing, "_sent", lambda c, content: send(c, sent.append(content) or content)

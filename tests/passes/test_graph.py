@@ -70,9 +70,9 @@ def test_chunks_and_the_order_of_dims_do_not_change_the_fit(case, form, tmp_path
 
 @pytest.mark.parametrize("coarse", [False, True], ids=["exact", "coarse"])
 def test_chunks_do_not_change_a_fit_that_has_a_tail_and_a_category(coarse, monkeypatch):
-    monkeypatch.setattr("dstvc.solver.search.EXACT_COLUMNS", 0)
-    monkeypatch.setattr("dstvc.solver.search.SEARCH_COLUMNS", 0)
-    monkeypatch.setattr("dstvc.solver.whole._INTERACTION_COLUMNS", 20)
+    monkeypatch.setattr("dstvc.select.search.EXACT_COLUMNS", 0)
+    monkeypatch.setattr("dstvc.select.search.SEARCH_COLUMNS", 0)
+    monkeypatch.setattr("dstvc.reml.whole._INTERACTION_COLUMNS", 20)
     monkeypatch.setattr("dstvc.bases.mesh.MOST_SUMS", 2**10 if coarse else 2**23)
     monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**26)
     data, model = panel(sites=420, times=12), COARSE | {"x": ["x", "soil"], "weights": "weight"}
@@ -169,6 +169,6 @@ def test_an_unreadable_partition_is_named(tmp_path):
 
 
 def test_a_fault_that_is_not_the_datas_is_raised_as_it_is(stored, monkeypatch):
-    monkeypatch.setattr("dstvc.statistics.survey_tile", lambda *_: 1 / 0)
+    monkeypatch.setattr("dstvc.fitting.statistics.survey_tile", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         dstvc.fit(stored[1], **MODEL)

@@ -5,9 +5,11 @@ import pytest
 import xarray as xr
 
 import dstvc
-from dstvc import iterate
 from dstvc.bases import mesh
-from dstvc.solver import krylov, margins, newton, search, whole
+from dstvc.fitting import iterate
+from dstvc.linalg import krylov, margins
+from dstvc.reml import newton, whole
+from dstvc.select import search
 from tests.oracle import Posterior, thetas_of
 from tests.panels import Case
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import dstvc
 from dstvc.data import cube, table
-from dstvc.solver import product
+from dstvc.linalg import product
 from tests.panels import Case, cases, quick
 
 

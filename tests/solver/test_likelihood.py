@@ -6,9 +6,9 @@ from hypothesis import given
 from numpy.testing import assert_allclose
 
 import dstvc
-from dstvc.solver.layout import Prior, Theta, log_spectrum, prior_sd
-from dstvc.solver.schur import Conditioned, Joined
-from dstvc.solver.whole import Whole
+from dstvc.model.layout import Prior, Theta, log_spectrum, prior_sd
+from dstvc.reml.whole import Whole
+from dstvc.select.schur import Conditioned, Joined
 from tests.panels import cases, quick
 
 TERMS = {"Intercept": ["space"], "a": ["t", "space:t"], "b": ["space"]}

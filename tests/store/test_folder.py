@@ -73,7 +73,7 @@ def die_at_write(patch, number):
 def test_xarray_opens_a_store_without_a_warning(new, tmp_path):
     new.save(tmp_path / "fit.zarr")
     tree = xr.open_datatree(tmp_path / "fit.zarr", engine="zarr", consolidated=False).load()
-    assert (tree.attrs["dstvc_format"], tree.attrs["kind"]) == (1, "fit")
+    assert (tree.attrs["dstvc_format"], tree.attrs["kind"]) == (2, "fit")
     assert tree.attrs["versions"]["dstvc"] == dstvc.__version__
     assert abs(np.datetime64(tree.attrs["saved"][:19]) - np.datetime64("now")).astype(int) < 600
     fixed = tree[tree.attrs["current"]]["fixed"]
@@ -207,10 +207,10 @@ def test_fits_and_statistics_do_not_overwrite_each_other(store, statistics, old,
 
 
 def test_a_newer_format_is_neither_loaded_nor_overwritten(store, new):
-    edit_root(store, dstvc_format=2, kind="something new")
+    edit_root(store, dstvc_format=3, kind="something new")
     before = contents(store)
     for action in dstvc.load, new.save:
-        with pytest.raises(dstvc.InputError, match=r"format 2.*Upgrade dstvc"):
+        with pytest.raises(dstvc.InputError, match=r"format 3.*Upgrade dstvc"):
             action(store)
     assert contents(store) == before
 

@@ -40,9 +40,9 @@ def assert_same_fields(a, b, where=""):
 @pytest.fixture(scope="module")
 def with_tail():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dstvc.solver.search.EXACT_COLUMNS", 0)
-        patch.setattr("dstvc.solver.search.SEARCH_COLUMNS", 0)
-        patch.setattr("dstvc.solver.whole._INTERACTION_COLUMNS", 20)
+        patch.setattr("dstvc.select.search.EXACT_COLUMNS", 0)
+        patch.setattr("dstvc.select.search.SEARCH_COLUMNS", 0)
+        patch.setattr("dstvc.reml.whole._INTERACTION_COLUMNS", 20)
         model = MODEL | {"x": ["x", "soil"], "weights": "weight", "offset": "known"}
         options = dstvc.Options(keep={"x": "space:time"}, criterion="aic", seed=3)
         fit = dstvc.fit(panel(), **model, options=options)

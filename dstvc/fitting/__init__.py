@@ -1,0 +1,1 @@
+"""The steps of a fit: checks, the design, statistics and the loop of passes."""

@@ -1,0 +1,225 @@
+"""What is refused or warned about once the survey has seen the values."""
+
+import numpy as np
+
+from dstvc.arrays import Matrix
+from dstvc.data.panel import Panel
+from dstvc.data.schema import Schema
+from dstvc.data.values import refuse_disguised
+from dstvc.errors import InputError, gigabytes, listed, warn
+from dstvc.model.design import Design
+from dstvc.passes.survey import MOST_LEVELS, Survey
+from dstvc.reml.likelihood import Problem
+from dstvc.select.head import candidate_head
+from dstvc.spec.terms import Candidate
+
+MOST_COLUMNS = 2000
+MOST_VARYING = 50
+MOST_HEAD = 16_000
+MOST_CROSS = 2**28  # numbers in X'Z
+
+_FAR_FROM_ZERO = 5.0
+_COLLINEAR = 2e-13
+_FILL_VALUES = 1e20, 9.96921e36, 3.4028235e38  # CMIP's, netCDF's, and float32's largest
+
+
+def check_values(survey: Survey, schema: Schema, panel: Panel) -> None:
+    """Refuse values that no fit can use."""
+    y = schema.y
+    if not survey.total("with y", y):
+        raise InputError(
+            f"{y!r}{panel.origin(y)} has no observed cell: every value is missing. Check the "
+            "selection or mask that made it, and that its store is still there."
+        )
+    for name in schema.variables:
+        if not survey.total("with y", name):
+            raise InputError(
+                f"{name!r}{panel.origin(name)} has no value in any cell where {y!r} has one. If "
+                "they were merged, their coordinates may differ (the first and the last day of a "
+                "month, or float32 and float64): align them before fitting."
+            )
+        if count := survey.total("infinite", name):
+            raise InputError(
+                f"{name!r} has {_values(count, 'infinite')}. A logarithm of zero is the usual "
+                "cause. Replace them, or set them to NaN to leave those cells out."
+            )
+        _check_fill(survey, name)
+    if count := survey.total("negative"):
+        raise InputError(
+            f"The weights {schema.weights!r} have {_values(count, 'negative')}. A weight is a "
+            "precision: make it positive, or zero to leave a cell out."
+        )
+    if not survey.count:
+        weights = "" if schema.weights is None else ", with a weight above zero"
+        raise InputError(
+            f"There is no observed cell: none has all of {listed(schema.variables)}{weights}. "
+            "Drop the variable with the most gaps, or fill them."
+        )
+    places = {"": f"{schema.east!r} or {schema.north!r}"} | {
+        a.name: repr(a.coord) for a in schema.axes
+    }
+    for key, label in places.items():
+        if count := survey.total("unplaced", key):
+            raise InputError(
+                f"The coordinate {label} is missing at {int(count):,} observed "
+                f"cell{'s' * (count != 1)}. Fill it in, or drop those cells, or set {y!r} to NaN "
+                "there."
+            )
+    if schema.family != "gaussian":
+        _check_response(survey, schema)
+
+
+def check_levels(survey: Survey, schema: Schema) -> None:
+    for name, declared in schema.labelled.items():
+        levels = survey.levels[name]
+        if declared is None:
+            refuse_disguised(name, levels)
+        if len(levels) > MOST_LEVELS:
+            raise InputError(
+                f"{name!r} has at least {len(levels):,} levels, and the limit is {MOST_LEVELS:,}: "
+                f"each tile's share of X would take {gigabytes(len(levels) * 2**18)}. Merge rare "
+                "levels. If it names the sites, leave it out: the spatial intercept does its job."
+            )
+
+
+def check_spread(survey: Survey, schema: Schema, columns: int) -> None:
+    """Refuse too few observations, and variables that never change."""
+    if survey.count <= columns:
+        raise InputError(
+            f"{schema.y!r} has {survey.count} complete observations, and the model has {columns} "
+            "fixed effects. It needs more observations than that: use fewer covariates or levels."
+        )
+    for name in schema.x:
+        if name in schema.labelled:
+            constant, value = len(survey.levels[name]) == 1, repr(next(iter(survey.levels[name])))
+        else:
+            constant, value = _is_constant(survey, name), f"{survey.moments[name].mean:g}"
+        if constant:
+            raise InputError(
+                f"{name!r} is constant ({value}) over the observed cells, so it repeats the "
+                "intercept. Leave it out of x."
+            )
+    if schema.family == "gaussian" and schema.offset is None and _is_constant(survey, schema.y):
+        raise InputError(
+            f"{schema.y!r} is constant ({survey.moments[schema.y].mean:g}) over the observed "
+            "cells, so there is nothing to fit. Check that it is the response you meant."
+        )
+
+
+def check_counts(columns: int, candidates: list[Candidate]) -> None:
+    """Refuse more covariates than the limits allow."""
+    if columns > MOST_COLUMNS:
+        raise InputError(
+            f"x makes {columns:,} columns, and the limit is {MOST_COLUMNS:,}: each tile's share "
+            f"of X would take {gigabytes(columns * 2**18)}. Use fewer covariates or levels."
+        )
+    varying = len({name for name, _ in candidates})
+    if varying > MOST_VARYING:
+        raise InputError(
+            f"{varying} coefficients may vary, and the limit is {MOST_VARYING}: the weights of "
+            f"all their pairs could take {gigabytes(varying * (varying + 1) * 2**18)}. Hold some "
+            "constant, as in terms={'name': 'LM'}."
+        )
+
+
+def check_size(design: Design, candidates: list[Candidate]) -> None:
+    layout = design.layout
+    check_counts(layout.fixed, candidates)
+    if layout.fixed * layout.size > MOST_CROSS:
+        raise InputError(
+            f"The {layout.fixed:,} fixed effects against {layout.size:,} basis columns would take "
+            f"{gigabytes(layout.fixed * layout.size)} in each task, and the limit is "
+            f"{gigabytes(MOST_CROSS)}. Use fewer levels, lower ranks, or fewer varying covariates."
+        )
+    head = sum(map(len, candidate_head(layout, design.terms(candidates).values()).values()))
+    if head > MOST_HEAD:
+        raise InputError(
+            f"The candidates' head has {head:,} columns, and the limit is {MOST_HEAD:,}: selection "
+            f"could take {gigabytes(3 * head**2)}. Name fewer processes in terms."
+        )
+
+
+def check_collinear(design: Design, gram: Matrix) -> None:
+    """Refuse columns of X, whose Gram matrix is given, that others determine."""
+    gram = gram[1:, 1:] - np.outer(gram[0, 1:], gram[0, 1:]) / gram[0, 0]
+    scale = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    values, vectors = np.linalg.eigh(gram / scale / scale[:, None])
+    involved = (
+        np.linalg.norm(vectors[:, values < _COLLINEAR * values.max(initial=0)], axis=1) > 1e-4
+    )
+    if involved.any():
+        names = [name for name, bad in zip(design.names[1:], involved, strict=True) if bad]
+        raise InputError(
+            f"The covariates {listed(names)} are exactly collinear over the observed cells: one "
+            "is a constant plus multiples of the others. Leave one out of x."
+        )
+
+
+def check_varies(design: Design, problem: Problem) -> None:
+    """Refuse a response that its offset leaves constant, which the survey cannot see."""
+    schema = design.coding.schema
+    if problem.total - problem.score[0] ** 2 / problem.gram.fixed[0, 0] <= 1e-14 * problem.total:
+        raise InputError(
+            f"{schema.y!r} less the offset {schema.offset!r} is constant over the observed cells, "
+            "so there is nothing to fit. Check that they are the variables you meant."
+        )
+
+
+def warn_of_origins(design: Design, candidates: list[Candidate]) -> None:
+    coding = design.coding
+    for name in dict.fromkeys(name for name, _ in candidates):
+        k = design.names.index(name)
+        centre, spread = coding.centre[k], coding.spread[k]
+        if abs(centre) > _FAR_FROM_ZERO * spread and not design.origin[k]:
+            warn(
+                f"{name!r} lies far from zero (mean {centre:.4g}, sd {spread:.3g}) and its "
+                "coefficient may vary, so its origin matters: its terms overlap the intercept's. "
+                "Subtract its mean or another typical value, unless zero has a meaning."
+            )
+
+
+def _check_fill(survey: Survey, name: str) -> None:
+    """Refuse a fill value so huge that it alone makes the moments: then Σx² / Σx is that value."""
+    moments = survey.moments.get(name)
+    if moments is None or not moments.mean:
+        return
+    size = abs(moments.mean + moments.squares / moments.count / moments.mean)
+    if any(abs(size - fill) < 1e-6 * fill for fill in _FILL_VALUES):
+        fill = f"{np.copysign(size, moments.mean):.3g}"
+        raise InputError(
+            f"{name!r} holds {fill}, a usual fill value that its file does not declare. Set those "
+            "cells to NaN, as in .where(abs(variable) < 1e19)."
+        )
+
+
+def _check_response(survey: Survey, schema: Schema) -> None:
+    y, values = schema.y, survey.histogram.points[:, 0]
+    if schema.family == "binomial":
+        faults = {"lies outside [0, 1]": (values < 0) | (values > 1)}
+        fix = "Give 0/1, booleans, or proportions with weights= as the numbers of trials."
+    else:
+        faults = {
+            "is negative": values < 0,
+            "is fractional": np.abs(values - values.round()) > 1e-6,
+        }
+        fix = "Give counts. For a rate, give the count, with the log of the exposure as offset=."
+    for fault, wrong in faults.items():
+        if wrong.any():
+            raise InputError(
+                f"{y!r} {fault} in places, such as {values[wrong][0]:g}, which "
+                f"family={schema.family!r} does not allow. {fix}"
+            )
+    if values.max() == 0 or (schema.family == "binomial" and values.min() == 1):
+        raise InputError(
+            f"{y!r} is all {'zero' if values.max() == 0 else 'one'} over the observed cells, so "
+            "no finite coefficient fits it. Check the response, or widen the panel."
+        )
+
+
+def _is_constant(survey: Survey, name: str) -> bool:
+    moments = survey.moments[name]
+    return bool(np.sqrt(moments.squares / moments.count) <= 1e-15 * abs(moments.mean))
+
+
+def _values(count: float, kind: str) -> str:
+    return f"{int(count):,} {kind} value{'s' * (count != 1)}"

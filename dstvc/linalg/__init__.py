@@ -1,0 +1,1 @@
+"""Gram blocks and products, and Krylov methods."""

@@ -1,0 +1,134 @@
+"""The seam between the data and the solver: blocks of the Gram matrix, and products with it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.linalg.margins import Columns, Margins
+from dstvc.linalg.product import pair_number
+from dstvc.model.layout import Layout
+from dstvc.runtime.threads import each
+
+
+@dataclass(frozen=True)
+class Gram:
+    """[X Z]'W[X Z]. `border` holds its rows for X; the margins, one for each part, give Z'WZ."""
+
+    layout: Layout
+    border: Matrix
+    margins: tuple[Margins, ...]
+
+    @property
+    def fixed(self) -> Matrix:
+        """X'WX."""
+        return self.border[:, : self.layout.fixed]
+
+    def block(self, a: Index, b: Index) -> Matrix:
+        """Return the block between two sets of columns, each fixed effects or one covariate's."""
+        if not (a.size and b.size):
+            return np.zeros((a.size, b.size))
+        if a[0] < self.layout.fixed:
+            return np.asarray(self.border[np.ix_(a, b)])
+        if b[0] < self.layout.fixed:
+            return self.block(b, a).T
+        key = self._key(a, b)
+        if key[1] > key[2]:
+            return self.block(b, a).T
+        if key not in self._blocks:
+            first, second = self._columns(a), self._columns(b)
+            self._blocks[key] = np.asarray(sum(part.block(first, second) for part in self.margins))
+        return self._blocks[key]
+
+    def blocks(self, pairs: list[tuple[Index, Index]]) -> list[Matrix]:
+        """Return the block of each pair. The distinct ones are computed side by side."""
+        distinct = {
+            min(self._key(a, b), self._key(b, a)): (a, b)
+            for a, b in pairs
+            if a.size and b.size and min(a[0], b[0]) >= self.layout.fixed
+        }
+        missing = [pair for key, pair in distinct.items() if key not in self._blocks]
+        each(lambda pair: self.block(*pair), missing)
+        return [self.block(a, b) for a, b in pairs]
+
+    def dense(self, groups: list[Index]) -> Matrix:
+        """Return the symmetric matrix over groups of columns that `block` takes."""
+        pairs = [(i, j) for i in range(len(groups)) for j in range(i + 1)]
+        found = self.blocks([(groups[i], groups[j]) for i, j in pairs])
+        blocks = dict(zip(pairs, found, strict=True))
+        size = range(len(groups))
+        return np.block([[blocks[i, j] if j <= i else blocks[j, i].T for j in size] for i in size])
+
+    def within_rows(self, rows: Index, covariates: Index, slots: Index) -> Array:
+        """Return, for each row of Γ, the block of (covariate, slot) pairs in sorted order."""
+        present, starts = np.unique(covariates, return_index=True)
+        spans = [slice(a, b) for a, b in zip(starts, [*starts[1:], len(slots)], strict=True)]
+        blocks = np.empty((len(rows), len(slots), len(slots)))
+
+        def fill(pair: tuple[int, int]) -> None:
+            (p, a), (q, b) = ((present[i], spans[i]) for i in pair)
+            block = sum(part.within_rows(rows, p, slots[a], q, slots[b]) for part in self.margins)
+            blocks[:, a, b], blocks[:, b, a] = block, np.swapaxes(block, 1, 2)
+
+        each(fill, [(i, j) for i in range(len(spans)) for j in range(i + 1)])
+        return blocks
+
+    @cached_property
+    def diagonal(self) -> Vector:
+        varying = [
+            np.ravel(sum(part.diagonal(p) for part in self.margins))
+            for p in range(self.layout.varying)
+        ]
+        return np.concatenate([self.border.diagonal(), *varying])
+
+    def product(self, columns: Index, *, rough: bool = False) -> Callable[[Matrix], Matrix]:
+        """Return the map from vectors over the columns (one in each row) to the Gram times them.
+
+        The columns start with all fixed effects. A `rough` product has float32's digits.
+        """
+        layout, fixed = self.layout, self.layout.fixed
+        entries = columns[fixed:] - fixed
+        active = np.zeros(layout.size - fixed, bool)
+        active[entries] = True
+        products = [
+            (part.rough_product if rough else part.product)(active.reshape(layout.shape))
+            for part in self.margins
+        ]
+        border = self.border[:, columns]
+
+        def multiply(vectors: Matrix) -> Matrix:
+            result = vectors[:, :fixed] @ border
+            result[:, :fixed] = vectors @ border.T
+            stacks = np.zeros((len(vectors), active.size))
+            stacks[:, entries] = vectors[:, fixed:]
+            for product in products if entries.size else ():
+                found = product(stacks.reshape(-1, *layout.shape))
+                result[:, fixed:] += found.reshape(len(vectors), -1)[:, entries]
+            return np.asarray(result)
+
+        return multiply
+
+    def times(self, vector: Vector) -> Vector:
+        """Return the Gram matrix times a vector over all columns."""
+        return np.asarray(self._whole_product(vector[None])[0])
+
+    @cached_property
+    def _whole_product(self) -> Callable[[Matrix], Matrix]:
+        return self.product(np.arange(self.layout.size))
+
+    @cached_property
+    def _blocks(self) -> dict[tuple[int, bytes, bytes], Matrix]:
+        """Selection, each refit and each preset ask for many of the same blocks."""
+        return {}
+
+    def _key(self, a: Index, b: Index) -> tuple[int, bytes, bytes]:
+        """Name a block by its weights, which swapped covariates share, and its entries of Γ."""
+        fixed, size = self.layout.fixed, self.layout.numbers[0].size
+        p, q = (int(a[0]) - fixed) // size, (int(b[0]) - fixed) // size
+        return pair_number(p, q), (a - p * size).tobytes(), (b - q * size).tobytes()
+
+    def _columns(self, columns: Index) -> Columns:
+        covariates, rows, slots = self.layout.locate(columns)
+        return Columns(int(covariates[0]), rows, slots)

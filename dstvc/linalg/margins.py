@@ -1,0 +1,233 @@
+"""The Gram matrix of the varying columns, from weights summed on a mesh.
+
+Column (p, l, m) of Z is x_p Ê_l F̂_m, so with W = weight · x_p · x_p′ an entry of Z'Z is
+Σ_s Ê_sl Ê_sk Σ_t W_st F̂_tm F̂_tn. Three kinds of mesh give it by three orders of summation.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from dstvc.arrays import Array, Index, Matrix, as_run, single
+from dstvc.bases.frame import Frame
+from dstvc.linalg.product import mesh_product, pair_number
+from dstvc.runtime.threads import each
+
+_SLAB = 2**21  # numbers in a temporary array
+
+
+class Columns(NamedTuple):
+    """Columns of one covariate."""
+
+    covariate: int
+    rows: Index
+    slots: Index
+
+
+@dataclass(frozen=True)
+class Margins:
+    """W for each pair of covariates, at the cells of a frame."""
+
+    frame: Frame
+    weights: Array
+
+    def block(self, a: Columns, b: Columns) -> Matrix:
+        """Return Z_a'Z_b."""
+        pair = pair_number(a.covariate, b.covariate)
+        if self.frame.cells is not None:
+            return self._listed_block(self.weights[pair], a, b)
+        rows, slots = _Side(a.rows, b.rows), _Side(a.slots, b.slots)
+        sites, times = self.frame.sites, self.frame.times
+        if self._by_site is not None:
+            moments = self._by_site[pair][:, slots.first[:, None], slots.second]
+            return _assemble(sites, rows, moments, slots)
+        weights = self.weights[pair]
+        # An elementwise product costs about ten times a step of a matrix product.
+        outer = len(a.rows) * len(b.rows) + 10 * len(b.rows) * min(len(slots.first), 32)
+        inner = len(a.rows) * len(b.rows) + 10 * len(b.rows) * min(len(rows.first), 32)
+        time_first = weights.size * slots.pairs + len(sites) * outer
+        if time_first > weights.size * rows.pairs + len(times) * inner:
+            weights, sites, times, rows, slots = weights.T, times, sites, slots, rows
+        first, second = times[:, slots.first], times[:, slots.second]
+        step = max(1, _SLAB // slots.pairs)
+        return np.asarray(
+            sum(
+                _assemble(
+                    sites[s : s + step], rows, _moments(weights[s : s + step], first, second), slots
+                )
+                for s in range(0, len(sites), step)
+            )
+        )
+
+    def within_rows(self, rows: Index, p: int, first: Index, q: int, second: Index) -> Array:
+        """Return, for each row of Γ, the block between some of its slots for p and for q."""
+        pair, frame = pair_number(p, q), self.frame
+        if self._by_site is not None:
+            moments = self._by_site[pair][:, first[:, None], second]
+            return np.tensordot(frame.sites[:, rows].T ** 2, moments, 1)
+        return _moments(self._by_row[pair][rows], frame.times[:, first], frame.times[:, second])
+
+    def diagonal(self, p: int) -> Matrix:
+        """Return the diagonal for a covariate, in the shape of Γ."""
+        return np.asarray(self._by_row[pair_number(p, p)] @ self.frame.times**2)
+
+    def product(self, active: Array) -> Callable[[Array], Array]:
+        """Return the map from stacks of Γ (batch, covariate, row, slot) to Z'Z Γ.
+
+        It reads only the `active` entries, and only those of its result are meaningful.
+        """
+        if self._by_site is not None:
+            return self._product_by_site(active)
+        return mesh_product(self.frame, self.weights, active)
+
+    def rough_product(self, active: Array) -> Callable[[Array], Array]:
+        """Return that map in float32, which halves its cost."""
+        if self._by_site is not None:
+            return self._product_by_site(active)
+        light, unit = self._single
+        product = light.product(active)
+
+        def multiply(stacks: Array) -> Array:
+            size = np.abs(stacks).max() or 1.0
+            return np.asarray(product(single(stacks / size)).astype(float) * (size * unit))
+
+        return multiply
+
+    @cached_property
+    def _single(self) -> tuple["Margins", float]:
+        unit = float(np.abs(self.weights).max())
+        return Margins(self.frame.single, single(self.weights / unit)), unit
+
+    @cached_property
+    def _by_row(self) -> Array:
+        """Σ_s Ê_sl² W_st, as pair × row × time."""
+        frame = self.frame
+        if frame.cells is None:
+            return np.asarray(frame.sites.T**2 @ self.weights)
+        squares = frame.sites**2
+        return np.stack([(frame.sparse(w).T @ squares).T for w in self.weights])
+
+    @cached_property
+    def _by_site(self) -> Array | None:
+        """Σ_t W_st F̂_tm F̂_tn as pair × site × slot × slot, where few sites have long records."""
+        frame = self.frame
+        sites, (times, slots) = len(frame.sites), frame.times.shape
+        size = len(self.weights) * sites * slots**2
+        if frame.cells is not None or sites > 64 or times < 4 * slots or size > 2**25:
+            return None
+        starts = range(0, times, 2048)
+        stretches = [_compressed(frame.times[t : t + 2048]) for t in starts]
+
+        def moments(weights: Matrix) -> Array:
+            total = np.zeros((sites, slots, slots))
+            for t, (short, back) in zip(starts, stretches, strict=True):
+                total += back @ _moments(weights[:, t : t + 2048], short, short) @ back.T
+            return total
+
+        return np.stack(each(moments, self.weights))
+
+    def _product_by_site(self, active: Array) -> Callable[[Array], Array]:
+        assert self._by_site is not None
+        used = [np.flatnonzero(entries.any(axis=0)) for entries in active]
+        moments = np.block(
+            [
+                [self._by_site[pair_number(p, q)][:, a[:, None], b] for q, b in enumerate(used)]
+                for p, a in enumerate(used)
+            ]
+        )
+        covariates, slots = np.nonzero(active.any(axis=1))
+        sites = self.frame.sites
+
+        def multiply(stacks: Array) -> Array:
+            gamma = stacks[:, covariates, :, slots].T  # row × batch × slot
+            by_site = np.tensordot(sites, gamma, 1) @ moments
+            result = np.zeros_like(stacks)
+            result[:, covariates, :, slots] = np.tensordot(sites.T, by_site, 1).T
+            return result
+
+        return multiply
+
+    def _listed_block(self, weights: Array, a: Columns, b: Columns) -> Matrix:
+        frame = self.frame
+        if not b.rows.any():
+            depth = 1 + int(a.rows.max())
+            sites = frame.sites if 2 * depth > frame.sites.shape[1] else frame.sites[:, :depth]
+            left = (frame.sparse(weights).T @ sites)[:, a.rows] * frame.times[:, a.slots]
+            return np.asarray(left.T @ frame.times[:, b.slots])
+        if not a.rows.any() or len(a.rows) < len(b.rows):
+            return self._listed_block(weights, b, a).T
+        total = np.zeros((len(a.rows), len(b.rows)))
+        assert frame.cells is not None
+        site, time = frame.cells
+        for start in range(0, len(weights), 512):
+            cells = slice(start, start + 512)
+            # Cells are sorted by site, so a stretch of them needs a slice of Ê.
+            sites = frame.sites[site[start] : site[cells][-1] + 1]
+            at = site[cells] - site[start], time[cells]
+            right = _at_cells(sites, frame.times, at, b) * weights[cells, None]
+            total += _at_cells(sites, frame.times, at, a).T @ right
+        return total
+
+
+def _at_cells(sites: Matrix, times: Matrix, cells: tuple[Index, Index], columns: Columns) -> Matrix:
+    values = sites[:, as_run(columns.rows)][as_run(cells[0])]
+    return values * times[cells[1]].take(columns.slots, axis=1) if columns.slots.any() else values
+
+
+class _Side:
+    """The distinct basis vectors that two sets of columns use on one side of the mesh."""
+
+    def __init__(self, a: Index, b: Index) -> None:
+        self.a, self.b = a, b
+        self.first, self.in_first = np.unique(a, return_inverse=True)
+        self.second, self.in_second = np.unique(b, return_inverse=True)
+        self.pairs = len(self.first) * len(self.second)
+
+
+def _moments(weights: Matrix, first: Matrix, second: Matrix) -> Array:
+    """Return Σ_t weights_st first_ta second_tb, as s × a × b."""
+    (sites, times), a, b = weights.shape, first.shape[1], second.shape[1]
+    if a > b:
+        return _moments(weights, second, first).transpose(0, 2, 1)
+    if sites < b:
+        return np.stack([(first.T * row) @ second for row in weights])
+    result = np.empty((sites, a, b))
+    step = max(1, _SLAB // (8 * times * b))
+    for start in range(0, a, step):
+        products = first[:, start : start + step, None] * second[:, None, :]
+        sums = weights @ products.reshape(times, -1)
+        result[:, start : start + step] = sums.reshape(sites, -1, b)
+    return result
+
+
+def _assemble(basis: Matrix, outer: _Side, moments: Array, inner: _Side) -> Matrix:
+    """Return Σ_s basis_sl basis_sk moments_smn for columns (l, m) and (k, n)."""
+    block = np.empty((len(outer.a), len(outer.b)))
+    left, right = basis.take(outer.a, axis=1), basis.take(outer.b, axis=1)
+    if len(inner.first) <= len(inner.second):
+        for m in range(len(inner.first)):
+            chosen = inner.in_first == m
+            weighted = moments[:, m].take(inner.in_second, axis=1) * right
+            block[chosen] = left[:, chosen].T @ weighted
+    else:
+        for n in range(len(inner.second)):
+            chosen = inner.in_second == n
+            weighted = moments[:, :, n].take(inner.in_first, axis=1) * left
+            block[:, chosen] = weighted.T @ right[:, chosen]
+    return block
+
+
+def _compressed(times: Matrix) -> tuple[Matrix, Matrix]:
+    """Return (U, V) with F̂ = U V', and as few columns as rounding allows.
+
+    Over a short stretch of a long axis, the basis has a low rank.
+    """
+    if len(times) > 2 * times.shape[1]:
+        values, vectors = np.linalg.eigh(times.T @ times)
+        vectors = vectors[:, values > 1e-14 * values[-1]]
+        if vectors.shape[1] < 0.8 * times.shape[1]:
+            return times @ vectors, vectors
+    return times, np.eye(times.shape[1])

@@ -1,0 +1,82 @@
+"""The columns of a model: how X is coded, the bases, and which covariates may vary."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.bases.product import Bases
+from dstvc.data.coding import Coding
+from dstvc.model.layout import Layout, Term
+from dstvc.select.selection import Rules
+from dstvc.spec.options import Options, kept_pairs
+from dstvc.spec.terms import Candidate, kept, processes
+
+
+@dataclass(frozen=True)
+class Design:
+    """`varying` lists the columns of X that have a Γ. The intercept always does."""
+
+    coding: Coding
+    bases: Bases
+    varying: tuple[int, ...] = (0,)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(len(self.coding.centre), len(self.varying), self.bases)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return list(self.coding.columns)
+
+    @cached_property
+    def constant(self) -> Index:
+        """The columns of X that have no Γ."""
+        return np.setdiff1d(np.arange(self.layout.fixed), self.varying)
+
+    @cached_property
+    def origin(self) -> Vector:
+        """For a level's column, its value in the rows of other levels. For the rest, 0."""
+        coding = self.coding
+        labelled = [variable in coding.levels for variable in coding.columns.values()]
+        return np.where(labelled, -coding.centre / coding.spread, 0)
+
+    @cached_property
+    def mixing(self) -> Matrix:
+        """The matrix that takes the varying columns of X to Z's covariates, x / size."""
+        coding, varying = self.coding, list(self.varying)
+        matrix = np.diag((coding.spread / coding.size)[varying])
+        matrix[:, 0] += (coding.centre / coding.size)[varying]
+        return matrix
+
+    def centred_gamma(self, coefficients: Vector) -> Array:
+        """Return the stack of Γ for the varying columns of X, with their fixed effects in it."""
+        gamma = np.tensordot(self.mixing.T, self.layout.gamma(coefficients), 1)
+        gamma[:, 0, 0] = coefficients[list(self.varying)]
+        return gamma
+
+    def allowing(self, candidates: list[Candidate]) -> "Design":
+        """Return the design in which these candidates' covariates may vary too."""
+        wanted = {self.names.index(name) for name, _ in candidates}
+        return replace(self, varying=tuple(sorted(wanted.union(self.varying))))
+
+    def terms(self, candidates: list[Candidate]) -> dict[Candidate, Term]:
+        """Return the term of each candidate that has columns."""
+        axes = processes(self.coding.schema)
+        terms = {
+            (name, process): Term(self.varying.index(self.names.index(name)), axes[process])
+            for name, process in candidates
+        }
+        return {key: term for key, term in terms.items() if self.layout.columns(term).size}
+
+    def rules(self, candidates: list[Candidate], options: Options, observations: int) -> Rules:
+        terms = self.terms(candidates)
+        keep = kept(kept_pairs(options), candidates, self.coding.schema, self.coding.columns)
+        return Rules(
+            tuple(terms.values()),
+            frozenset(terms[key] for key in keep if key in terms),
+            {"bic": float(np.log(observations)), "aic": 2.0, None: None}[options.criterion],
+            options.procedure == "refined",
+            int(options.seed),
+        )

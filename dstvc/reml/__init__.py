@@ -1,0 +1,1 @@
+"""The restricted likelihood, its maximum and the posterior."""

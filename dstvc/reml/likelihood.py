@@ -1,0 +1,126 @@
+"""The restricted likelihood, and its derivatives in θ.
+
+With A = [X, Z V^½], H = A'A + diag(0, I), û = H⁻¹A'y and d = y'y − û'Hû, it depends on θ through
+log|H| and d alone.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from dstvc.arrays import Matrix, Vector
+from dstvc.linalg.gram import Gram
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A weighted least-squares problem: the Gram matrix, [X Z]'Wy and y'Wy.
+
+    `known` says that the noise variance is 1, as in the working model of a count.
+    """
+
+    gram: Gram
+    score: Vector
+    total: float
+    observations: int
+    known: bool = False
+
+    @property
+    def freedom(self) -> int:
+        return self.observations - self.gram.layout.fixed
+
+    def less(self, coefficients: Vector) -> "Problem":
+        """Return the problem for y less what these coefficients fit."""
+        image = self.gram.times(coefficients)
+        total = self.total - coefficients @ (2 * self.score - image)
+        return replace(self, score=self.score - image, total=float(total))
+
+    def variance(self, residual: float) -> float:
+        """Return σ² for a given d. In a perfect fit d is rounding error, and gets a floor."""
+        return 1.0 if self.known else max(residual, 1e-13 * self.total) / self.freedom
+
+    def loglik(self, logdet: float, residual: float) -> float:
+        if self.known:
+            return -0.5 * (logdet + residual)
+        log_variance = np.log(2 * np.pi * self.variance(residual))
+        return float(-0.5 * (logdet + self.freedom * (1 + log_variance)))
+
+
+@dataclass(frozen=True)
+class Slope:
+    """The gradient and the average information in (level, alpha) of each term in turn.
+
+    `edf` holds each term's effective number of parameters, column by column.
+    """
+
+    gradient: Vector
+    information: Matrix
+    edf: list[Vector]
+
+
+def slope(
+    problem: Problem,
+    residual: float,
+    estimate: Vector,
+    edf: Vector,
+    inverse_form: Callable[[Matrix], Matrix],
+    spectra: list[Vector],
+    missing: Vector | None = None,
+) -> Slope:
+    """Return the derivatives, given û and 1 − diag(H⁻¹) over the terms' columns.
+
+    In a column's log prior variance the gradient is (û²/σ² − edf)/2. `inverse_form` maps the rows
+    of a matrix B to B H⁻¹ B'. If that is approximate, `missing` times itself makes up for it.
+    """
+    variance = problem.variance(residual)
+    edges = np.cumsum([0, *map(len, spectra)])
+    directions = np.zeros((2 * len(spectra), len(estimate)))
+    for k, spectrum in enumerate(spectra):
+        directions[2 * k, edges[k] : edges[k + 1]] = 1
+        directions[2 * k + 1, edges[k] : edges[k + 1]] = spectrum
+    moved = directions * estimate
+    information = (moved @ moved.T - inverse_form(moved)) / (2 * variance)
+    pull = moved @ estimate / variance
+    if missing is not None:
+        information += np.outer(directions @ missing, directions @ missing)
+    if not problem.known:
+        information -= np.outer(pull, pull) / (2 * problem.freedom)
+    return Slope((pull - directions @ edf) / 2, information, np.split(edf, edges[1:-1]))
+
+
+def factor(gram: Matrix, scale: Vector, ridge: Vector | float = 1.0) -> Matrix:
+    """Return the lower Cholesky factor of scale · gram · scale + diag(ridge).
+
+    Where columns overlap and the noise is tiny, rounding in `gram` can outweigh the ridge. The
+    diagonal then grows by the least share that mends it.
+    """
+    for share in (0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4):
+        matrix = gram * scale
+        matrix *= scale[:, None]
+        diagonal = matrix.diagonal() + ridge
+        np.fill_diagonal(matrix, diagonal + share * diagonal.max(initial=0))
+        upper, failed = lapack.dpotrf(matrix.T, lower=False, overwrite_a=True)
+        if not failed:
+            return np.asarray(upper.T)
+    raise np.linalg.LinAlgError("The Gram matrix is not positive semi-definite.")
+
+
+def inverted(lower: Matrix) -> Matrix:
+    """Return the inverse of a lower triangular matrix."""
+    return np.asarray(lapack.dtrtri(lower.T, lower=False)[0].T) if lower.size else lower
+
+
+def forward(lower: Matrix, right: Matrix) -> Matrix:
+    """Return lower⁻¹ right, in blocks. Unlike SciPy's solver, products let other threads run."""
+    result = np.empty(right.shape)
+    for start in range(0, len(lower), 128):
+        rows = slice(start, start + 128)
+        left = right[rows] - lower[rows, :start] @ result[:start]
+        np.matmul(inverted(lower[rows, rows]), left, out=result[rows])
+    return result
+
+
+def logdet_of(lower: Matrix) -> float:
+    return float(2 * np.log(lower.diagonal()).sum())

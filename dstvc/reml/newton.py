@@ -1,0 +1,124 @@
+"""Average-information Newton steps in θ, inside a trust region."""
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from dstvc.arrays import Vector
+from dstvc.model.layout import Theta
+from dstvc.reml.likelihood import Slope
+
+MOST_ALPHA = 200.0
+MOST_STEPS = 60
+_MOST_LEVEL = 32.0
+
+
+class Point(Protocol):
+    """The likelihood at some θ."""
+
+    @property
+    def thetas(self) -> list[Theta]: ...
+    @property
+    def objective(self) -> float: ...
+    @property
+    def slope(self) -> Slope: ...
+
+
+At = TypeVar("At", bound=Point)
+
+
+def maximise(
+    evaluate: Callable[[list[Theta]], At],
+    start: At,
+    spectra: list[Vector],
+    tolerance: float,
+    trusted: Callable[[At], bool] = lambda _: True,
+) -> tuple[At, bool]:
+    """Return the best point, and whether the gain left is below `tolerance`.
+
+    The search ends early at a point that is not `trusted`.
+    """
+    best, radius = start, 2.5
+    for _ in range(MOST_STEPS):
+        if not spectra:
+            return best, True
+        thetas, promised = _step(best.thetas, best.slope, spectra, radius)
+        if promised < tolerance:
+            return best, True
+        trial = evaluate(thetas)
+        gained = trial.objective - best.objective
+        if gained > 0:
+            best = trial
+            if not trusted(best):
+                break
+        if gained > 0.5 * promised:
+            radius = min(2 * radius, 2.5)
+        elif not gained > 0.1 * promised:
+            radius = min(radius, _length(thetas, start.thetas if gained > 0 else best.thetas)) / 3
+        if radius < 1e-9:
+            break
+        start = best
+    return best, False
+
+
+def _length(a: list[Theta], b: list[Theta]) -> float:
+    return float(np.abs(np.subtract(a, b)).max())
+
+
+def _safe_fall(edf: Vector, lift: Vector, most: float) -> float:
+    """Return how far α may fall, when a unit of that adds `lift` to the log prior variances.
+
+    The quadratic cannot see the columns that a lower α would wake, so their edf may only double.
+    """
+    edf = np.minimum(np.maximum(edf, 0), 1)
+    for _ in range(8):
+        raised = edf * np.exp(np.minimum(most * lift, 200))
+        if np.sum(raised / (1 - edf + raised)) <= 2 * edf.sum() + 1:
+            break
+        most *= 0.6
+    return most
+
+
+def _step(
+    thetas: list[Theta], slope: Slope, spectra: list[Vector], radius: float
+) -> tuple[list[Theta], float]:
+    """Return the best θ of the quadratic model, and the gain that it promises.
+
+    Steps are measured by how they move the log variance of the columns that the data inform.
+    """
+    size = 2 * len(thetas)
+    to_theta, ridge = np.zeros((size, size)), np.empty(size)
+    lower, upper = np.full(size, -radius), np.full(size, radius)
+    for k, (theta, spectrum, edf) in enumerate(zip(thetas, spectra, slope.edf, strict=True)):
+        share = np.maximum(edf, 0) + 1e-12 * np.exp(theta.alpha * spectrum)
+        total = float(share.sum())
+        middle = float(share @ spectrum) / total
+        spread = (float(share @ (spectrum - middle) ** 2) / total) ** 0.5
+        unit = 0.5 * min(1 / max(spread, 1e-9), 1 + theta.alpha) if spectrum.min() < 0 else 0.0
+        to_theta[2 * k : 2 * k + 2, 2 * k : 2 * k + 2] = [[1, -middle * unit], [0, unit]]
+        ridge[2 * k : 2 * k + 2] = 1e-4 * total + 1e-10
+        upper[2 * k] = min(max(_MOST_LEVEL - theta.level, 1e-12), radius)
+        if unit:
+            lower[2 * k + 1] = -_safe_fall(
+                edf, (middle - spectrum) * unit, min(radius, theta.alpha / unit)
+            )
+            upper[2 * k + 1] = min(radius, (MOST_ALPHA - theta.alpha) / unit)
+    gradient = to_theta.T @ slope.gradient
+    information = to_theta.T @ slope.information @ to_theta + np.diag(ridge)
+    norm = np.sqrt(np.maximum(information.diagonal(), ridge))
+    values, vectors = np.linalg.eigh(information / norm / norm[:, None])
+    values = np.sqrt(np.maximum(values, 1e-6))
+    root, target = (vectors * values).T * norm, vectors.T @ (gradient / norm) / values
+    step = vectors @ (target / values) / norm
+    if (step < lower).any() or (step > upper).any():
+        step = lsq_linear(root, target, (lower, upper), method="bvls", tol=1e-14).x
+    moved = np.array(thetas) + (to_theta @ step).reshape(-1, 2)
+    return (
+        [
+            Theta(float(min(level, _MOST_LEVEL)), float(min(max(alpha, 0), MOST_ALPHA)))
+            for level, alpha in moved
+        ],
+        float(gradient @ step - 0.5 * np.sum((root @ step) ** 2)),
+    )

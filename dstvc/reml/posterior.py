@@ -1,0 +1,91 @@
+"""The posterior of all coefficients, in a form that needs no data.
+
+Its covariance is the head's given the tail, which is exact, plus that of the head's conditional
+mean and the tail, which seeded draws estimate.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dstvc.arrays import Index, Matrix, Vector
+from dstvc.model.layout import Term, Theta, log_spectrum, prior_sd
+from dstvc.reml.whole import Solved
+
+DRAWS = 32
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Coefficients over all columns of the layout, of which the model uses `columns`.
+
+    The head's covariance is `head_root' head_root`. `draws` (draw × column) add the tail's. They
+    move with `signs · control_sd`, whose variance is known, and that cancels most of their noise.
+    Both are in multiples of `unit`, each column's prior sd, which suits them to float32.
+    The `doubtful` columns, of dropped terms that may yet exist, are independent with `doubtful_sd`.
+    """
+
+    mean: Vector
+    columns: Index
+    head: Index
+    head_root: Matrix
+    unit: Vector
+    draws: Matrix
+    signs: Matrix
+    control_sd: Vector
+    doubtful: Index
+    doubtful_sd: Vector
+
+
+@dataclass(frozen=True)
+class Figures:
+    """log|H| and edf of the whole model, with the standard error of the first."""
+
+    logdet: float
+    logdet_error: float
+    edf: float
+    converged: bool
+
+
+def summarise(point: Solved, doubtful: dict[Term, Theta], seed: int) -> tuple[Posterior, Figures]:
+    model, root = point.model, point.root
+    point.solve(1e-7)
+    sd = np.sqrt(point.variance) * point.scale
+    edf = float(np.sum(1 - point.ridge * root.variance))
+    figures = Figures(root.logdet, 0.0, edf, point.solved)
+    draws = signs = np.empty((0, len(sd)))
+    if not model.exact:
+        signs, powers = point.probe(DRAWS, [seed, 1], 0.04)
+        extra = root.colour(powers.inverse_root) ** 2 - root.colour(signs) ** 2
+        figures = Figures(
+            root.logdet + float(powers.log.mean()),
+            float(powers.log.std(ddof=1) / np.sqrt(DRAWS)),
+            edf - float(extra.mean(axis=0) @ point.ridge),
+            point.solved and powers.converged,
+        )
+        # In R's coordinates the head's block of B is I. So a draw less its head part of
+        # B · draw = B^½ z is the tail with the head's conditional mean.
+        whitened = powers.inverse_root
+        whitened[:, model.head] -= powers.root[:, model.head]
+        draws = root.colour(whitened)
+    control_sd = np.sqrt(root.tail_variance)
+    control_sd[model.head] = 0
+    layout = model.problem.gram.layout
+    doubt = np.zeros(layout.size)
+    for term, theta in doubtful.items():
+        spectrum = log_spectrum(layout.eigenvalues(term, model.positive))
+        inside = np.isfinite(spectrum)
+        doubt[layout.columns(term)[inside]] = prior_sd(theta, spectrum[inside])
+    posterior = Posterior(
+        point.mean,
+        model.columns,
+        model.columns[model.head],
+        root.head_inverse * sd[model.head],
+        sd,
+        draws.astype(np.float32),
+        signs.astype(np.int8),
+        control_sd,
+        np.flatnonzero(doubt),
+        np.sqrt(point.variance) * doubt[doubt > 0],
+    )
+    return posterior, figures

@@ -1,0 +1,1 @@
+"""How work runs: Dask graphs, sharing, faults, threads and progress."""

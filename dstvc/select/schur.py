@@ -1,0 +1,145 @@
+"""Schur updates: what a term adds to the likelihood, at the cost of its own size."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from dstvc.arrays import Index, Matrix, Vector, as_run
+from dstvc.model.layout import Theta, prior_sd
+from dstvc.reml.likelihood import Problem, Slope, factor, forward, inverted, logdet_of, slope
+from dstvc.reml.newton import maximise
+
+_CLEAR_GAIN = 20.0  # a start that adds this to l needs no second guess
+_ALPHAS = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
+
+
+@dataclass(frozen=True)
+class Conditioned:
+    """Z'Z and Z'y of some columns given the model so far, with that model's d and log|H|."""
+
+    gram: Matrix
+    score: Vector
+    residual: float
+    logdet: float
+
+    def take(self, columns: Index) -> "Conditioned":
+        return Conditioned(
+            self._block(columns, columns), self.score[columns], self.residual, self.logdet
+        )
+
+    def given(
+        self, joining: Index, scale: Vector, keep: Index, ridge: float = 1.0
+    ) -> "Conditioned":
+        """Return the `keep` columns once the `joining` ones, with prior sd `scale`, are in."""
+        if not joining.size:
+            return self.take(keep)
+        lower = factor(self._block(joining, joining), scale, ridge)
+        cross = forward(lower, scale[:, None] * self._block(joining, keep))
+        score = solve_triangular(lower, scale * self.score[joining], lower=True, check_finite=False)
+        explained = cross.T @ cross
+        return Conditioned(
+            np.subtract(self._block(keep, keep), explained, out=explained),
+            self.score[keep] - score @ cross,
+            self.residual - score @ score,
+            self.logdet + logdet_of(lower),
+        )
+
+    def _block(self, rows: Index, columns: Index) -> Matrix:
+        return self.gram[as_run(rows)][:, as_run(columns)]
+
+
+class Joined:
+    """The model with a candidate in it. With Q = S G S + I, log|H| grows by log|Q|."""
+
+    def __init__(
+        self, problem: Problem, candidate: Conditioned, spectrum: Vector, theta: Theta
+    ) -> None:
+        self._problem, self._spectrum, self.thetas = problem, spectrum, [theta]
+        scale = prior_sd(theta, spectrum)
+        self._information = scale**2 * np.maximum(candidate.gram.diagonal(), 0)
+        try:
+            self._lower = factor(candidate.gram, scale)
+        except np.linalg.LinAlgError:
+            # The model already holds these columns: their Gram block is rounding error.
+            self.objective = self.gain = -np.inf
+            return
+        self._score = solve_triangular(
+            self._lower, scale * candidate.score, lower=True, check_finite=False
+        )
+        self._residual = candidate.residual - self._score @ self._score
+        self.objective = problem.loglik(candidate.logdet + logdet_of(self._lower), self._residual)
+        self.gain = self.objective - problem.loglik(candidate.logdet, candidate.residual)
+
+    @cached_property
+    def slope(self) -> Slope:
+        inverse = inverted(self._lower)
+
+        def form(rows: Matrix) -> Matrix:
+            half = rows @ inverse.T
+            return np.asarray(half @ half.T)
+
+        edf = 1 - np.einsum("ij,ij->j", inverse, inverse)
+        edf = np.where(self._information > 1e-9, edf, self._information)
+        estimate = self._score @ inverse
+        return slope(self._problem, self._residual, estimate, edf, form, [self._spectrum])
+
+
+def best_fit(
+    problem: Problem,
+    candidate: Conditioned,
+    spectrum: Vector,
+    size: float,
+    start: Theta | None,
+    tolerance: float,
+) -> Joined:
+    """Return the candidate at its best θ. `size` is a typical diagonal entry of its own Z'Z."""
+
+    def evaluate(thetas: list[Theta]) -> Joined:
+        return Joined(problem, candidate, spectrum, thetas[0])
+
+    points = [] if start is None else [evaluate([start])]
+    # From a plateau no step leads back, so a start there does not replace the guess.
+    sound = start is not None and start.alpha <= _steepest(spectrum)
+    if sound and points[0].gain > _CLEAR_GAIN:
+        return maximise(evaluate, points[0], [spectrum], tolerance)[0]
+    variance = problem.variance(candidate.residual)
+    information = np.maximum(candidate.gram.diagonal(), 1e-10 * size)
+    guess = diagonal_guess(information, candidate.score**2 / variance, spectrum, size)
+    points = [point for point in [*points, evaluate([guess])] if np.isfinite(point.objective)]
+    if not points:
+        return evaluate([Theta(-np.log(size) - 10, 1.0)])
+    if sound:
+        points = [max(points, key=lambda point: point.objective)]
+    found = (maximise(evaluate, point, [spectrum], tolerance)[0] for point in points)
+    return max(found, key=lambda point: point.objective)
+
+
+def _steepest(spectrum: Vector) -> float:
+    """Return the α past which only the first column counts, so that l hardly depends on α."""
+    return float(-3 / spectrum[spectrum < 0].max()) if spectrum.min() < 0 else np.inf
+
+
+def diagonal_guess(
+    information: Vector, evidence: Vector, spectrum: Vector, size: float, least_alpha: float = 0.0
+) -> Theta:
+    """Return the best θ on a grid, as if columns with these Z'Z and (Z'y)²/σ² were orthogonal."""
+    highest = np.log(max(np.max(evidence / information**2), 1 / size))
+    levels = np.linspace(-np.log(size) - 4, highest, 16)
+    steepest = max(_steepest(spectrum), least_alpha)
+    alphas = [a for a in _ALPHAS if least_alpha <= a <= steepest] if np.ptp(spectrum) else [1.0]
+    grid = [Theta(float(level), alpha) for alpha in alphas for level in levels]
+    return grid[int(diagonal_gains(information, evidence, spectrum, grid).argmax())]
+
+
+def diagonal_gains(
+    information: Vector, evidence: Vector, spectrum: Vector, thetas: list[Theta]
+) -> Vector:
+    """Return what such orthogonal columns add to l at each θ."""
+    gains = []
+    for part in np.array_split(np.array(thetas), 1 + len(thetas) * len(spectrum) // 2**16):
+        prior = np.exp(part[:, :1] + np.maximum(part[:, 1:] * spectrum, -80))
+        grown = 1 + prior * information
+        gains.append((prior / grown) @ evidence - np.log(grown).sum(axis=1))
+    return np.asarray(0.5 * np.concatenate(gains))

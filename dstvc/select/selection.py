@@ -1,0 +1,201 @@
+"""Which terms exist: main effects by sweeps, and then interactions, reluctantly."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dstvc.bases.moran import TIE
+from dstvc.model.layout import SPACE, Layout, Prior, Term, Theta, log_spectrum
+from dstvc.reml.likelihood import Problem
+from dstvc.runtime.threads import each
+from dstvc.select.head import Head, Outsiders
+from dstvc.select.noise import head_noise, is_scattered
+from dstvc.select.schur import Conditioned, Joined
+
+_MOST_SWEEPS = 12
+_SETTLED = 1.0  # a sweep that lowers the criterion by less than this is the last
+_SPECTRUM_MARGIN = 2.0  # in l
+_ENOUGH = 12  # positive eigenvalues
+
+
+@dataclass(frozen=True)
+class Rules:
+    """`penalty` is the criterion's price for one parameter, or None to keep every candidate."""
+
+    candidates: tuple[Term, ...]
+    keep: frozenset[Term] = frozenset()
+    penalty: float | None = None
+    refined: bool = True
+    seed: int = 0
+
+
+def parameters(layout: Layout, term: Term, positive: frozenset[int]) -> int:
+    """Return the size of a term's θ. Where all its eigenvalues are tied, α is fixed."""
+    spectrum = log_spectrum(layout.eigenvalues(term, positive))
+    return 2 if np.ptp(spectrum[np.isfinite(spectrum)]) else 1
+
+
+@dataclass
+class Selection:
+    """A search in progress. `gains` holds what each candidate last added to l, at `tried`.
+
+    `noise` holds the factor on σ² against which an interaction has to stand out.
+    """
+
+    head: Head
+    rules: Rules
+    prior: Prior
+    gains: dict[Term, float] = field(default_factory=dict)
+    noise: dict[Term, float] = field(default_factory=dict)
+    tried: dict[Term, Theta] = field(default_factory=dict)
+
+    @classmethod
+    def run(cls, problem: Problem, rules: Rules) -> "Selection":
+        """Return the published procedure's choice, revised if the rules ask for that."""
+        layout = problem.gram.layout
+        undecided, prior = layout.axes_with("auto"), Prior({}, layout.axes_with("positive"))
+        search = cls(Head.of(problem, rules.candidates), rules, prior)
+        mains = [term for term in rules.candidates if not term.is_interaction]
+        search._sweep(mains)
+        first = set(search.prior.thetas)
+        search._sweep(mains, undecided)
+        # Space's main effects hold all its vectors, so they settle it. A time axis can be mimicked
+        # by another, so its interactions get a say too.
+        undecided = undecided - {SPACE} if rules.refined else frozenset()
+        search.head = search.head.narrowed(rules.candidates, search.prior.positive, undecided)
+        # A revision will refit θ anyway, so it waits only for the choice to settle.
+        for _ in range(0 if rules.refined and first == set(search.prior.thetas) else _MOST_SWEEPS):
+            if search._sweep(mains) < (_SETTLED if rules.refined else 1e-3):
+                break
+        search._add([term for term in rules.candidates if term.is_interaction])
+        if rules.refined:
+            search.revise(undecided)
+        return search
+
+    def revise(self, undecided: frozenset[int] = frozenset()) -> bool:
+        """Refit each θ, prune, and recheck what was left out. Return whether the choice changed."""
+        before = self._choice()
+        for _ in range(_MOST_SWEEPS):
+            current, chosen = self._choice(), self.prior.thetas
+            due = {parent for term in chosen for parent in term.parents}.union(chosen)
+            self._sweep([term for term in self.rules.candidates if term in due], undecided)
+            # An axis that has gone back to the full spectrum stays there, or it could swing.
+            undecided -= current[1] - self.prior.positive
+            self._add([t for t in self.rules.candidates if t not in self.prior.thetas], undecided)
+            if self._choice() == current:
+                break
+        return self._choice() != before
+
+    def _choice(self) -> tuple[frozenset[Term], frozenset[int]]:
+        return frozenset(self.prior.thetas), self.prior.positive
+
+    def _fit(self, term: Term, candidate: Conditioned) -> Joined:
+        start = self.prior.thetas.get(term, self.tried.get(term))
+        candidate = self._discounted(term, candidate)
+        tolerance = 0.02 if self.rules.refined else 1e-4
+        best = self.head.best_fit(term, candidate, self.prior.positive, start, tolerance)
+        self.gains[term], self.tried[term] = best.gain, best.thetas[0]
+        return best
+
+    def _discounted(self, term: Term, candidate: Conditioned) -> Conditioned:
+        return replace(candidate, score=candidate.score / np.sqrt(self.noise.get(term, 1)))
+
+    def _measure_noise(self, outside: Outsiders) -> None:
+        head, positive = self.head, self.prior.positive
+        due = [t for t in outside.candidates if t.is_interaction and t not in self.noise]
+        if due := [term for term in due if head.has_long_tail(term, positive)]:
+            score = head.problem.score - head.problem.gram.times(outside.mean)
+            for term in due:
+                self.noise[term] = head_noise(
+                    head.problem, term, head.columns(term), score, outside.variance
+                )
+
+    def _profit(self, term: Term) -> float:
+        """Return how far the term lowers the criterion."""
+        size = parameters(self.head.layout, term, self.prior.positive)
+        return 2 * self.gains[term] - (self.rules.penalty or 0) * size
+
+    def _wanted(self, term: Term) -> bool:
+        # A linear axis can mimic a cycle, and so hide a main effect that an interaction implies.
+        implied = self.rules.refined and any(term in other.parents for other in self.prior.thetas)
+        forced = self.rules.penalty is None or term in self.rules.keep
+        return forced or implied or self._profit(term) > 0
+
+    def _sweep(self, terms: list[Term], undecided: frozenset[int] = frozenset()) -> float:
+        """Refit and keep or drop each term in turn. Return how far the criterion fell.
+
+        Each `undecided` axis then takes the spectrum that its terms favour.
+        """
+        thetas, positive, values = self.prior.thetas, self.prior.positive, []
+        others: dict[int, dict[Term, Joined]] = {axis: {} for axis in sorted(undecided)}
+
+        def reconsider(term: Term, candidate: Conditioned) -> None:
+            self._fit(term, candidate)
+            thetas.pop(term, None)
+            value = 2 * self.head.problem.loglik(candidate.logdet, candidate.residual)
+            if self._wanted(term):
+                thetas[term] = self.tried[term]
+                value += 2 * self.gains[term]
+                for axis in undecided.intersection(term.axes):
+                    other = self.head.best_fit(
+                        term,
+                        self._discounted(term, candidate),
+                        positive ^ {axis},
+                        thetas[term],
+                        0.05,
+                    )
+                    others[axis][term] = other
+            size = sum(parameters(self.head.layout, t, positive) for t in thetas)
+            values.append(value - (self.rules.penalty or 0) * size)
+
+        before = self._choice()
+        self.head.visit(terms, self.prior, reconsider)
+        for axis, fits in others.items():
+            gain = sum(other.gain - self.gains[term] for term, other in fits.items())
+            # Where the evidence is even, an axis keeps its finer vectors only if it has few others.
+            starved = np.count_nonzero(self.head.layout.basis(axis).eigenvalues > TIE) < _ENOUGH
+            if gain > (_SPECTRUM_MARGIN if starved != (axis in positive) else -_SPECTRUM_MARGIN):
+                thetas.update({term: other.thetas[0] for term, other in fits.items()})
+                self.prior = Prior(thetas, self.prior.positive ^ {axis})
+        if self._choice() != before:
+            return np.inf
+        return values[-1] - values[0] if values else 0.0
+
+    def _add(self, terms: list[Term], undecided: frozenset[int] = frozenset()) -> None:
+        """With every θ held, add the best of the terms for as long as one is wanted."""
+        if not terms:
+            return
+        outside = Outsiders(self.head, terms, self.prior)
+        if (
+            self.rules.refined
+            and self.rules.penalty is not None
+            and is_scattered(self.head.problem)
+        ):
+            self._measure_noise(outside)
+        while outside.candidates:
+            wanted = self._weigh(outside.candidates) or self._weigh_idle(outside, undecided)
+            if not wanted:
+                return
+            best = max(wanted, key=self._profit)
+            self.prior.thetas[best] = self.tried[best]
+            outside.admit(best, self.prior)
+
+    def _weigh(self, candidates: dict[Term, Conditioned]) -> list[Term]:
+        """Fit each candidate's θ, and return those that are wanted."""
+        each(lambda item: self._fit(*item), candidates.items())
+        return [term for term in candidates if self._wanted(term)]
+
+    def _weigh_idle(self, outside: Outsiders, undecided: frozenset[int]) -> list[Term]:
+        """Return what is wanted under the other spectrum of an axis that no term has yet settled.
+
+        The full spectrum spreads a smooth cycle's prior over harmonics that it lacks. Where a
+        linear axis mimics the others, that hides the cycle.
+        """
+        for axis in sorted(undecided.difference(*(term.axes for term in self.prior.thetas))):
+            prior = Prior(self.prior.thetas, self.prior.positive ^ {axis})
+            other = replace(self, prior=prior, gains=dict(self.gains), tried=dict(self.tried))
+            on_axis = {term: one for term, one in outside.candidates.items() if axis in term.axes}
+            if wanted := other._weigh(on_axis):
+                self.prior, self.gains, self.tried = prior, other.gains, other.tried
+                return wanted
+        return []

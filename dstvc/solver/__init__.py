@@ -1,1 +1,0 @@
-"""Likelihood, selection and posterior, on the driver. NumPy and SciPy only."""

@@ -1,0 +1,1 @@
+"""What a user writes: axes, options and terms."""

@@ -1,0 +1,127 @@
+"""The record of a design, field by field: its schema, its coding and its bases."""
+
+from typing import Any
+
+from dstvc.bases.moran import Basis
+from dstvc.bases.product import Bases
+from dstvc.data.clock import Axis, Clock
+from dstvc.data.coding import Coding
+from dstvc.data.schema import Schema
+from dstvc.model.design import Design
+from dstvc.store.values import Group, get, number, plain, put, rich
+
+
+def write_design(parent: Group, design: Design) -> None:
+    coding = design.coding
+    parent.create_group("schema", attributes=_schema_record(coding.schema))
+    attributes = {
+        "levels": plain(coding.levels),
+        "level": number(coding.level),
+        "varying": list(map(int, design.varying)),
+    }
+    group = parent.create_group("coding", attributes=attributes)
+    put(group, "centre", ["covariate"], coding.centre)
+    put(group, "spread", ["covariate"], coding.spread)
+    _write_basis(parent, "basis_space", design.bases.space)
+    for q, basis in enumerate(design.bases.time):
+        _write_basis(parent, f"basis_time_{q}", basis)
+
+
+def read_design(parent: Group) -> Design:
+    schema, group = _schema(parent["schema"].attrs), parent["coding"]
+    return Design(
+        coding=Coding(
+            schema=schema,
+            levels=rich(group.attrs["levels"]),
+            centre=get(group, "centre"),
+            spread=get(group, "spread"),
+            level=float(group.attrs["level"]),
+        ),
+        bases=Bases(
+            space=_read_basis(parent["basis_space"]),
+            time=tuple(_read_basis(parent[f"basis_time_{q}"]) for q in range(len(schema.axes))),
+        ),
+        varying=tuple(group.attrs["varying"]),
+    )
+
+
+def _schema_record(schema: Schema) -> dict[str, Any]:
+    axes = [
+        {
+            "name": plain(axis.name),
+            "coord": plain(axis.coord),
+            "clock": axis.clock.kind,
+            "zone": axis.clock.zone,
+            "period": axis.period,
+        }
+        for axis in schema.axes
+    ]
+    return {
+        "y": plain(schema.y),
+        "x": plain(list(schema.x)),
+        "weights": plain(schema.weights),
+        "offset": plain(schema.offset),
+        "family": schema.family,
+        "east": plain(schema.east),
+        "north": plain(schema.north),
+        "geographic": bool(schema.geographic),
+        "axes": axes,
+        "labelled": plain(schema.labelled),
+        "variable_units": plain(schema.units),
+    }
+
+
+def _schema(record: Any) -> Schema:
+    axes = [
+        Axis(
+            name=rich(axis["name"]),
+            coord=rich(axis["coord"]),
+            clock=Clock(kind=axis["clock"], zone=axis["zone"]),
+            period=axis["period"],
+        )
+        for axis in record["axes"]
+    ]
+    return Schema(
+        y=rich(record["y"]),
+        x=tuple(rich(record["x"])),
+        weights=rich(record["weights"]),
+        offset=rich(record["offset"]),
+        family=record["family"],
+        east=rich(record["east"]),
+        north=rich(record["north"]),
+        geographic=record["geographic"],
+        axes=tuple(axes),
+        labelled=rich(record["labelled"]),
+        units=rich(record["variable_units"]),
+    )
+
+
+def _write_basis(parent: Group, name: str, basis: Basis) -> None:
+    attributes = {
+        "geometry": basis.geometry,
+        "kernel": basis.kernel,
+        "range": number(basis.range),
+        "spectrum": basis.spectrum,
+        "points": int(basis.points),
+        "reach": number(basis.reach),
+    }
+    group = parent.create_group(name, attributes=attributes)
+    put(group, "knots", ["knot", "direction"], basis.knots)
+    put(group, "loadings", ["knot", "vector"], basis.loadings)
+    put(group, "shift", ["vector"], basis.shift)
+    put(group, "eigenvalues", ["vector"], basis.eigenvalues)
+
+
+def _read_basis(group: Group) -> Basis:
+    return Basis(
+        geometry=group.attrs["geometry"],
+        kernel=group.attrs["kernel"],
+        range=float(group.attrs["range"]),
+        spectrum=group.attrs["spectrum"],
+        knots=get(group, "knots"),
+        loadings=get(group, "loadings"),
+        shift=get(group, "shift"),
+        eigenvalues=get(group, "eigenvalues"),
+        points=group.attrs["points"],
+        reach=float(group.attrs["reach"]),
+    )
