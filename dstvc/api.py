@@ -1,9 +1,10 @@
 """The two ways in: `fit` and `accumulate`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
+from dstvc.data.names import kept_whole
 from dstvc.data.panel import Panel, observations_of, source_of
 from dstvc.data.schema import Schema, describe
 from dstvc.errors import InputError
@@ -30,11 +31,12 @@ def fit(
     y: str,
     x: str | Sequence[str] = (),
     *,
-    space: Space | Sequence[str],
+    space: Space | str | Sequence[str],
     time: TimeAxis | str | Sequence[TimeAxis | str] = (),
     terms: Terms = None,
     weights: str | None = None,
     offset: str | None = None,
+    replicates: str | Sequence[str] = (),
     family: str = "gaussian",
     options: Options | None = None,
     progress: bool | None = None,
@@ -44,11 +46,12 @@ def fit(
     Parameters
     ----------
     data
-        An `xarray.Dataset`, or a pandas or Dask `DataFrame` with a row for each observation.
+        An `xarray.Dataset` or a node of a `DataTree`; or a pandas, Dask, polars or Arrow table with
+        a row for each observation.
     y, x
         Names of the response and the covariates. The intercept is always there.
     space
-        A `Space`, or the names of the east and north coordinates.
+        A `Space`, the names of the east and north coordinates, or that of a geometry column.
     time
         Any number of `Linear` and `Cyclic` axes.
     terms
@@ -59,6 +62,8 @@ def fit(
         The name of precision weights, or of a binomial's numbers of trials. Zero means missing.
     offset
         The name of a known part of the linear predictor.
+    replicates
+        Dimensions of y, such as ensemble members, that repeat each cell.
     family
         ``"gaussian"``, ``"poisson"``, ``"negative_binomial"`` or ``"binomial"``.
     options
@@ -72,8 +77,9 @@ def fit(
         If the input cannot be used.
     """
     options, shown = checked(options), Progress(progress)
-    space, time, terms = as_space(space), as_axes(time), as_mapping(terms)
-    schema = describe(source_of(data), y, x, space, time, weights, offset, family)
+    data, space, terms = source_of(data).data, as_space(space), as_mapping(terms)
+    schema = schema_of(data, y, x, space, time, weights, offset, family, replicates)
+    time = _axes(data, time)
     checks.check_counts(1 + len(schema.x), check_early(terms, kept_pairs(options), schema))
     panel = observations_of(data, schema)
     with workers_spared(), one_blas_thread():
@@ -96,11 +102,12 @@ def accumulate(
     y: str,
     x: str | Sequence[str] = (),
     *,
-    space: Space | Sequence[str],
+    space: Space | str | Sequence[str],
     time: TimeAxis | str | Sequence[TimeAxis | str] = (),
     terms: Terms = None,
     weights: str | None = None,
     offset: str | None = None,
+    replicates: str | Sequence[str] = (),
     like: Statistics | None = None,
     progress: bool | None = None,
 ) -> Statistics:
@@ -108,16 +115,17 @@ def accumulate(
 
     Parameters
     ----------
-    data, y, x, space, time, weights, offset, progress
+    data, y, x, space, time, weights, offset, replicates, progress
         As in `fit`.
     terms
         As in `fit`. It decides which covariates may vary, and is the default of `Statistics.fit`.
     like
         Statistics whose bases, levels and centring to use, so that the two can be added.
     """
-    shown, space, time = Progress(progress), as_space(space), as_axes(time)
+    shown, data, space = Progress(progress), source_of(data).data, as_space(space)
     terms = None if terms is None else as_mapping(terms)
-    schema = describe(source_of(data), y, x, space, time, weights, offset, "gaussian")
+    schema = schema_of(data, y, x, space, time, weights, offset, "gaussian", replicates)
+    time = _axes(data, time)
     checks.check_counts(1 + len(schema.x), check_early(terms, (), schema))
     if like is not None:
         schema = _matching(schema, like)
@@ -132,6 +140,29 @@ def accumulate(
             design = like._design.allowing(found)
             checks.check_size(design, found)
         return summed(panel, survey, design, found, shown)
+
+
+def schema_of(
+    data: Any,
+    y: str,
+    x: str | Sequence[str],
+    space: Space | str | Sequence[str],
+    time: TimeAxis | str | Sequence[TimeAxis | str],
+    weights: str | None,
+    offset: str | None,
+    family: str,
+    replicates: str | Sequence[str] = (),
+) -> Schema:
+    """Return the schema for `fit`'s arguments, without a pass over the data."""
+    source = source_of(data)
+    x, axes = kept_whole(x, source.names()), _axes(source.data, time)
+    schema = describe(source, y, x, as_space(space), axes, weights, offset, family, replicates)
+    source.check_replicates(schema)
+    return schema
+
+
+def _axes(data: Any, time: TimeAxis | str | Sequence[TimeAxis | str]) -> tuple[TimeAxis, ...]:
+    return as_axes(kept_whole(time, source_of(data).names()))
 
 
 def _design(
@@ -170,10 +201,14 @@ def _matching(schema: Schema, like: Statistics) -> Schema:
         schema,
         units=schema.units | {n: u for n, u in theirs.units.items() if n not in schema.units},
     )
-    for part, ours in vars(schema).items():
-        if ours != getattr(theirs, part):
+    if schema.crs is not None and theirs.crs is not None:  # the part will be projected to theirs
+        place = {n: u for n, u in theirs.units.items() if n in (theirs.east, theirs.north)}
+        units = schema.units | place
+        schema = replace(schema, crs=theirs.crs, geographic=theirs.geographic, units=units)
+    for part in (one.name for one in fields(schema) if one.compare):
+        if (ours := getattr(schema, part)) != getattr(theirs, part):
             raise InputError(
                 f"This part does not match like=: its {part} is {ours!r}, and that of like= is "
                 f"{getattr(theirs, part)!r}. Describe every part in the same way."
             )
-    return theirs
+    return replace(theirs, replicates=schema.replicates)

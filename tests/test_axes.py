@@ -76,7 +76,6 @@ def test_a_period_without_a_clear_length_is_refused(period):
         (lambda: Linear("t", rank=2.5), "The rank of 't' is 2.5"),
         (lambda: Linear("t", rank=10_000), "is 10,000, and the limit is 4,000.*take 9.6 GB"),
         (lambda: Linear("t", name=""), "The axis on 't' is named ''. Give some text"),
-        (lambda: as_space("xy"), "space is 'xy'. Give the names of two coordinates"),
         (lambda: as_space({"x", "y"}), "Give the names of two coordinates, east and north"),
         (lambda: as_space(("x", "y", "z")), "Give the names of two coordinates"),
         (lambda: as_axes([("hour", 24)]), r"time holds \('hour', 24\). Give Linear or Cyclic"),

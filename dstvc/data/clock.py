@@ -34,6 +34,13 @@ class Clock:
         return self.kind if plain else f"dates in the {self.kind} calendar"
 
     @property
+    def tzinfo(self) -> Any:
+        """The zone as pandas takes it."""
+        if isinstance(self.zone, int):
+            return datetime.timezone(datetime.timedelta(minutes=self.zone))
+        return self.zone
+
+    @property
     def days_in_year(self) -> float:
         return _FIXED_YEARS.get(self.kind, 365.2425)
 
@@ -59,6 +66,13 @@ class Axis:
         found = _standard(found)
         self.check(found)
         return np.asarray(np.append(self._positions(found), np.nan)[codes])
+
+    def standard(self, values: Any) -> pd.Index:
+        """Return times, none of them missing, in a plain type and in the axis's own zone."""
+        index = _standard(pd.Index(values, tupleize_cols=False))
+        if self.clock.kind == "numbers":
+            return pd.Index(np.asarray(index.tolist()))
+        return index.tz_convert(self.clock.tzinfo) if getattr(index, "tz", None) else index
 
     def check(self, values: Any) -> None:
         """Refuse values that tell the time in another way."""
@@ -86,10 +100,7 @@ class Axis:
         if self.clock.kind not in ("dates", "durations"):
             return np.asarray(cftime.date2num(index.to_numpy(), "microseconds since 1970-01-01"))
         if self.clock.zone is not None:
-            zone: Any = self.clock.zone
-            if isinstance(zone, int):
-                zone = datetime.timezone(datetime.timedelta(minutes=zone))
-            index = index.tz_convert(zone if self.period else "UTC").tz_localize(None)
+            index = index.tz_convert(self.clock.tzinfo if self.period else "UTC").tz_localize(None)
         return np.asarray(index.as_unit("us").to_numpy().astype(np.int64))
 
     def _share_of_year(self, index: pd.Index, ticks: Vector) -> Vector:

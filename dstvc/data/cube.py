@@ -40,6 +40,17 @@ class CubeSource:
         variable = self.data.variables[name]
         return variables.flags(variable) or declared_levels(variable.dtype)
 
+    def shapes(self, name: str) -> None:
+        return None
+
+    def check_replicates(self, schema: Schema) -> None:
+        """Refuse a name that is no dim of the response, nor what is left of one after `isel`."""
+        dims = [str(dim) for dim in self.data[schema.y].dims]
+        scalars = [name for name, one in self.data.coords.items() if not one.ndim]
+        for name in schema.replicates:
+            if name not in dims + scalars:
+                raise unknown(f"dimension of {schema.y!r} in replicates:", name, dims)
+
     def absent(self, kind: str, name: str) -> InputError:
         if name in self.data.dims:
             return InputError(
@@ -87,6 +98,8 @@ class Cube:
         self.space = tuple(d for d in self.dims if any(d in data[name].dims for name in places))
         self.time = tuple(dim for dim in self.dims if dim not in self.space)
         self._timed = {dim for name in clocks for dim in data[name].dims}
+        # Repeats lie on the side of time, where a tile then has each time several times.
+        self.repeats = tuple(dim for dim in self.time if str(dim) in schema.replicates)
         # Where a time varies from site to site, the cells are no grid.
         self.listed = bool(self._timed.intersection(self.space))
 
@@ -101,13 +114,18 @@ class Cube:
                         f"dimensions are {data[schema.y].dims}: rename {dim!r} to one of them and "
                         "align the two, or select one position along it."
                     )
+        for name in schema.replicates:
+            if name in self.space or name in self._timed:
+                raise InputError(
+                    f"{name!r} is in replicates=, but the coordinates of space or time change "
+                    "along it, so it does not repeat a cell. Leave it out of replicates=."
+                )
         for dim in self.time:
-            if dim not in self._timed and data.sizes[dim] > 1:
+            if dim not in self._timed and dim not in self.repeats and data.sizes[dim] > 1:
                 raise InputError(
                     f"{schema.y!r} has the dimension {dim!r}, of length {data.sizes[dim]}, which "
                     "belongs to neither space nor time. Name it in time=, or select one position. "
-                    "For repeats, such as ensemble members, pass a table with a row for each: "
-                    "data.to_dask_dataframe()."
+                    f"For repeats, such as ensemble members, give replicates={str(dim)!r}."
                 )
         if not all(data.sizes[dim] for dim in self.dims):
             raise InputError(
@@ -139,6 +157,7 @@ class Cube:
         """Return the coordinates of the cells, free of the input's packing and chunking."""
         schema = self.schema
         named = {schema.east, schema.north, *(axis.coord for axis in schema.axes)}
+        named |= variables.grid_mappings(self.data, [schema.y, *self.names])
         data = self.data.set_coords([name for name in named if name in self.data.variables])
         foreign = [n for n, c in data.coords.items() if not set(c.dims) <= set(self.dims)]
         coords = data.coords.to_dataset().drop_vars(foreign).drop_encoding().copy()
@@ -163,6 +182,21 @@ class Cube:
             f"{name!r}{self.origin(name)}": self.data[name].data
             for name in [*self.names, *self._coordinates]
             if self.data[name].chunks is not None
+        }
+
+    def spans(self, tiles: Sequence[int]) -> dict[str, list[tuple[range, ...]]]:
+        """Return the positions that some of `tasks` read in each of `lazy_pieces`."""
+        chunks, dims = self._chunks(_TILE_CELLS), self.space + self.time
+        blocks = np.unravel_index(tiles, [len(chunks[dim]) for dim in dims])
+        along = {
+            dim: [range(sum(chunks[dim][:i]), sum(chunks[dim][: i + 1])) for i in numbers]
+            for dim, numbers in zip(dims, blocks, strict=True)
+        }
+        return {
+            f"{name!r}{self.origin(name)}": [
+                tuple(along[dim][k] for dim in self.data[name].dims) for k in range(len(tiles))
+            ]
+            for name in [*self.names, *self._coordinates]
         }
 
     def origin(self, name: str) -> str:

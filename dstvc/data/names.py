@@ -1,6 +1,7 @@
 """The names of variables. A model knows them as text, whatever labels the data uses."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
+from typing import Any
 
 from dstvc.errors import InputError
 
@@ -12,6 +13,15 @@ def as_name(name: object, kind: str) -> str:
     if name is None or not isinstance(name, Hashable):
         raise InputError(f"The {kind} is {name!r}. Give the name of one variable in the data.")
     return str(name)
+
+
+def kept_whole(names: Any, known: Collection[str]) -> Any:
+    """Return the names, with text in place of each tuple that is the label of one column."""
+    if isinstance(names, tuple) and str(names) in known:
+        return str(names)
+    if type(names) in (list, tuple):
+        return type(names)(kept_whole(name, known) for name in names)
+    return names
 
 
 def as_names(names: object, kind: str) -> tuple[str, ...]:

@@ -7,15 +7,23 @@ import dask.dataframe as dd
 import pandas as pd
 import xarray as xr
 
+from dstvc.data.arrow import from_arrow
 from dstvc.data.cube import Cube, CubeSource
 from dstvc.data.schema import Schema
 from dstvc.data.table import Table, TableSource
-from dstvc.errors import InputError
+from dstvc.errors import InputError, listed
 
 Panel: TypeAlias = Cube | Table
 
 
 def source_of(data: Any) -> CubeSource | TableSource:
+    if isinstance(data, xr.DataTree):
+        if data.children and not data.data_vars:
+            paths = listed(node.path for node in data.subtree if node.data_vars)
+            raise InputError(
+                f"The data is a DataTree whose variables are in {paths}. Give one of those nodes."
+            )
+        data = data.to_dataset()
     if isinstance(data, xr.DataArray):
         unnamed = data.name is None or data.name in data.coords
         data = data.coords.to_dataset() if unnamed else data.to_dataset()
@@ -23,14 +31,16 @@ def source_of(data: Any) -> CubeSource | TableSource:
         return CubeSource(data)
     if isinstance(data, pd.DataFrame | dd.DataFrame):
         return TableSource(data)
+    if hasattr(type(data), "__arrow_c_stream__") and len(getattr(data, "shape", (0, 0))) == 2:
+        return TableSource(from_arrow(data))
     fix = "open a Zarr store with xarray.open_zarr"
-    for method in "to_pandas", "to_dataset":
-        if hasattr(data, method):
+    for method in "to_pandas", "to_dataset", "to_table", "to_frame", "collect":
+        if hasattr(type(data), method):
             fix = f"convert it with .{method}()"
     kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
     raise InputError(
-        f"The data is a {kind.removeprefix('builtins.')}. Give an xarray Dataset, or a pandas or "
-        f"Dask DataFrame; {fix}."
+        f"The data is a {kind.removeprefix('builtins.')}. Give an xarray Dataset, or a pandas, "
+        f"Dask, polars or Arrow table; {fix}."
     )
 
 

@@ -25,7 +25,7 @@ def is_geographic(space: Space, east: Mapping[Any, Any], north: Mapping[Any, Any
     """Return whether the coordinates, with these attributes, are longitude and latitude."""
     if space.geographic is not None and not space.geographic:
         return False
-    roles = _role(space.east, east), _role(space.north, north)
+    roles = _role(space.east, east), _role(str(space.north), north)
     if roles[0] == "latitude" or roles[1] == "longitude":
         raise InputError(
             f"Longitude and latitude are swapped in space=({space.east!r}, {space.north!r}). "

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from dstvc.data.clock import Axis, Clock, clock_of
@@ -11,7 +11,7 @@ from dstvc.data.places import is_geographic
 from dstvc.data.values import is_labelled, not_numbers
 from dstvc.errors import InputError
 from dstvc.model.families import family_named
-from dstvc.spec.axes import Cyclic, Space, TimeAxis, axis_name, measure
+from dstvc.spec.axes import Cyclic, Space, TimeAxis, axis_name, measure, not_a_space
 
 INTERCEPT = "Intercept"
 
@@ -29,13 +29,20 @@ class Source(Protocol):
     def levels(self, name: str) -> tuple[str, ...] | None:
         """Return the levels whose order is declared, or None if it is not declared categorical."""
 
+    def shapes(self, name: str) -> Any:
+        """Return an empty geopandas array with the column's CRS, or None if it holds no shapes."""
+
     def absent(self, kind: str, name: str) -> InputError:
         """Return the error for a name that is not there."""
 
 
 @dataclass(frozen=True)
 class Schema:
-    """`labelled` maps each categorical covariate to its declared levels, or to None for text."""
+    """`labelled` maps each categorical covariate to its declared levels, or to None for text.
+
+    With a `geometry` column, east and north are its centroids in the `crs`, which is WKT.
+    `replicates` are the dims of a cube that repeat each cell.
+    """
 
     y: str
     x: tuple[str, ...]
@@ -48,6 +55,9 @@ class Schema:
     axes: tuple[Axis, ...]
     labelled: dict[str, tuple[str, ...] | None]
     units: dict[str, str]
+    geometry: str | None = None
+    crs: str | None = None
+    replicates: tuple[str, ...] = field(default=(), compare=False)
 
     @property
     def variables(self) -> list[str]:
@@ -74,6 +84,7 @@ def describe(
     weights: str | None,
     offset: str | None,
     family: str,
+    replicates: str | Sequence[str] | None = (),
 ) -> Schema:
     """Return the schema, or refuse what names and types already show to be wrong."""
     family_named(family)
@@ -81,7 +92,8 @@ def describe(
     weights = None if weights is None else as_name(weights, "weight")
     offset = None if offset is None else as_name(offset, "offset")
     _check_covariates(y, x)
-    numeric = [("response", y), ("coordinate", space.east), ("coordinate", space.north)]
+    pair = [] if space.north is None else [space.east, space.north]
+    numeric = [("response", y), *(("coordinate", name) for name in pair)]
     numeric += [(k, n) for k, n in (("weights", weights), ("offset", offset)) if n is not None]
     others = [("covariate", name) for name in x] + [("coordinate", axis.coord) for axis in time]
     for kind, name in numeric + others:
@@ -89,7 +101,16 @@ def describe(
     for _, name in numeric:
         if is_labelled(source.sample(name), name):
             raise not_numbers(name)
-    geographic = is_geographic(space, source.attrs(space.east), source.attrs(space.north))
+    geometry, crs = None, None
+    if pair:
+        geographic = is_geographic(space, *map(source.attrs, pair))
+    else:
+        geometry, crs = space.east, _crs(source, space.east)
+        pair = [f"{geometry}_x", f"{geometry}_y"]
+        for name in {name for _, name in numeric + others}.intersection(pair):
+            raise InputError(f"The centroids of {geometry!r} need the name {name!r}. Rename it.")
+        given = space.geographic
+        geographic = bool(crs is not None and crs.is_geographic if given is None else given)
     axes = tuple(_axis(axis, clock_of(source.sample(axis.coord), axis.coord)) for axis in time)
     labelled = {
         name: levels
@@ -98,9 +119,12 @@ def describe(
     }
     attrs = {name: source.attrs(name) for _, name in numeric + others}
     units = {name: str(given["units"]) for name, given in attrs.items() if "units" in given}
+    if crs is not None:
+        units |= {name: axis.unit_name for name, axis in zip(pair, crs.axis_info, strict=False)}
     return Schema(
-        y, x, weights, offset, family, space.east, space.north, geographic, axes, labelled, units
-    )
+        y, x, weights, offset, family, pair[0], pair[1], geographic, axes, labelled, units,
+        geometry, None if crs is None else crs.to_wkt(), as_names(replicates, "replicate"),
+    )  # fmt: skip
 
 
 def time_range(given: TimeAxis, axis: Axis) -> float | None:
@@ -109,6 +133,14 @@ def time_range(given: TimeAxis, axis: Axis) -> float | None:
         return None
     size = _length(given, "range", axis.clock)
     return size / _length(given, "period", axis.clock) if isinstance(given, Cyclic) else size
+
+
+def _crs(source: Source, name: str) -> Any:
+    """Return the CRS of a column of shapes, or None if it declares none."""
+    shapes = source.shapes(name) if source.names().count(name) == 1 else None
+    if shapes is None:
+        raise not_a_space(name)
+    return shapes.crs
 
 
 def _axis(given: TimeAxis, clock: Clock) -> Axis:

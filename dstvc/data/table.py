@@ -1,6 +1,7 @@
 """A pandas or Dask DataFrame as a panel."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,10 +10,12 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from dstvc.arrays import Array
+from dstvc.arrays import Array, Index
+from dstvc.data.arrow import readable
 from dstvc.data.schema import Schema, require
+from dstvc.data.shapes import holds_shapes, located, shapes_lacking, to_wkb, with_shapes
 from dstvc.data.tile import Tile
-from dstvc.data.values import declared_levels
+from dstvc.data.values import declared_levels, numbers
 from dstvc.errors import InputError, unknown
 from dstvc.runtime.sharing import share
 
@@ -23,8 +26,7 @@ class TableSource:
     def __init__(self, data: Any) -> None:
         self.lazy = isinstance(data, dd.DataFrame)
         if not all(isinstance(name, str) for name in data.columns):
-            names = [str(name) for name in data.columns]
-            data = data.map_partitions(_renamed, names) if self.lazy else _renamed(data, names)
+            data = data.map_partitions(_renamed) if self.lazy else _renamed(data)
         self.data = data
         self._empty = dd.utils.make_meta(data) if self.lazy else data.iloc[:0]
 
@@ -61,6 +63,14 @@ class TableSource:
             return declared_levels(dtype) if in_order else ()
         return declared_levels(column.dtype)
 
+    def shapes(self, name: str) -> Any:
+        return self._empty[name].array if holds_shapes(self._empty, name) else None
+
+    def check_replicates(self, schema: Schema) -> None:
+        """Rows may repeat a cell in any case, so the names need only be there."""
+        for name in schema.replicates:
+            require(self, "replicate", name)
+
     def absent(self, kind: str, name: str) -> InputError:
         return unknown(kind, name, self.names())
 
@@ -75,6 +85,17 @@ class Table:
         coords = [schema.east, schema.north] if -1 in axes else []
         coords += [axis.coord for q, axis in enumerate(schema.axes) if q in axes]
         source = TableSource(data)
+        self._shaped = -1 in axes and holds_shapes(source.data, schema.geometry)
+        # A Dask table finds its centroids in its tasks, and a table in memory sends them no shape.
+        self._shapes = None
+        if self._shaped and source.lazy:
+            coords[:2] = [str(schema.geometry)]
+        elif self._shaped:
+            self._shapes = source.data[schema.geometry].array
+            source = TableSource(pd.DataFrame(located(source.data, schema)))
+            self._outlines = source.data[schema.geometry].array
+        elif -1 in axes and schema.geometry is not None and schema.east not in source.names():
+            raise shapes_lacking(schema)
         for kind, needed in ("coordinate", coords), ("variable", names):
             for name in needed:
                 require(source, kind, name)
@@ -97,10 +118,30 @@ class Table:
         if self.lazy:
             index = dd.utils.make_meta(self.data).index
             meta = pd.DataFrame(np.empty((0, len(columns))), index, columns)
-            task = partial(_frame, self._read, function, columns)
+            geometry = self.schema.geometry if self._shaped else None
+            if geometry is not None:
+                meta = with_shapes(meta, dd.utils.make_meta(self.data)[geometry].array, geometry)
+            task = partial(_frame, self._read, function, columns, geometry)
             return self.data.map_partitions(task, shared, meta=meta, enforce_metadata=False)
         values = np.concatenate(dask.compute(*self.tasks(function, shared)), axis=1)
-        return pd.DataFrame(values.T, self.data.index, columns)
+        result = pd.DataFrame(values.T, self.data.index, columns)
+        if self._shapes is None:
+            return result
+        return with_shapes(result, self._shapes.copy(), str(self.schema.geometry))
+
+    def with_outlines(self, sites: pd.DataFrame) -> pd.DataFrame:
+        """Return some of the table's sites with their shapes as WKB, if those are worth keeping."""
+        name, place = self.schema.geometry, [self.schema.east, self.schema.north]
+        if not self._shaped:
+            return sites
+        if self.lazy:
+            shapes = sites[name].array
+        else:
+            first = np.flatnonzero(~self.data.duplicated(place))
+            known = pd.MultiIndex.from_frame(self.data[place].iloc[first])
+            shapes = self._outlines.take(first[known.get_indexer(pd.MultiIndex.from_frame(sites))])
+        outlines, sites = to_wkb(shapes), pd.DataFrame(sites[place])
+        return sites if outlines is None else sites.assign(**{str(name): outlines})
 
     def lazy_pieces(self) -> dict[str, Any]:
         return {"the table": self.data} if self.lazy else {}
@@ -109,8 +150,15 @@ class Table:
         return ""
 
 
-def _renamed(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-    return frame.set_axis(names, axis="columns")
+def _renamed(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the frame with text for labels. As in pandas, ("east", "") is also just "east"."""
+    names = [(str(label), i) for i, label in enumerate(frame.columns)]
+    for i, label in enumerate(frame.columns):
+        if isinstance(label, tuple) and set(label[1:]) == {""}:
+            names.append((str(label[0]), i))
+    if len(names) > frame.shape[1]:
+        frame = pd.DataFrame(frame).iloc[:, [i for _, i in names]]
+    return frame.set_axis([name for name, _ in names], axis="columns")
 
 
 def _index_levels(frame: pd.DataFrame) -> dict[str, int]:
@@ -123,7 +171,7 @@ def _index_levels(frame: pd.DataFrame) -> dict[str, int]:
 
 def _column(frame: pd.DataFrame, name: str) -> Any:
     if name in frame.columns:
-        return frame[name]
+        return readable(frame[name])
     if frame.index.nlevels == 1:
         return frame.index
     return frame.index.get_level_values(frame.index.names[_index_levels(frame)[name]])
@@ -136,12 +184,24 @@ def _first_values(frame: pd.DataFrame, name: str) -> pd.Series:
 def _tile(schema: Schema, names: list[str], axes: list[int], frame: pd.DataFrame) -> Tile:
     place = np.zeros(len(frame)), np.zeros(len(frame))
     if -1 in axes:
+        frame = located(frame, schema)
         place = _column(frame, schema.east), _column(frame, schema.north)
     times = np.zeros((len(frame), len(schema.axes)))
     for q, axis in enumerate(schema.axes):
         if q in axes:
             times[:, q] = axis.positions(_column(frame, axis.coord))
-    return Tile.read(schema, place, times, {n: _column(frame, n) for n in names}, listed=True)
+    tile = Tile.read(schema, place, times, {n: _column(frame, n) for n in names}, listed=True)
+    return replace(tile, spell=partial(_spelt, schema, frame))
+
+
+def _spelt(schema: Schema, frame: pd.DataFrame, rows: Index, times: bool) -> pd.DataFrame:
+    frame = frame.iloc[rows]
+    if times:
+        return pd.DataFrame({a.coord: a.standard(_column(frame, a.coord)) for a in schema.axes})
+    place = {n: numbers(_column(frame, n), n).astype(float) for n in (schema.east, schema.north)}
+    if holds_shapes(frame, schema.geometry):
+        place[str(schema.geometry)] = frame[schema.geometry].array
+    return pd.DataFrame(place)
 
 
 def _apply(
@@ -154,7 +214,9 @@ def _frame(
     read: Callable[[pd.DataFrame], Tile],
     function: Callable[..., Array],
     columns: pd.Index,
+    geometry: str | None,
     frame: pd.DataFrame,
     shared: Any,
 ) -> pd.DataFrame:
-    return pd.DataFrame(function(read(frame), shared).T, frame.index, columns)
+    result = pd.DataFrame(function(read(frame), shared).T, frame.index, columns)
+    return result if geometry is None else with_shapes(result, frame[geometry].array, geometry)

@@ -18,8 +18,8 @@ class Template:
     @classmethod
     def of(cls, cube: Cube, seen: xr.Variable) -> "Template":
         coords = cube.coordinates()
-        # A coordinate over sites and times is as large as a variable.
-        sides = set(cube.space), set(cube.time)
+        # A coordinate over sites and times is as large as a variable, and repeats are no place.
+        sides = set(cube.space), set(cube.time) - set(cube.repeats)
         large = [n for n, c in coords.coords.items() if not any(set(c.dims) <= s for s in sides)]
         coords = coords.drop_vars(large).compute().copy(deep=True)
         return cls(coords, tuple(dim for dim in cube.dims if dim in coords.dims), seen)

@@ -1,6 +1,6 @@
 """What one task holds: a piece of the panel as plain arrays."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from math import ceil
 from typing import Any, TypeAlias
@@ -28,6 +28,9 @@ class Tile:
     The cells are all sites × times, and a variable keeps a length of 1 where it lacks a dimension.
     Or `cells` lists a site and a time for each row of a table. A labelled variable holds codes
     into its `levels`, and −1 for a missing value.
+
+    A table's whole tile can also `spell` the coordinates of some rows as the table does: those of
+    space, or if its second argument is true those of time.
     """
 
     sites: Matrix
@@ -35,6 +38,7 @@ class Tile:
     cells: tuple[Index, Index] | None
     values: dict[str, Array]
     levels: dict[str, list[str]]
+    spell: Callable[[Index, bool], Any] | None = None
 
     @classmethod
     def read(

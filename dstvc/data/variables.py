@@ -1,5 +1,6 @@
 """One variable of a Dataset, in a form that Dask can hold."""
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 from uuid import uuid4
@@ -40,6 +41,15 @@ def flags(variable: xr.Variable) -> tuple[str, ...] | None:
     if codes.dtype.kind == "U":
         codes = np.array(" ".join(codes).replace(",", " ").split())
     return tuple(map(label_of, codes)) or None
+
+
+def grid_mappings(data: xr.Dataset, names: Iterable[str]) -> set[str]:
+    """Return the variables that say, by CF's `grid_mapping`, how the named ones are projected."""
+    found: set[str] = set()
+    for variable in (data.variables[name] for name in names if name in data.variables):
+        text = variable.attrs.get("grid_mapping") or variable.encoding.get("grid_mapping", "")
+        found.update(str(text).replace(":", " ").split())
+    return {name for name in found if name in data.variables and not data.variables[name].ndim}
 
 
 def unpacked(variable: xr.Variable, name: str) -> xr.Variable:

@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import betaln
 
-from dstvc.arrays import Array, Mask, Vector
+from dstvc.arrays import Array, Index, Mask, Vector
 from dstvc.bases.points import Cloud
 from dstvc.data.coding import centred
+from dstvc.data.roster import MOST_ROWS, Roster, first_of_each
 from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
 from dstvc.runtime.heap import scratch_room
@@ -40,6 +41,7 @@ class Survey:
     The counts of `sites` and `times` are rough working weights, which guide the mesh.
     `tally` counts and sums by (what, variable). `histogram` holds the weight at each value of a
     response that is not Gaussian. `seen` has the sites with data of each tile of a cube, as bits.
+    A table has rosters of its sites and times instead, unless they are too many.
     """
 
     sites: Cloud
@@ -49,6 +51,8 @@ class Survey:
     moments: dict[str, Moments] = field(default_factory=dict)
     levels: dict[str, Counter[str]] = field(default_factory=dict)
     tally: dict[tuple[str, str], float] = field(default_factory=dict)
+    site_roster: Roster | None = None
+    time_roster: Roster | None = None
 
     def total(self, what: str, name: str = "") -> float:
         return self.tally.get((what, name), 0)
@@ -86,6 +90,10 @@ def survey_tile(tile: Tile, schema: Schema) -> Survey:
     found.sites = Cloud.of(tile.sites, by_site[1] * ~unplaced)
     found.times = Cloud.of(tile.times, by_time[1] * ~np.isnan(tile.times).any(axis=1))
     found.histogram = Cloud.union(histograms)
+    if tile.spell is not None:
+        rows = np.flatnonzero(tile.complete(schema) & tile.placed())
+        found.site_roster = _roster(tile, rows, times=False)
+        found.time_roster = _roster(tile, rows, times=True) if schema.axes else None
     return found
 
 
@@ -95,6 +103,8 @@ def merge_surveys(parts: list[Survey]) -> Survey:
         Cloud.union([part.times for part in parts]),
         Cloud.union([part.histogram for part in parts]),
         [tile for part in parts for tile in part.seen],
+        site_roster=Roster.union([part.site_roster for part in parts]),
+        time_roster=Roster.union([part.time_roster for part in parts]),
     )
     for part in parts:
         for name, moments in part.moments.items():
@@ -105,6 +115,16 @@ def merge_surveys(parts: list[Survey]) -> Survey:
         for key, amount in part.tally.items():
             merged.add(*key, amount)
     return merged
+
+
+def _roster(tile: Tile, rows: Index, *, times: bool) -> Roster | None:
+    assert tile.cells is not None
+    assert tile.spell is not None
+    points, codes = (tile.times, tile.cells[1]) if times else (tile.sites, tile.cells[0])
+    first = rows[first_of_each(codes[rows])]
+    if len(first) > MOST_ROWS:
+        return None
+    return Roster(points[codes[first]], tile.spell(first, times))
 
 
 def _margins(slab: Tile, values: Array) -> tuple[Vector, Vector]:
@@ -134,6 +154,9 @@ def _survey_slab(slab: Tile, schema: Schema, found: Survey, histograms: list[Clo
     response = np.broadcast_to(slab.present(schema.y), slab.shape)
     for name in slab.values:
         found.add("with y", name, np.count_nonzero(response & slab.present(name)))
+    if schema.weights is not None:
+        weightless = response & (slab.values[schema.weights] == 0)
+        found.add("weightless", schema.weights, np.count_nonzero(weightless))
     mask = slab.complete(schema)
     count = int(np.count_nonzero(mask))
     found.add("complete", "", count)

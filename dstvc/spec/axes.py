@@ -27,9 +27,10 @@ class Space:
     Parameters
     ----------
     east, north
-        Names of the two coordinates: projected, in any one unit, or longitude and latitude.
+        Names of the two coordinates: projected, in any one unit, or longitude and latitude. Or
+        one name alone: a GeoDataFrame's column of points or polygons.
     geographic
-        Whether they are degrees. By default their CF attributes or their names decide.
+        Whether they are degrees. By default their CRS, CF attributes or names decide.
     kernel
         ``"exponential"``, ``"gaussian"`` or ``"spherical"``.
     range
@@ -43,7 +44,7 @@ class Space:
     """
 
     east: str
-    north: str
+    north: str | None = None
     _: KW_ONLY
     geographic: bool | None = None
     kernel: str = "exponential"
@@ -53,7 +54,8 @@ class Space:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "east", as_name(self.east, "east coordinate"))
-        object.__setattr__(self, "north", as_name(self.north, "north coordinate"))
+        if self.north is not None:
+            object.__setattr__(self, "north", as_name(self.north, "north coordinate"))
         _check_basis(self, "space")
         if self.geographic not in (None, True, False):
             raise InputError(f"geographic is {self.geographic!r}. Give True, False or None.")
@@ -157,15 +159,22 @@ def axis_name(axis: TimeAxis) -> str:
     return f"{axis.coord}_{size * units[unit]:g}{unit}"
 
 
-def as_space(space: Space | Sequence[str]) -> Space:
+def as_space(space: Space | str | Sequence[str]) -> Space:
     if isinstance(space, Space):
         return space
-    names = [] if isinstance(space, str | Set) or not isinstance(space, Iterable) else list(space)
-    if len(names) != 2:
-        raise InputError(
-            f"space is {space!r}. Give the names of two coordinates, east and north, or a Space."
-        )
+    if isinstance(space, str):
+        return Space(space)
+    names = [] if isinstance(space, Set) or not isinstance(space, Iterable) else list(space)
+    if len(names) not in (1, 2):
+        raise not_a_space(space)
     return Space(*names)
+
+
+def not_a_space(space: object) -> InputError:
+    return InputError(
+        f"space is {space!r}. Give the names of two coordinates, east and north, or a Space, or "
+        "the name of a GeoDataFrame's geometry column."
+    )
 
 
 def as_axes(time: TimeAxis | str | Sequence[TimeAxis | str] | None) -> tuple[TimeAxis, ...]:

@@ -68,6 +68,9 @@ def _schema_record(schema: Schema) -> dict[str, Any]:
         "axes": axes,
         "labelled": plain(schema.labelled),
         "variable_units": plain(schema.units),
+        "geometry": schema.geometry,
+        "crs": schema.crs,
+        "replicates": list(schema.replicates),
     }
 
 
@@ -93,6 +96,9 @@ def _schema(record: Any) -> Schema:
         axes=tuple(axes),
         labelled=rich(record["labelled"]),
         units=rich(record["variable_units"]),
+        geometry=record.get("geometry"),
+        crs=record.get("crs"),
+        replicates=tuple(record.get("replicates", ())),
     )
 
 

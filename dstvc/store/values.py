@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dstvc.arrays import Array
-from dstvc.data.clock import clock_of
+from dstvc.data.clock import Clock, clock_of
 from dstvc.errors import warn
 
 Group: TypeAlias = Any  # a zarr.Group, whose attributes have no static types
@@ -232,4 +232,4 @@ def _zone(dates: Any) -> str | int | None:
 
 
 def _tzinfo(zone: str | int) -> Any:
-    return zone if isinstance(zone, str) else datetime.timezone(datetime.timedelta(minutes=zone))
+    return Clock("dates", zone).tzinfo

@@ -162,7 +162,7 @@ def test_numbers_with_flag_values_are_categories(flags):
 
 def test_ensemble_members_are_refused_and_fit_as_the_table_that_is_advised():
     data = xr.concat([cube(), cube().assign(y=lambda d: d.y + d.x**2)], "member")
-    with refused("'y' has the dimension 'member', of length 2.*neither space nor time.*table"):
+    with refused("'y' has the dimension 'member', of length 2.*neither space nor time.*replicates"):
         linear(data)
     assert_least_squares(linear(data.to_dask_dataframe()), data.y, data.x)
 

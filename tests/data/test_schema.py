@@ -1,7 +1,7 @@
 import dask
 import numpy as np
 import pandas as pd
-import pyarrow as pa
+import polars as pl
 import pytest
 import xarray as xr
 
@@ -61,8 +61,11 @@ def test_covariates_may_come_in_any_collection(form):
     ("data", "message"),
     [
         ("crime.zarr", "The data is a str. Give an xarray Dataset.*xarray.open_zarr"),
-        (pa.table(table()), r"The data is a pyarrow.Table.*\.to_pandas\(\)"),
-        (xr.DataTree(cube()), r"The data is a xarray.DataTree.*\.to_dataset\(\)"),
+        (pl.LazyFrame({"y": [1.0]}), r"The data is a polars.LazyFrame.*\.collect\(\)"),
+        (
+            xr.DataTree.from_dict({"sea": cube()}),
+            "whose variables are in '/sea'. Give one",
+        ),
     ],
 )
 def test_other_containers_are_refused_with_the_way_to_convert_them(data, message):
