@@ -5,19 +5,33 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dstvc.arrays import Array
+from dstvc.arrays import Array, Mask
+from dstvc.data.blocks import Dims
 from dstvc.data.cube import Cube
 from dstvc.data.panel import Panel, panel_of
 from dstvc.data.template import Template
+from dstvc.data.tile import Tile
 from dstvc.errors import InputError
 from dstvc.results import evaluate
+from dstvc.results.attributes import (
+    on_the_map,
+    placed_like,
+    shared_units,
+    units_by_covariate,
+    without_dangling,
+)
+from dstvc.results.average import cube_means
+from dstvc.results.grouping import grouping_of
 from dstvc.results.intervals import wald
 from dstvc.results.model import Model
+from dstvc.results.rows import table_means
+from dstvc.results.simultaneous import cells_of, checked_level, critical_value
 from dstvc.runtime.sharing import share, share_array
 
 _DRAWS_IN_CHUNK = 32
@@ -37,26 +51,46 @@ class Fields:
     model: Model
     template: Template | None
 
-    def coefficients(self, at: Any, level: float) -> Any:
+    def coefficients(self, at: Any, level: float, *, simultaneous: bool = False) -> Any:
         panel, model, shared = self._places(at), self.model, share(self.model)
-        names = model.design.names
+        count, widths = len(model.design.names), None
+        if simultaneous:
+            cells = cells_of(panel, self._seen(panel, at))
+            task = dask.delayed(partial(critical_value, checked_level(level)), pure=False)
+            widths = [task(k, cells, shared) for k in range(count)]
         if not isinstance(panel, Cube):
-            columns = pd.MultiIndex.from_product([list(_FIELDS), names], names=[None, "covariate"])
-            return panel.frame(partial(evaluate.coefficient_table, level), shared, columns)
+            if widths is None:
+                return panel.frame(
+                    partial(evaluate.coefficient_table, level), shared, self._columns
+                )
+            both = dask.delayed(tuple)([shared, widths])
+            return panel.frame(partial(_table_with_widths, level), both, self._columns)
 
         def field(function: Callable[..., Array]) -> Any:
             # A task for each covariate and field, so that selecting one computes no other.
-            layers = [panel.field(partial(function, [k]), shared) for k in range(len(names))]
+            layers = [panel.field(partial(function, [k]), shared) for k in range(count)]
             return self._masked(panel, at, _even(da.concatenate(layers)))
 
         estimate, error = field(evaluate.estimates), field(evaluate.std_errors)
-        fields = {
-            name: (("covariate", *panel.dims), values, {"long_name": _FIELDS[name]})
-            for name, values in wald(estimate, error, level, model.freedom).items()
-        }
-        return xr.Dataset(
-            fields, self._coords(panel, error, "covariate", *fields), {"level": level}
-        )
+        fields = wald(estimate, error, level, model.freedom)
+        if widths is not None:
+            parts = [da.from_delayed(dask.delayed(np.ravel)(one), (1,), float) for one in widths]
+            fields |= _bounds(estimate, error, da.concatenate(parts))
+        found = self._labelled(fields, panel.dims, panel.coordinates(), level)
+        return found.assign_attrs(bounds="simultaneous") if simultaneous else found
+
+    def average(self, at: Any, over: Any, weights: Any, by: Any, level: float) -> Any:
+        panel, model = self._places(at), self.model
+        if not isinstance(panel, Cube):
+            (estimate, error), index = table_means(model, at, over, weights, by)
+            fields = wald(estimate, error, level, model.freedom)
+            return pd.DataFrame(np.concatenate(list(fields.values())).T, index, self._columns)
+        grouping = grouping_of(panel, over, weights, by)
+        if (seen := self._seen(panel, at)) is not None:
+            grouping.weights.append(xr.Variable(panel.space, seen))
+        estimate, error = map(_even, cube_means(model, panel, grouping))
+        fields = wald(estimate, error, level, model.freedom)
+        return self._labelled(fields, tuple(grouping.sizes), grouping.coords, level)
 
     def component(self, process: str, axes: tuple[int, ...], at: Any) -> Any:
         panel, names = self._places(at, axes), self.model.design.names
@@ -64,8 +98,8 @@ class Fields:
         if not isinstance(panel, Cube):
             return panel.frame(function, shared, pd.Index(names, name="covariate"))
         values = self._masked(panel, at, _even(panel.field(function, shared, len(names))))
-        attrs = {"long_name": f"{process} part of the coefficient"}
-        coords = self._coords(panel, values, "covariate", "component")
+        coords = self._coords(panel.coordinates(), panel.dims, values, "covariate", "component")
+        attrs = self._attrs(f"{process} part of the coefficient", coords)
         return xr.DataArray(values, coords, ("covariate", *panel.dims), "component", attrs)
 
     def sample(self, count: int, at: Any, seed: int) -> Any:
@@ -88,8 +122,10 @@ class Fields:
             return _even(da.concatenate(parts))
 
         values = self._masked(panel, at, da.stack([draws(k) for k in range(len(names))], axis=1))
-        coords = self._coords(panel, values, "draw", "covariate", "sample")
-        attrs = {"long_name": "posterior draw"}
+        coords = self._coords(
+            panel.coordinates(), panel.dims, values, "draw", "covariate", "sample"
+        )
+        attrs = self._attrs("posterior draw", coords)
         array = xr.DataArray(values, coords, ("draw", "covariate", *panel.dims), "sample", attrs)
         return array.assign_coords(draw=np.arange(count))
 
@@ -110,12 +146,13 @@ class Fields:
             return panel.frame(function, share(self.model), pd.Index(list(labels)))
         values = _even(panel.field(function, share(self.model), len(labels)))
         units = schema.units.get(schema.y) if in_units else None
-        attrs = {"units": units} if units else {}
+        coords = self._coords(panel.coordinates(), panel.dims, values, *labels)
+        attrs = ({"units": units} if units else {}) | on_the_map(coords, schema)
         layers = {
             name: (panel.dims, layer, {"long_name": f"{label} {schema.y}", **attrs})
             for (name, label), layer in zip(labels.items(), values, strict=True)
         }
-        return xr.Dataset(layers, self._coords(panel, values, *labels))
+        return xr.Dataset(layers, coords)
 
     @property
     def _order(self) -> tuple[Any, ...]:
@@ -146,38 +183,91 @@ class Fields:
                 ) from error
         return panel_of(at, self.model.design.coding.schema, (), axes, self._order)
 
+    def _seen(self, panel: Panel, at: Any) -> Mask | None:
+        """Return which sites of the fit's own cube had data, over its space dims, if not all."""
+        if at is not None or self.template is None or not isinstance(panel, Cube):
+            return None
+        seen = self.template.seen
+        return seen.transpose(*panel.space).values if panel.space and not seen.all() else None
+
     def _masked(self, cube: Cube, at: Any, values: Any) -> Any:
         """Return the values with never-observed sites missing, on the fit's own cube."""
-        if at is not None or self.template is None or not cube.space or self.template.seen.all():
+        if (seen := self._seen(cube, at)) is None:
             return values
-        sites = xr.DataArray(self.template.seen)
-        seen = sites.expand_dims(list(cube.time)).transpose(*cube.dims).values
+        seen = np.expand_dims(seen, [cube.dims.index(dim) for dim in cube.time])
         chunks = [
             c if n > 1 else (n,)
             for c, n in zip(values.chunks[-seen.ndim :], seen.shape, strict=True)
         ]
         return da.where(share_array(seen, tuple(chunks)), values, np.nan)
 
-    def _coords(self, cube: Cube, values: Any, *ours: str) -> Any:
+    @property
+    def _columns(self) -> pd.MultiIndex:
+        names = self.model.design.names
+        return pd.MultiIndex.from_product([list(_FIELDS), names], names=[None, "covariate"])
+
+    def _labelled(
+        self, fields: dict[str, Any], dims: Dims, coords: xr.Dataset, level: float
+    ) -> xr.Dataset:
+        """Return the five fields, each over the covariates and then `dims`."""
+        labels = self._coords(coords, dims, fields["estimate"], "covariate", *fields)
+        variables = {
+            name: (("covariate", *dims), values, self._attrs(_FIELDS[name], labels))
+            for name, values in fields.items()
+        }
+        variables["p_value"][2].pop("units", None)
+        return xr.Dataset(variables, labels, {"level": level})
+
+    def _attrs(self, long_name: str, coords: Any) -> dict[str, Any]:
+        """Return the attributes of a variable that is in the coefficients' units."""
+        coding = self.model.design.coding
+        return {"long_name": long_name} | shared_units(coding) | on_the_map(coords, coding.schema)
+
+    def _coords(self, coords: xr.Dataset, dims: Dims, values: Any, *ours: str) -> Any:
         """Return the coordinates for the values, less those with names that the result needs."""
+        coding = self.model.design.coding
         for name in ours:
-            if name in cube.dims:
+            if name in dims:
                 raise InputError(f"The result needs the name {name!r}. Rename that dimension.")
-        coords = cube.coordinates().drop_vars(ours, errors="ignore")
-        chunks = dict(zip(cube.dims, values.chunks[values.ndim - len(cube.dims) :], strict=True))
-        lazy = {name: c for name, c in coords.variables.items() if c.chunks is not None}
-        coords = coords.assign_coords(
-            {name: c.chunk({dim: chunks[dim] for dim in c.dims}) for name, c in lazy.items()}
-        )
+        if self.template is not None:
+            coords = placed_like(coords, self.template.coords, coding.schema)
+        coords = without_dangling(coords.drop_vars(ours, errors="ignore"))
+        if isinstance(values, np.ndarray):
+            coords = coords.compute()
+        else:
+            chunks = dict(zip(dims, values.chunks[values.ndim - len(dims) :], strict=True))
+            lazy = {name: c for name, c in coords.variables.items() if c.chunks is not None}
+            coords = coords.assign_coords(
+                {name: c.chunk({dim: chunks[dim] for dim in c.dims}) for name, c in lazy.items()}
+            )
         if "covariate" in ours:
             coords = coords.assign_coords(covariate=np.array(self.model.design.names, object))
             # Selecting one name makes a fixed-width string, which Zarr warns of when it is written.
             coords.variables["covariate"].encoding = {"dtype": object}
+            units = units_by_covariate(coding)
+            if units is not None and "units" not in {*coords.variables, *dims}:
+                coords = coords.assign_coords(units=units)
         return coords.coords
+
+
+def _bounds(estimate: Any, error: Any, widths: Any) -> dict[str, Any]:
+    """Return bounds that lie so many standard errors away, for each covariate."""
+    reach = error * widths.reshape(-1, *[1] * (error.ndim - 1))
+    return {"lower": estimate - reach, "upper": estimate + reach}
+
+
+def _table_with_widths(level: float, tile: Tile, given: tuple[Model, list[float]]) -> Array:
+    model, widths = given
+    layers = np.split(evaluate.coefficient_table(level, tile, model), len(_FIELDS))
+    fields = dict(zip(_FIELDS, layers, strict=True))
+    fields |= _bounds(fields["estimate"], fields["std_error"], np.array(widths))
+    return np.concatenate(list(fields.values()))
 
 
 def _even(values: Any) -> Any:
     """Return the array with chunks that Zarr can store: equal, but for a shorter last one."""
+    if isinstance(values, np.ndarray):
+        return values
     uneven = {
         axis: max(sizes)
         for axis, sizes in enumerate(values.chunks)

@@ -110,7 +110,9 @@ class Fit:
     def converged(self) -> bool:
         return self._figures.converged
 
-    def coefficients(self, at: Any = None, *, level: float = 0.95) -> Any:
+    def coefficients(
+        self, at: Any = None, *, level: float = 0.95, simultaneous: bool = False
+    ) -> Any:
         """Return `estimate`, `std_error`, `lower`, `upper` and `p_value` of each coefficient.
 
         Parameters
@@ -119,9 +121,40 @@ class Fit:
             A Dataset, a mapping or a table with the coordinates. By default the cube that was
             fitted, with sites that had no data missing.
         level
-            The coverage of the pointwise intervals.
+            The coverage of the intervals.
+        simultaneous
+            Whether each coefficient's bounds are to hold at all of these cells at once, and not
+            at each by itself. `p_value` stays pointwise.
         """
-        return self._fields.coefficients(at, _level(level))
+        return self._fields.coefficients(at, _level(level), simultaneous=bool(simultaneous))
+
+    def average(
+        self,
+        at: Any = None,
+        *,
+        over: Any = None,
+        weights: Any = None,
+        by: Any = None,
+        level: float = 0.95,
+    ) -> Any:
+        """Return means of the coefficients, with the variables of `coefficients`.
+
+        Parameters
+        ----------
+        at
+            As in `coefficients`. By default the fitted sites that had data, at all fitted times.
+        over
+            The dimensions or coordinates to average over, or ``"space"``. By default all.
+        weights
+            ``"area"``, an array, a name in `at`, or a list of these to multiply. A missing weight
+            leaves its cell out.
+        by
+            Labels, with a mean for each: an array, a name such as ``"time.season"``, a mask from
+            regionmask, or a list of these. Their name becomes a dimension.
+        level
+            The coverage of the intervals.
+        """
+        return self._fields.average(at, over, weights, by, _level(level))
 
     def component(self, process: str, at: Any = None) -> Any:
         """Return one process of each coefficient, on its own dims, and zero where not selected.
@@ -134,7 +167,7 @@ class Fit:
         return self._fields.component(process, known[process], at)
 
     def sample(self, n: int, at: Any = None, *, seed: int | None = None) -> Any:
-        """Return `n` posterior draws of the coefficients, for intervals on means and contrasts."""
+        """Return `n` posterior draws of the coefficients, for intervals on any function of them."""
         if not isinstance(n, Integral) or n < 1:
             raise InputError(f"n is {n!r}. Give a whole number of draws, 1 or more.")
         if seed is None:

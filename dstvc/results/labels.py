@@ -60,4 +60,5 @@ def coefficient_units(schema: Schema, variable: str) -> str:
     if not above or variable not in schema.x or variable in schema.labelled:
         return above
     below = schema.units.get(variable, "unit")
+    below = f"({below})" if " " in below.strip() or "/" in below else below
     return above if below in ("", "1") else f"{above} per {below}"
