@@ -1,48 +1,32 @@
-"""A fit at a glance, as aligned text and as HTML."""
+"""What a summary says. Its own words are ASCII, which every console and file can encode."""
 
 import textwrap
-import unicodedata
 from collections.abc import Iterator
-from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dstvc.arrays import Matrix
+from dstvc.results.intervals import multiplier
 from dstvc.results.labels import with_units
 from dstvc.results.profile import spreads
+from dstvc.results.typeset import Cell, Table, aligned, html
 from dstvc.spec.terms import processes
 
 if TYPE_CHECKING:
     from dstvc.results.fit import Fit
 
 _FAMILIES = {
-    "gaussian": "Gaussian",
-    "poisson": "Poisson, log link",
-    "negative_binomial": "negative binomial, log link",
-    "binomial": "binomial, logit link",
+    "gaussian": ("Gaussian", None),
+    "poisson": ("Poisson", "log"),
+    "negative_binomial": ("negative binomial", "log"),
+    "binomial": ("binomial", "logit"),
 }
+_RATIOS = {"log": "rate ratio", "logit": "odds ratio"}
 _NOT_CONVERGED = "NOT CONVERGED: the fit stopped short, so estimates and intervals may be off."
 _DROPPED = "-"
 _WIDTH = 88
-# Text keeps the page's colour and the rest is translucent, which suits any background.
-_RULE = "1px solid rgba(128,128,128,.5)"
-_BAR = "rgba(56,140,230,.45)"
-
-
-@dataclass(frozen=True)
-class _Cell:
-    text: str
-    bar: float = 0.0  # the length of its bar in HTML, from 0 to 1
-
-
-@dataclass(frozen=True)
-class _Table:
-    title: str
-    header: list[str]
-    rows: list[list[_Cell]]
-    note: str
-    left: tuple[int, ...] = (0,)  # the columns of words
 
 
 class Summary:
@@ -50,15 +34,21 @@ class Summary:
 
     def __init__(self, fit: "Fit") -> None:
         schema = fit._model.design.coding.schema
-        self._title = f"Fit of {with_units(schema, schema.y)}: {_FAMILIES[schema.family]}"
+        family, link = _FAMILIES[schema.family]
+        self._title = f"Fit of {with_units(schema, schema.y)}: {family}"
+        self._title += f", {link} link" if link else ""
         self._alert = "" if fit.converged else _NOT_CONVERGED
         self._figures = list(_figures(fit))
-        self._tables = [_coefficients(fit), *([_shares(fit)] if len(fit.terms) else [])]
+        self._tables = [_coefficients(fit)]
+        if link and len(fit.fixed) > 1:
+            self._tables.append(_ratios(fit, _RATIOS[link]))
+        if len(fit.terms):
+            self._tables.append(_shares(fit))
 
     def __str__(self) -> str:
         lines = [self._title, *filter(None, [self._alert]), *self._figures]
         for table in self._tables:
-            lines += ["", table.title, *_aligned(table), *textwrap.wrap(table.note, _WIDTH)]
+            lines += ["", table.title, *aligned(table), *textwrap.wrap(table.note, _WIDTH)]
         return "\n".join(lines)
 
     __repr__ = __str__
@@ -68,7 +58,7 @@ class Summary:
         parts = [f'<div style="font-size:1.15em;font-weight:bold">{escape(self._title)}</div>']
         parts += [f'<div role="alert" style="{alert}">{self._alert}</div>'] if self._alert else []
         parts += [f"<div>{escape(line)}</div>" for line in self._figures]
-        parts += map(_html, self._tables)
+        parts += map(html, self._tables)
         # The classes keep MathJax from reading a name with dollar signs as a formula.
         return (
             '<div class="tex2jax_ignore mathjax_ignore" style="line-height:1.5;overflow-x:auto">'
@@ -86,7 +76,7 @@ def _figures(fit: "Fit") -> Iterator[str]:
     roles = {"weights": schema.weights, "offset": schema.offset}
     yield "; ".join(parts + [f"{role}: {name}" for role, name in roles.items() if name is not None])
     if schema.family == "gaussian":
-        yield f"adjusted R² {fit.r2_adj:.3f}; σ {_number(fit.sigma)}"
+        yield f"adjusted R-squared {fit.r2_adj:.3f}; sigma {_number(fit.sigma)}"
     else:
         explained = 1 - fit.deviance / max(figures.null_deviance, 1e-300)
         extra = f"; dispersion {_number(fit.dispersion)}" * (schema.family == "negative_binomial")
@@ -96,58 +86,103 @@ def _figures(fit: "Fit") -> Iterator[str]:
     yield f"log-likelihood {fit.loglik:,.1f}{error}; BIC {fit.bic:,.1f}; AIC {fit.aic:,.1f}"
 
 
-def _coefficients(fit: "Fit") -> _Table:
+def _coefficients(fit: "Fit") -> Table:
     fixed, terms = fit.fixed, fit.terms
     terms = terms[terms["selected"]].sort_values("variance_share", ascending=False, kind="stable")
     largest = fixed["variance_explained"].max() or 1.0
     rows = []
-    for row, sd in zip(fixed.itertuples(), spreads(fit._model), strict=True):
+    for row, sd, bounds in zip(fixed.itertuples(), spreads(fit._model), _bounds(fit), strict=True):
         over = terms.loc[terms["covariate"] == row.Index, "process"].tolist()
         rows.append(
             [
-                _Cell(str(row.Index)),
-                _Cell(_number(row.estimate, 4)),
-                _Cell(_number(row.std_error, 2)),
-                _Cell("<0.001" if row.p_value < 0.001 else f"{row.p_value:.3f}"),
-                _Cell(_number(row.variance_explained), row.variance_explained / largest),
-                _Cell(_number(sd) if over else _DROPPED),
-                _Cell(_leading(over)),
+                Cell(str(row.Index)),
+                Cell(_number(row.estimate, 4)),
+                Cell(_number(row.std_error, 2)),
+                Cell(_interval(*bounds)),
+                Cell("<0.001" if row.p_value < 0.001 else f"{row.p_value:.3f}"),
+                Cell(_number(row.variance_explained), row.variance_explained / largest),
+                Cell(_number(sd) if over else _DROPPED),
+                Cell(", ".join(over) or "constant"),
             ]
         )
-    header = ["covariate", "mean", "std error", "p", "explains", "sd", "varies over"]
-    note = (
-        "std error and p are the mean's. explains: the variance of covariate × coefficient. "
+    header = [
+        "covariate",
+        "mean",
+        "std error",
+        "95% interval",
+        "p",
+        "explains",
+        "sd",
+        "varies over",
+    ]
+    note = "std error, interval and p are the mean's. "
+    if fit._model.design.coding.schema.geographic and terms["process"].str.match("space").any():
+        note += (
+            "Each site counts once in it, whatever its area: "
+            "fit.average(weights='area') gives the area mean. "
+        )
+    note += (
+        "explains: the variance of the centred covariate times its coefficient. "
         "sd: the coefficient's spread over sites and times."
     )
     title = "Coefficients" if fit._gaussian else "Coefficients, on the scale of the link"
-    return _Table(title, header, rows, note, left=(0, 6))
+    return Table(title, header, rows, note, left=(0, 7))
 
 
-def _leading(names: list[str]) -> str:
-    if len(names) > 3:
-        return f"{', '.join(names[:2])} and {len(names) - 2} more"
-    return ", ".join(names) or "constant"
+def _ratios(fit: "Fit", name: str) -> Table:
+    fixed = fit.fixed
+    with np.errstate(over="ignore"):
+        ratios = np.exp(np.column_stack([fixed["estimate"], _bounds(fit)]))
+    rows = []
+    for covariate, (ratio, lower, upper) in zip(fixed.index[1:], ratios[1:], strict=True):
+        digits = _digits(lower, upper)
+        texts = str(covariate), _number(ratio, digits), _interval(lower, upper)
+        rows.append(list(map(Cell, texts)))
+    note = (
+        "For one unit more of a covariate, or for a level against the first. "
+        "Where the coefficient varies, this is the ratio's geometric mean."
+    )
+    return Table(f"{name.capitalize()}s", ["covariate", name, "95% interval"], rows, note)
 
 
-def _shares(fit: "Fit") -> _Table:
+def _bounds(fit: "Fit") -> Matrix:
+    fixed = fit.fixed
+    width = multiplier(0.95, fit._model.freedom) * fixed["std_error"]
+    return np.column_stack([fixed["estimate"] - width, fixed["estimate"] + width])
+
+
+def _interval(lower: float, upper: float) -> str:
+    digits = _digits(lower, upper)
+    return f"{_number(lower, digits)} to {_number(upper, digits)}"
+
+
+def _digits(lower: float, upper: float) -> int:
+    """Return enough significant digits to tell two bounds apart."""
+    size = max(abs(lower), abs(upper))
+    if not (np.isfinite(size) and upper > lower):
+        return 3
+    return int(np.clip(np.ceil(np.log10(size / (upper - lower))) + 1, 3, 10))
+
+
+def _shares(fit: "Fit") -> Table:
     terms = {(row.covariate, row.process): row for row in fit.terms.itertuples()}
     used = {process for _, process in terms}
     columns = [name for name in processes(fit._model.design.coding.schema) if name in used]
 
-    def cell(key: tuple[str, str]) -> _Cell:
+    def cell(key: tuple[str, str]) -> Cell:
         if key not in terms or not terms[key].selected:
-            return _Cell(_DROPPED if key in terms else "")
+            return Cell(_DROPPED if key in terms else "")
         share = terms[key].variance_share
-        return _Cell("<1%" if share < 0.005 else f"{share:.0%}", share)
+        return Cell("<1%" if share < 0.005 else f"{share:.0%}", share)
 
     rows = [
-        [_Cell(str(name)), *(cell((name, process)) for process in columns)]
+        [Cell(str(name)), *(cell((name, process)) for process in columns)]
         for name in dict.fromkeys(name for name, _ in terms)
     ]
     notes = {_DROPPED: "A dash: not selected.", "": "A blank: not a candidate."}
     shown = {one.text for row in rows for one in row}
     note = " ".join(text for mark, text in notes.items() if mark in shown)
-    return _Table("Share of each coefficient's variance", ["covariate", *columns], rows, note)
+    return Table("Share of each coefficient's variance", ["covariate", *columns], rows, note)
 
 
 def _number(value: float, digits: int = 3) -> str:
@@ -156,47 +191,3 @@ def _number(value: float, digits: int = 3) -> str:
     scientific = f"{value:.{digits - 1}e}"
     power = int(scientific.partition("e")[2])
     return f"{value:,.{max(digits - 1 - power, 0)}f}" if -5 < power < 9 else scientific
-
-
-def _aligned(table: _Table) -> list[str]:
-    grid = [table.header, *([cell.text for cell in row] for row in table.rows)]
-    grid = [[t if t.isprintable() else repr(t)[1:-1] for t in row] for row in grid]
-    widths = [max(map(_columns_taken, column)) for column in zip(*grid, strict=True)]
-    grid.insert(1, ["-" * width for width in widths])
-
-    def padded(k: int, text: str) -> str:
-        space = " " * (widths[k] - _columns_taken(text))
-        return text + space if k in table.left else space + text
-
-    return ["  ".join(padded(k, text) for k, text in enumerate(row)).rstrip() for row in grid]
-
-
-def _columns_taken(text: str) -> int:
-    """Return the width in a terminal, where East Asian letters take two and accents none."""
-    letters = [letter for letter in text if not unicodedata.combining(letter)]
-    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in letters)
-
-
-def _html(table: _Table) -> str:
-    def cell(tag: str, k: int, one: _Cell, extra: str = "") -> str:
-        side = "left" if k in table.left else "right"
-        style = f"text-align:{side};padding:.15em .7em;white-space:nowrap;{extra}"
-        if one.bar:
-            edge = f"{4 * one.bar:.2f}em"
-            style += "min-width:2.8em;"
-            style += f"background:linear-gradient(to left,{_BAR} {edge},transparent {edge})"
-        return f'<{tag} style="{style}">{escape(one.text)}</{tag}>'
-
-    rule = f"border-bottom:{_RULE};"
-    head = "".join(cell("th", k, _Cell(name), rule) for k, name in enumerate(table.header))
-    body = "".join(
-        f"<tr>{''.join(cell('td' if k else 'th', k, one) for k, one in enumerate(row))}</tr>"
-        for row in table.rows
-    )
-    return (
-        f'<div style="margin-top:.9em;font-weight:bold">{escape(table.title)}</div>'
-        '<table style="border-collapse:separate;border-spacing:0 2px;margin:0;color:inherit;'
-        'table-layout:auto;font-variant-numeric:tabular-nums">'
-        f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
-        f'<div style="font-size:.85em;opacity:.75">{escape(table.note)}</div>'
-    )

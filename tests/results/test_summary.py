@@ -5,11 +5,13 @@ from xml.etree import ElementTree
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 
 import dstvc
 from dstvc.results.profile import spreads
 
 PLACE = {"space": ("east", "north")}
+PLAIN = dstvc.Options(procedure="published")
 AXES = [dstvc.Linear("time"), dstvc.Cyclic("time", 6)]
 
 
@@ -33,11 +35,12 @@ def text_table(summary, title):
     return pd.DataFrame(rows, columns=header).set_index("covariate")
 
 
-def test_the_first_table_gives_each_coefficients_mean_spread_and_variance_explained(fit, panel):
+def test_the_first_table_gives_each_coefficients_mean_spread_and_variance_explained(fit):
     table, beta = text_table(fit.summary(), "Coefficients"), fit.coefficients().estimate.compute()
-    explained = [np.var(b.values * x) for b, x in zip(beta, [1, panel.x2, panel.x3], strict=True)]
     np.testing.assert_allclose(table["mean"].astype(float), beta.mean(["site", "time"]), atol=0.05)
-    np.testing.assert_allclose(table["explains"].astype(float), explained, rtol=5e-3)
+    np.testing.assert_allclose(
+        table["explains"].astype(float), fit.fixed.variance_explained, rtol=5e-3
+    )
     np.testing.assert_allclose(table["std error"].astype(float), fit.fixed.std_error, rtol=0.05)
     np.testing.assert_allclose(table["sd"][:2].astype(float), beta[:2].std(["site", "time"]), 5e-3)
     assert table.loc["x3", ["sd", "varies over"]].tolist() == ["-", "constant"]
@@ -107,8 +110,6 @@ def test_a_stochastic_likelihood_comes_with_its_standard_error(fit, error, shown
 
 
 def test_counts_report_the_deviance_explained():
-    import statsmodels.api as sm
-
     panel = dstvc.simulate(
         30, 10, truth="LM", mean=(0.5, 0.4), sd=(0, 0), family="poisson"
     ).compute()
@@ -116,4 +117,66 @@ def test_counts_report_the_deviance_explained():
     x = sm.add_constant(panel.x2.values.ravel())
     peer = sm.GLM(panel.y.values.ravel(), x, sm.families.Poisson()).fit()
     assert f"deviance explained {1 - peer.deviance / peer.null_deviance:.1%}" in str(fit.summary())
-    assert "R²" not in str(fit.summary())
+    assert "R-squared" not in str(fit.summary())
+
+
+def numbers_in(text):
+    return [float(number) for number in text.split(" to ")]
+
+
+def test_a_constant_model_has_the_intervals_of_least_squares(panel):
+    fit = dstvc.fit(panel, "y", ["x2", "x3"], **PLACE, time="time", terms="LM", options=PLAIN)
+    rows = panel[["y", "x2", "x3"]].to_dataframe()
+    peer = sm.OLS(rows.y, sm.add_constant(rows[["x2", "x3"]])).fit()
+    printed = text_table(fit.summary(), "Coefficients")["95% interval"]
+    np.testing.assert_allclose(list(map(numbers_in, printed)), peer.conf_int(), rtol=5e-3)
+
+
+@pytest.mark.parametrize(
+    ("family", "peer", "name"),
+    [
+        ("poisson", sm.families.Poisson, "rate ratio"),
+        ("binomial", sm.families.Binomial, "odds ratio"),
+    ],
+)
+def test_a_log_or_a_logit_link_gives_ratios(family, peer, name):
+    truth = {"truth": ("LM",) * 4, "mean": (0.2, 0.4, -0.3, 0.0), "sd": (0,) * 4}
+    x, panel = ["x2", "x3", "x4"], dstvc.simulate(30, 10, **truth, family=family).compute()
+    fit = dstvc.fit(panel, "y", x, **PLACE, time="time", terms="LM", family=family, options=PLAIN)
+    rows = panel[["y", *x]].to_dataframe()
+    peer = sm.GLM(rows.y, sm.add_constant(rows[x]), peer()).fit()
+    table = text_table(fit.summary(), name.capitalize())
+    np.testing.assert_allclose(table[name].astype(float), np.exp(peer.params[1:]), rtol=5e-3)
+    printed = list(map(numbers_in, table["95% interval"]))
+    np.testing.assert_allclose(printed, np.exp(peer.conf_int()[1:]), rtol=5e-3)
+    assert str(fit.summary()).isascii()
+
+
+def test_a_narrow_interval_far_from_zero_shows_two_different_bounds(panel):
+    fit = dstvc.fit(
+        panel.assign(y=panel.y + 1e4), "y", ["x2", "x3"], **PLACE, time="time", terms="LM"
+    )
+    text = text_table(fit.summary(), "Coefficients").loc["Intercept", "95% interval"]
+    lower, upper = numbers_in(text.replace(",", ""))
+    assert lower < fit.fixed.estimate["Intercept"] < upper
+
+
+def test_every_selected_term_is_named(panel):
+    fit = dstvc.fit(
+        panel, "y", ["x2", "x3"], **PLACE, time=AXES, options=dstvc.Options(criterion=None)
+    )
+    for text in text_table(fit.summary(), "Coefficients")["varies over"]:
+        assert set(text.split(", ")) == set(fit.terms.process)
+
+
+def test_on_longitude_and_latitude_the_mean_is_said_to_be_over_sites(fit, panel):
+    globe = panel.rename(east="lon", north="lat")
+    text = str(dstvc.fit(globe, "y", "x2", space=("lon", "lat"), time="time", terms="S").summary())
+    assert "Each site counts once in it, whatever its area" in " ".join(text.split())
+    assert "area" not in str(fit.summary())
+
+
+def test_the_text_can_be_written_in_the_default_encoding_of_windows(fit, tmp_path):
+    with (tmp_path / "summary.txt").open("w", encoding="cp1252") as file:
+        print(fit, fit.summary(), file=file)
+    assert (tmp_path / "summary.txt").read_text("ascii") == f"{fit} {fit.summary()}\n"
