@@ -183,15 +183,11 @@ def _observed(dtype: Any, truth: _Truth, numbers: Vector, times: Matrix) -> Arra
     random = np.random.default_rng([truth.seed, 2, int(numbers[0]), int(times[0, 0])])
     values = random.standard_normal(beta.shape, np.float32).astype(dtype, copy=False)
     eta = beta[0] + np.einsum("pst,pst->st", beta[1:], values[1:])
-    mean = FAMILIES[truth.family].mean(eta if truth.family == "gaussian" else eta.astype(float))
-    if truth.family == "gaussian":
-        values[0] = mean + np.sqrt(truth.dispersion) * values[0]
-    elif truth.family == "binomial":
-        values[0] = random.random(mean.shape) < mean
+    family = FAMILIES[truth.family]
+    if family.linear:
+        values[0] = eta + np.sqrt(truth.dispersion) * values[0]
     else:
-        if truth.family == "negative_binomial" and truth.dispersion:
-            mean *= random.gamma(1 / truth.dispersion, truth.dispersion, mean.shape)
-        values[0] = random.poisson(np.minimum(mean, 1e15))
+        values[0] = family.draw(random, family.mean(eta.astype(float)), truth.dispersion)
     if truth.missing:
         values[0][random.random(eta.shape, np.float32) < truth.missing] = np.nan
     return values

@@ -33,14 +33,14 @@ def report(
     extent: Extent,
 ) -> Fit:
     """Return the fit. `constant` is the part of l that only the weights and y decide."""
-    point, family = outcome.found.point, design.coding.schema.family
+    point, family = outcome.found.point, design.family
     problem, layout = point.model.problem, design.layout
     posterior, whole = summarise(point, outcome.found.doubtful, int(options.seed))
     count, freedom = problem.observations, max(problem.observations - whole.edf, 1e-9)
     penalty = point.ridge @ point.estimate**2
     # X was scaled to unit spread, and l is for X as given.
     constant -= np.log(design.coding.spread).sum()
-    if family == "gaussian":
+    if family.linear:
         dispersion, deviance = point.variance, max(point.residual - penalty, 0.0)
         loglik = problem.loglik(whole.logdet, point.residual) + constant
         null = problem.total - problem.score[0] ** 2 / problem.gram.border[0, 0]
@@ -48,7 +48,7 @@ def report(
         dispersion, deviance, null = outcome.dispersion, outcome.deviance, outcome.null_deviance
         laplace = layout.fixed * np.log(2 * np.pi) - penalty - whole.logdet
         loglik = outcome.loglik + 0.5 * laplace + constant
-    size = layout.fixed + (family in ("gaussian", "negative_binomial"))
+    size = layout.fixed + (family.linear or family.shape is not None)
     size += sum(parameters(layout, term, point.model.positive) for term in point.model.terms)
     solved = whole.converged and outcome.found.settled
     if not solved:
@@ -58,11 +58,13 @@ def report(
             "repeat each other are the usual cause: centre the covariates, give a covariate that "
             "varies only in space or only in time fewer processes in terms, or lower the ranks."
         )
-    if family == "poisson" and outcome.pearson / freedom > _OVERDISPERSED + 5 / np.sqrt(freedom):
+    if family.overdispersed_as and outcome.pearson / freedom > _OVERDISPERSED + 5 / np.sqrt(
+        freedom
+    ):
         warn(
             f"{design.coding.schema.y!r} is overdispersed: Pearson's χ² is "
             f"{outcome.pearson / freedom:.2f} times its degrees of freedom, so intervals are too "
-            "narrow and false terms are likely. Use family='negative_binomial'."
+            f"narrow and false terms are likely. Use family={family.overdispersed_as!r}."
         )
     figures = Figures(
         nobs=count,
@@ -77,9 +79,7 @@ def report(
     )
     selected = zip(point.model.terms, point.thetas, point.model.spectra, strict=True)
     prior = {t: float(point.variance * np.sum(prior_sd(a, b) ** 2)) for t, a, b in selected}
-    model = Model(
-        design, posterior, prior, float(dispersion), freedom if family == "gaussian" else np.inf
-    )
+    model = Model(design, posterior, prior, float(dispersion), freedom if family.linear else np.inf)
     terms = _terms(design, candidates, point, outcome.found.gains)
     return Fit(model, terms, _fixed(model, problem.gram), figures, options, extent)
 

@@ -10,7 +10,7 @@ from dstvc.data.panel import Panel, observations_of
 from dstvc.errors import InputError, listed
 from dstvc.fitting import checks
 from dstvc.fitting.extent import extent_of
-from dstvc.fitting.iterate import gaussian
+from dstvc.fitting.iterate import gaussian, generalised
 from dstvc.fitting.report import report
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.margins import Margins
@@ -139,6 +139,25 @@ def summed(
     reader = Reader(panel, design, survey.count, progress)
     problem, extent = reader.start(survey).problem, extent_of(panel, survey)
     return Statistics(design, found, problem, survey.total("constant"), reader.exact, extent)
+
+
+def fit_panel(
+    panel: Panel,
+    survey: Survey,
+    design: Design,
+    found: list[Candidate],
+    options: Options,
+    progress: Progress,
+) -> Fit:
+    if design.family.linear:
+        statistics = summed(panel, survey, design, found, progress)
+        return fit_statistics(statistics, panel, found, options, progress)
+    checks.warn_of_origins(design, found)
+    reader = Reader(panel, design, survey.count, progress)
+    outcome = generalised(reader, design.rules(found, options, survey.count), survey)
+    with progress.stage("Measuring uncertainty"):
+        extent = extent_of(panel, survey)
+        return report(design, found, options, outcome, survey.total("constant"), extent)
 
 
 def fit_statistics(

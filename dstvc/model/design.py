@@ -8,6 +8,7 @@ import numpy as np
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.bases.product import Bases
 from dstvc.data.coding import Coding
+from dstvc.model.families import FAMILIES, Family
 from dstvc.model.layout import Layout, Term
 from dstvc.select.selection import Rules
 from dstvc.spec.options import Options, kept_pairs
@@ -25,6 +26,10 @@ class Design:
     @cached_property
     def layout(self) -> Layout:
         return Layout(len(self.coding.centre), len(self.varying), self.bases)
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.coding.schema.family]
 
     @cached_property
     def names(self) -> list[str]:

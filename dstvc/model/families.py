@@ -7,16 +7,38 @@ response's histogram gives. The negative binomial's variance is μ + dispersion 
 import numpy as np
 from scipy import special
 
-from dstvc.arrays import Array
+from dstvc.arrays import Array, Vector
 from dstvc.errors import unknown
+from dstvc.model.quantiles import count_quantile, success_quantile
 
 _MOST_ETA = 200.0
 
 
 class Family:
-    """The Gaussian family, whose methods the others replace."""
+    """The Gaussian family, whose methods the others replace.
+
+    A `linear` family is fitted by least squares, with σ² for its scale. Another may have a `shape`:
+    the start of a dispersion that passes estimate. y lies within `support`.
+    """
 
     name = "gaussian"
+    linear = True
+    shape: float | None = None
+    support = -np.inf, np.inf
+    overdispersed_as: str | None = None  # the family to take if y varies more than this one allows
+
+    def start(self, y: Array, weight: Array, typical: Array) -> Array:
+        """Return means to start from: between y and the mean of the model without covariates."""
+        return np.asarray((y + typical) / 2)
+
+    def draw(self, random: np.random.Generator, mean: Array, dispersion: float) -> Array:
+        return np.asarray(mean + np.sqrt(dispersion) * random.standard_normal(mean.shape))
+
+    def quantile(
+        self, share: float, eta: Vector, variance: Vector, weight: Vector, dispersion: float
+    ) -> Vector:
+        """Return a quantile of y, where η is normal with this mean and variance."""
+        return np.asarray(eta + special.ndtri(share) * np.sqrt(variance + dispersion / weight))
 
     def mean(self, eta: Array) -> Array:
         return eta
@@ -47,6 +69,17 @@ class Family:
 
 class Poisson(Family):
     name = "poisson"
+    linear = False
+    support = 0, np.inf
+    overdispersed_as: str | None = "negative_binomial"
+
+    def draw(self, random: np.random.Generator, mean: Array, dispersion: float) -> Array:
+        return np.asarray(random.poisson(np.minimum(mean, 1e15)))
+
+    def quantile(
+        self, share: float, eta: Vector, variance: Vector, weight: Vector, dispersion: float
+    ) -> Vector:
+        return count_quantile(share, eta, variance, 0.0 if self.shape is None else dispersion)
 
     def mean(self, eta: Array) -> Array:
         return np.asarray(np.exp(np.clip(eta, -_MOST_ETA, _MOST_ETA)))
@@ -69,6 +102,13 @@ class Poisson(Family):
 
 class NegativeBinomial(Poisson):
     name = "negative_binomial"
+    shape = 0.3
+    overdispersed_as = None
+
+    def draw(self, random: np.random.Generator, mean: Array, dispersion: float) -> Array:
+        if dispersion:
+            mean = mean * random.gamma(1 / dispersion, dispersion, mean.shape)
+        return super().draw(random, mean, dispersion)
 
     def kernel(self, y: Array, eta: Array, mean: Array, dispersion: float) -> Array:
         return np.asarray(y * eta - (y + 1 / dispersion) * np.log1p(dispersion * mean))
@@ -87,6 +127,20 @@ class NegativeBinomial(Poisson):
 
 class Binomial(Family):
     name = "binomial"
+    linear = False
+    support = 0, 1
+
+    def start(self, y: Array, weight: Array, typical: Array) -> Array:
+        return np.asarray((weight * y + typical) / (weight + 1))
+
+    def draw(self, random: np.random.Generator, mean: Array, dispersion: float) -> Array:
+        return np.asarray(random.random(mean.shape) < mean)
+
+    def quantile(
+        self, share: float, eta: Vector, variance: Vector, weight: Vector, dispersion: float
+    ) -> Vector:
+        trials = np.maximum(np.rint(weight), 1)
+        return np.asarray(success_quantile(share, eta, variance, trials) / trials)
 
     def mean(self, eta: Array) -> Array:
         return np.asarray(1 / (1 + np.exp(-np.clip(eta, -_MOST_ETA, 35))))

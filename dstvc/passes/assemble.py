@@ -78,7 +78,7 @@ def problem_at(design: Design, gram: Gram, sums: Sums, point: Vector | None) -> 
     An inexact Gram matrix then errs only in proportion to the distance from that point.
     """
     score, total = score_of(design, sums), float(sums.totals["squares"])
-    known = design.coding.schema.family != "gaussian"
+    known = not design.family.linear
     residual = Problem(gram, score, total, int(sums.totals["count"]), known)
     return residual if point is None else residual.less(-point)
 

@@ -1,6 +1,6 @@
 """What a task sums over its tile. Z is never formed: all comes from products on the margins.
 
-Covariates are centred and scaled here, and `to_problem` restores their origin on the driver.
+Covariates are centred and scaled here, and `assemble` restores their origin on the driver.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,6 @@ from dstvc.data.coding import centred
 from dstvc.data.tile import Tile
 from dstvc.model.design import Design
 from dstvc.model.dispersion import dispersion_sums
-from dstvc.model.families import FAMILIES
 from dstvc.passes.weights import WeightSums, WeightTally
 from dstvc.runtime.heap import scratch_room
 
@@ -101,11 +100,11 @@ def _working(
 ) -> tuple[Array | None, Array, dict[str, object]]:
     """Return the working weight (None for 1), the weighted working residual, and some sums."""
     coding = request.design.coding
-    schema = coding.schema
+    schema, family = coding.schema, request.design.family
     weight = None if schema.weights is None else centred(slab.values[schema.weights], 0, mask)
     offset = None if schema.offset is None else centred(slab.values[schema.offset], 0, mask)
     found: dict[str, object] = {"count": np.count_nonzero(mask)}
-    if schema.family == "gaussian":
+    if family.linear:
         residual = centred(slab.values[schema.y], coding.level, mask)
         for part in offset, eta:
             if part is not None:
@@ -113,15 +112,11 @@ def _working(
         weighted = residual if weight is None else weight * residual
         return weight, weighted, found | {"squares": np.vdot(weighted, residual)}
 
-    family, dispersion = FAMILIES[schema.family], request.dispersions[0]
+    dispersion = request.dispersions[0]
     y, prior = centred(slab.values[schema.y], 0, mask), mask * 1.0 if weight is None else weight
     base = np.asarray(coding.level if offset is None else coding.level + offset)
     if eta is None:
-        mean = (
-            (prior * y + family.mean(base)) / (prior + 1)
-            if family.name == "binomial"
-            else (y + family.mean(base)) / 2
-        )
+        mean = family.start(y, prior, family.mean(base))
         information, score = family.working(y, mean, dispersion)
         score = score + information * (family.link(mean) - base)
     else:
@@ -131,7 +126,7 @@ def _working(
         found["kernel"] = [
             np.vdot(prior, family.kernel(y, eta, mean, a)) for a in request.dispersions
         ]
-        if family.name == "negative_binomial":
+        if family.shape is not None:
             found["dispersion"] = dispersion_sums(y, mean, prior, dispersion)
     if offset is not None:
         null_eta = base + request.null

@@ -72,7 +72,7 @@ def checks(fit: "Fit", data: Any) -> xr.Dataset:
         if taken.count(name) > 1:
             raise InputError(f"The result needs the name {name!r}. Rename it in the data.")
     result = xr.merge(parts, join="exact", compat="equals", combine_attrs="drop_conflicts")
-    if schema.family == "gaussian" and schema.y in schema.units and not schema.weights:
+    if model.design.family.linear and schema.y in schema.units and not schema.weights:
         for name in {"rmse", "rmse_by_site", "rmse_by_time"} & set(result):
             result[name].attrs["units"] = schema.units[schema.y]
     return result

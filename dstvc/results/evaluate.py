@@ -10,7 +10,6 @@ from dstvc.arrays import Array, Mask, Matrix, Vector
 from dstvc.bases.frame import Frame
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
-from dstvc.model.families import FAMILIES
 from dstvc.model.layout import SPACE, Term
 from dstvc.results.intervals import predictive_bounds, wald
 from dstvc.results.model import Loadings, Model
@@ -101,10 +100,10 @@ class _Slab:
         schema = self.model.design.coding.schema
         self._refuse_infinite(schema.y)
         y = self.tile.values[schema.y].astype(float)
-        most = 1 if schema.family == "binomial" else np.inf
-        if schema.family != "gaussian" and ((y < 0) | (y > most)).any():
+        least, most = self.model.design.family.support
+        if ((y < least) | (y > most)).any():
             raise InputError(
-                f"{schema.y!r} has values outside [0, {most}], the range of "
+                f"{schema.y!r} has values outside [{least}, {most}], the range of "
                 f"family={schema.family!r}. Correct them, or set them to NaN."
             )
         return y
@@ -209,8 +208,8 @@ def samples(
 
 
 def predictions(scale: str, tile: Tile, model: Model) -> Array:
-    family = FAMILIES[model.design.coding.schema.family if scale == "response" else "gaussian"]
-    return _over_slabs(tile, model, 1, lambda slab: [family.mean(slab.eta)])
+    mean = model.design.family.mean if scale == "response" else np.asarray
+    return _over_slabs(tile, model, 1, lambda slab: [mean(slab.eta)])
 
 
 def residuals(tile: Tile, model: Model, *, weighted: bool = False) -> Array:
@@ -218,13 +217,13 @@ def residuals(tile: Tile, model: Model, *, weighted: bool = False) -> Array:
 
     Gaussian residuals are in y's units, unless `weighted` asks for the root of the weight too.
     """
-    schema = model.design.coding.schema
+    family = model.design.family
 
     def evaluate(slab: _Slab) -> list[Array]:
         y, root = slab.y, np.sqrt(slab.weight)
-        if schema.family == "gaussian":
+        if family.linear:
             return [(y - slab.eta) * (root if weighted else np.sign(root))]
-        return [root * FAMILIES[schema.family].residual(y, slab.eta, model.dispersion)]
+        return [root * family.residual(y, slab.eta, model.dispersion)]
 
     return _over_slabs(tile, model, 1, evaluate)
 

@@ -45,6 +45,10 @@ class Model:
         """The varying covariates with a selected term."""
         return {term.covariate for term in self.prior_variance}
 
+    def freedom_of(self, k: int) -> float:
+        """Return the degrees of freedom of Student's t for the coefficient of column k of X."""
+        return self.freedom
+
     def everywhere(self, values: Array) -> Array:
         """Return values for the model's columns as values for all columns of the layout."""
         result = np.zeros((*values.shape[:-1], self.design.layout.size), values.dtype)

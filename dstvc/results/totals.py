@@ -12,7 +12,6 @@ from scipy.spatial import KDTree
 from dstvc.arrays import Array, Matrix, Vector
 from dstvc.bases.points import distinct
 from dstvc.data.tile import Tile
-from dstvc.model.families import FAMILIES
 from dstvc.results import evaluate
 from dstvc.results.model import Model
 
@@ -159,10 +158,10 @@ def _pearson(tile: Tile, model: Model, residual: Array) -> Array:
     That of a deviance residual follows the fitted mean, and would pass for dependence.
     """
     schema = model.design.coding.schema
-    if schema.family == "gaussian":
+    if model.design.family.linear:
         return residual
     mean = evaluate.predictions("response", tile, model)[0]
     y = tile.values[schema.y].astype(float)
-    information, score = FAMILIES[schema.family].working(y, mean, model.dispersion)
+    information, score = model.design.family.working(y, mean, model.dispersion)
     weight = 1.0 if schema.weights is None else tile.values.get(schema.weights, 1.0)
     return np.asarray(score * np.sqrt(weight / np.maximum(information, 1e-100)))
