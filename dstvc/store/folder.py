@@ -15,6 +15,8 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import fsspec
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from fsspec.implementations.dirfs import DirFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
 from dstvc.errors import InputError, listed
@@ -34,13 +36,18 @@ class Folder:
 
     def __init__(self, store: Any, storage_options: dict[str, Any] | None) -> None:
         if isinstance(store, fsspec.FSMap):
-            self._fs, path, self._name = store.fs, store.root, store.fs.unstrip_protocol(store.root)
+            self._fs, path = _unwrapped(store.fs, store.root)
+            self._name = self._fs.unstrip_protocol(path)
+        elif isinstance(store, DirFileSystem):
+            self._fs, path = _unwrapped(store, "")
+            self._name = self._fs.unstrip_protocol(path)
         elif isinstance(store, str | os.PathLike) and os.fspath(store):
             self._name = os.fspath(store)
             try:
-                self._fs, path = fsspec.url_to_fs(self._name, **(storage_options or {}))
+                opened = fsspec.url_to_fs(self._name, **(storage_options or {}))
             except (ValueError, ImportError) as error:
                 raise InputError(f"The store {self._name!r} cannot be opened: {error}") from error
+            self._fs, path = _unwrapped(*opened)
         else:
             raise InputError(f"The store is {store!r}. Give a folder's path, or an fsspec URL.")
         self._path = path.rstrip("/")
@@ -220,6 +227,15 @@ class Folder:
         except Exception as error:
             error.add_note(f"The store {self._name!r} could not be {done}.")
             raise
+
+
+def _unwrapped(fs: Any, path: str) -> tuple[Any, str]:
+    """Return the file system below any that only pass calls on. They all pose as object stores."""
+    if isinstance(fs, DirFileSystem):
+        return _unwrapped(fs.fs, f"{fs.path.rstrip('/')}/{path}" if fs.path else path)
+    if isinstance(fs, AsyncFileSystemWrapper):
+        return _unwrapped(fs.sync_fs, path)
+    return fs, path
 
 
 def _fresh_name() -> str:

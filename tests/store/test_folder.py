@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+from fsspec.implementations.dirfs import DirFileSystem
 
 import dstvc
 from dstvc.store.folder import Folder
@@ -247,3 +249,25 @@ def test_a_root_with_wrong_attributes_is_damaged(store, changes):
 def test_a_wrong_place_is_an_error_that_names_it(store, message):
     with pytest.raises(dstvc.InputError, match=message):
         dstvc.load(store)
+
+
+def below(folder):
+    return DirFileSystem(str(folder), fsspec.filesystem("file"))
+
+
+WRAPPED = {
+    "a mapper": lambda root: below(root).get_mapper("a/fit.zarr"),
+    "a mapper of the root": lambda root: below(root / "a/fit.zarr").get_mapper(),
+    "the file system": lambda root: below(root / "a/fit.zarr"),
+    "one in another": lambda root: DirFileSystem("a", below(root)).get_mapper("fit.zarr"),
+    "asynchronous": lambda root: AsyncFileSystemWrapper(below(root)).get_mapper("a/fit.zarr"),
+    "cached": lambda root: f"simplecache::file://{root}/a/fit.zarr",
+}
+
+
+@pytest.mark.parametrize("wrap", WRAPPED.values(), ids=WRAPPED)
+def test_a_local_folder_behind_another_file_system_is_saved_to_and_over(wrap, old, new, tmp_path):
+    for fit in old, new:
+        fit.save(wrap(tmp_path))
+        assert dstvc.load(wrap(tmp_path)).bic == dstvc.load(tmp_path / "a/fit.zarr").bic == fit.bic
+    assert len(list((tmp_path / "a/fit.zarr").iterdir())) == 2
