@@ -1,52 +1,85 @@
-"""Naming the chunk that a failed pass could not read. Codecs and stores seldom say."""
+"""After a failed pass: finding the chunk that cannot be read. Codecs and stores seldom say."""
 
-from concurrent.futures import CancelledError
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+from time import sleep
 from typing import Any
 
 import dask
 import dask.array as da
 import numpy as np
-from distributed import KilledWorker
 
+from dstvc.data.cube import Cube
 from dstvc.data.panel import Panel
 from dstvc.errors import InputError
 
+PAUSES = (0.25, 1.0, 4.0)  # seconds before each further read of a chunk that fails
 
-def find_unreadable(panel: Panel, error: Exception) -> InputError | None:
-    """Return an error that names a chunk which cannot be read, or None if all can be."""
-    if isinstance(error, KilledWorker | CancelledError | MemoryError):
-        return None
-    for label, collection in panel.lazy_pieces().items():
-        is_array = isinstance(collection, da.Array)
-        # Optimising a table would fuse its partitions, and so change their numbers.
-        delayed = collection.to_delayed(optimize_graph=is_array)
-        pieces = list(delayed.ravel() if is_array else delayed)
-        start, stop = 0, len(pieces)
+
+@dataclass(frozen=True)
+class _Piece:
+    """A chunk or a partition. `span` is a sentence on where it lies, if that is known."""
+
+    name: str
+    span: str
+    delayed: Any
+
+
+def await_readable(panel: Panel, tiles: Sequence[int] | None, error: Exception) -> None:
+    """Return once the chunks of these tiles, or of all, can be read. Else raise, and name one."""
+    for pieces in _pieces(panel, tiles):
         if _failure(pieces) is None:
             continue
-        while stop - start > 1:
-            middle = (start + stop) // 2
-            start, stop = (
-                (middle, stop) if _failure(pieces[start:middle]) is None else (start, middle)
-            )
-        if (cause := _failure(pieces[start:stop])) is None:
-            return None
-        place, span = f"Partition {start}", ""
-        if is_array:
-            number = tuple(map(int, np.unravel_index(start, collection.numblocks)))
-            edges = zip(collection.chunks, number, strict=True)
-            ranges = ", ".join(f"{sum(sizes[:i])}:{sum(sizes[: i + 1])}" for sizes, i in edges)
-            place, span = f"Chunk {number}", f"It holds the positions [{ranges}]. "
-        return InputError(
-            f"{place} of {label} cannot be read: {type(cause).__name__}: {cause}. "
-            f"{span}Restore or rewrite it. Nothing was fitted."
-        )
-    return None
+        while len(pieces) > 1:
+            half = len(pieces) // 2
+            pieces = pieces[half:] if _failure(pieces[:half]) is None else pieces[:half]
+        for pause in PAUSES:
+            sleep(pause)
+            if (cause := _failure(pieces)) is None:
+                return
+        raise InputError(
+            f"{pieces[0].name} cannot be read: {type(cause).__name__}: {cause}. {pieces[0].span}"
+            f"It failed for {sum(PAUSES):.0f} s. If its store can be reached, restore or rewrite "
+            "it. Nothing was fitted."
+        ) from error
 
 
-def _failure(pieces: list[Any]) -> Exception | None:
+def _pieces(panel: Panel, tiles: Sequence[int] | None) -> Iterator[list[_Piece]]:
+    """Yield, for each lazy variable, the pieces that the tiles read."""
+    for label, collection in panel.lazy_pieces().items():
+        if isinstance(collection, da.Array):
+            assert isinstance(panel, Cube)
+            whole = [tuple(map(range, collection.shape))]
+            yield _chunks(label, collection, panel.spans(tiles)[label] if tiles else whole)
+        else:
+            # Optimising a table would fuse its partitions, and so change their numbers.
+            parts = collection.to_delayed(optimize_graph=False)
+            same = tiles and len(collection.to_delayed()) == len(parts)
+            numbers = sorted(set(tiles or ())) if same else range(len(parts))
+            yield [_Piece(f"Partition {i} of {label}", "", parts[i]) for i in numbers]
+
+
+def _chunks(label: str, array: Any, spans: list[tuple[range, ...]]) -> list[_Piece]:
+    edges, delayed = [np.cumsum([0, *sizes]) for sizes in array.chunks], array.to_delayed()
+    numbers: set[tuple[int, ...]] = set()
+    for span in spans:
+        touched = [
+            range(np.searchsorted(e, part.start, "right") - 1, np.searchsorted(e, part.stop))
+            for e, part in zip(edges, span, strict=True)
+        ]
+        numbers.update(product(*touched))
+    pieces = []
+    for number in sorted(numbers):
+        ranges = ", ".join(f"{e[i]}:{e[i + 1]}" for e, i in zip(edges, number, strict=True))
+        where = f"It holds the positions [{ranges}]. "
+        pieces.append(_Piece(f"Chunk {number} of {label}", where, delayed[number]))
+    return pieces
+
+
+def _failure(pieces: list[_Piece]) -> Exception | None:
     try:
-        dask.compute([dask.delayed(_touch, pure=False)(piece) for piece in pieces])
+        dask.compute([dask.delayed(_touch, pure=False)(piece.delayed) for piece in pieces])
     except Exception as error:
         return error
     return None

@@ -1,26 +1,49 @@
 """The one place that runs passes: on an active client, or else on Dask's current scheduler."""
 
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
-import dask
 import distributed
-from dask.callbacks import Callback
 
 from dstvc.data.panel import Panel
+from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
-from dstvc.runtime.faults import find_unreadable
-from dstvc.runtime.interrupts import workers_spared
+from dstvc.runtime.attempts import Attempt
+from dstvc.runtime.checksums import Checksums, check_unchanged, checksums_of, merge_checksums
+from dstvc.runtime.cluster import VERSION, check_installed, check_version
+from dstvc.runtime.faults import await_readable
 from dstvc.runtime.progress import Progress
-from dstvc.runtime.sharing import active_client, share
+from dstvc.runtime.running import running
+from dstvc.runtime.sharing import active_client, kept_on_cluster, share
 from dstvc.runtime.threads import one_blas_thread
+from dstvc.runtime.tree import Tree
 
 __all__ = ["run_pass", "share"]
 
-_FAN_IN = 4
+logger = logging.getLogger("dstvc")
+
+_ATTEMPTS = 4  # in a row that finish no further tile
+_NO_READ = "This arose in dstvc's own work on data that had been read."
 
 Result = TypeVar("Result")
+
+
+@dataclass
+class _History:
+    """What a panel's passes leave for the next: the first one's checksums, and sent values."""
+
+    checksums: Checksums | None = None
+    sent: list[Any] = field(default_factory=list)
+
+
+_histories: WeakKeyDictionary[Panel, _History] = WeakKeyDictionary()
 
 
 def run_pass(
@@ -31,59 +54,80 @@ def run_pass(
     progress: Progress,
     stage: str,
 ) -> Result:
-    """Return `function(tile, argument)` of all tiles, merged in a fixed order."""
-    parts = panel.tasks(function, share(argument))
-    groups = parts = _merged(parts, merge)
-    while len(parts) > 1:
-        parts = _merged(parts, merge)
-    client = active_client()
-    try:
-        with (
-            workers_spared(),
-            one_blas_thread(),
-            progress.bar(stage, len(groups)) as advance,
-        ):
-            run = _locally if client is None else _on_cluster
-            result: Result = run(client, parts[0], groups, advance)
-    except InputError:
-        raise
-    except Exception as error:
-        if (fault := find_unreadable(panel, error)) is not None:
-            raise fault from error
-        raise
+    """Return `function(tile, argument)` of all tiles, merged in a fixed order.
+
+    Failed reads are tried again, so neither function may change what it is given. It is an error
+    if the data is not what the first pass over this `panel` read.
+    """
+    history = _histories.setdefault(panel, _History())
+    with running():
+        with kept_on_cluster() as sent:
+            tiles = panel.tasks(partial(_on_tile, VERSION, panel.schema, function), share(argument))
+        history.sent = sent
+        tree = Tree(tiles, partial(_on_parts, merge))
+        with progress.bar(stage, len(tree.groups)) as advance:
+            found: tuple[Result, Checksums] = _completed(panel, tree, advance)
+    result, checksums = found
+    history.checksums = history.checksums or checksums
+    check_unchanged(panel, history.checksums, checksums)
     return result
 
 
-def _merged(parts: list[Any], merge: Callable[..., Any]) -> list[Any]:
-    task = dask.delayed(merge, pure=False)
-    groups = [parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN)]
-    return [task(group) if len(group) > 1 else group[0] for group in groups]
+def _completed(panel: Panel, tree: Tree, advance: Callable[[], object] | None) -> Any:
+    client, idle, counted = active_client(), 0, set()
+
+    def done(group: range) -> None:
+        if advance is not None and group not in counted:
+            counted.add(group)
+            advance()
+
+    while True:
+        attempt, before = Attempt(tree, done), tree.finished
+        try:
+            return attempt.locally() if client is None else attempt.on_cluster(client)
+        except (InputError, CancelledError, MemoryError, Warning):
+            raise
+        except Exception as error:
+            if _NO_READ in getattr(error, "__notes__", ()):
+                raise
+            if client is not None:
+                check_installed(client)  # workers may have joined since the fit began
+            if isinstance(error, distributed.KilledWorker):
+                error.add_note("A worker dies if it runs out of memory, or cannot import dstvc.")
+                raise
+            idle = 1 if tree.finished > before else idle + 1
+            last = idle == _ATTEMPTS
+            await_readable(panel, None if last else attempt.suspects, error)
+            if last:
+                error.add_note(f"dstvc tried {_ATTEMPTS} times to read the data.")
+                raise
+            logger.info("Reading again after %s: %s", type(error).__name__, error)
 
 
-def _locally(_: None, total: Any, groups: list[Any], advance: Callable[[], object] | None) -> Any:
-    if advance is None:
-        return total.compute()
-    keys = {group.key for group in groups}
-    with Callback(posttask=lambda key, *_: advance() if key in keys else None):
-        return total.compute()
+def _on_tile(
+    version: str, schema: Schema, function: Callable[[Tile, Any], Result], tile: Tile, argument: Any
+) -> tuple[Result, Checksums]:
+    check_version(version)
+    with _working():
+        checksums = checksums_of(tile, schema)
+        return function(tile, argument), checksums
 
 
-def _on_cluster(
-    client: Any, total: Any, groups: list[Any], advance: Callable[[], object] | None
-) -> Any:
-    # Futures on the groups themselves would keep all of their results in memory.
-    marks = [] if advance is None else [dask.delayed(_done, pure=False)(g) for g in groups]
-    futures = client.compute([total, *marks])
+def _on_parts(
+    merge: Callable[[list[Result]], Result], parts: list[tuple[Result, Checksums]]
+) -> tuple[Result, Checksums]:
+    with _working():
+        return merge([part[0] for part in parts]), merge_checksums([part[1] for part in parts])
+
+
+@contextmanager
+def _working() -> Iterator[None]:
+    """Limit BLAS in a task's own thread, and mark the errors that reading again cannot cure."""
     try:
-        for future in distributed.as_completed(futures[1:]):
-            future.result()
-            if advance is not None:
-                advance()
-        return futures[0].result()
-    except BaseException:
-        client.cancel(futures)
+        with one_blas_thread():
+            yield
+    except InputError:
         raise
-
-
-def _done(_: Any) -> None:
-    return None
+    except Exception as error:
+        error.add_note(_NO_READ)
+        raise

@@ -6,13 +6,18 @@ computed there alone, like a persisted collection.
 
 import hashlib
 import pickle
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 from uuid import uuid4
 
+import cloudpickle
 import dask
 import dask.array as da
 import distributed
 import numpy as np
+import xarray as xr
 
 from dstvc.arrays import Array
 
@@ -22,10 +27,13 @@ _PIECE = 2**22
 # Dask's only word on a result that has outlived its client is the name of the key that it misses.
 _PIECE_NAME = "sent_to_the_client_that_was_active_when_this_result_was_made"
 
+_kept: ContextVar[list[Any] | None] = ContextVar("kept", default=None)
+
 
 def active_client() -> Any:
     """Return the client that `compute` would use, or None."""
     scheduler = dask.config.get("scheduler", None)
+    scheduler = getattr(scheduler, "__self__", scheduler)  # `client.get` stands for its client
     if isinstance(scheduler, distributed.Client):
         return scheduler
     if scheduler not in (None, "dask.distributed", "distributed"):
@@ -60,6 +68,29 @@ def share_array(values: Array, chunks: tuple[tuple[int, ...], ...]) -> Any:
     return da.block(blocks.tolist())
 
 
+def would_swell_graph(variable: xr.Variable) -> bool:
+    """Return whether a variable without chunks is large and in memory, not waiting in its file.
+
+    Its pickle tells, which is what a graph would hold. Arrays are measured there, and not copied.
+    """
+    buffers: list[pickle.PickleBuffer] = []
+    size = len(cloudpickle.dumps(variable, protocol=5, buffer_callback=buffers.append))
+    size += sum(memoryview(buffer).nbytes for buffer in buffers)
+    # Packed values take as little as an eighth of the bytes that they unpack to.
+    return size * _ARRAYS_IN_GRAPH > MOST_IN_GRAPH and size * 8 >= variable.nbytes
+
+
+@contextmanager
+def kept_on_cluster() -> Iterator[list[Any]]:
+    """Yield a list of what the block sends. While it lives, nothing in it is sent again."""
+    futures: list[Any] = []
+    token = _kept.set(futures)
+    try:
+        yield futures
+    finally:
+        _kept.reset(token)
+
+
 def _sent(client: Any, content: bytes) -> Any:
     """Send a pickle in pieces, each as a task, which the scheduler can run again.
 
@@ -70,6 +101,8 @@ def _sent(client: Any, content: bytes) -> Any:
         client.submit(bytes, content[start : start + _PIECE], key=f"{_PIECE_NAME}-{token}-{start}")
         for start in range(0, len(content), _PIECE)
     ]
+    if (kept := _kept.get()) is not None:
+        kept += pieces
     return dask.delayed(_rebuilt, pure=False)(*pieces, dask_key_name=f"shared-{token}")
 
 

@@ -15,18 +15,18 @@ class Cluster:
     def __init__(self, folders):
         self._folders, self._processes, self.workers = folders, [], {}
 
-    def start(self):
+    def start(self, *options):
         file = self._folders.mktemp("address") / "scheduler.json"
-        scheduler = self._run("scheduler", "--port", "0", "--scheduler-file", str(file))
+        scheduler = self._run("scheduler", "--port", "0", "--scheduler-file", str(file), *options)
         while not (file.exists() and file.read_text().endswith("}")):
             assert scheduler.poll() is None
             time.sleep(0.05)
         self.address = json.loads(file.read_text())["address"]
 
-    def add_worker(self):
+    def add_worker(self, *more):
         name = f"worker-{len(self._processes)}"
         options = "--name", name, "--nthreads", "1", "--no-nanny", "--memory-limit", "0"
-        self.workers[name] = self._run("worker", self.address, *options)
+        self.workers[name] = self._run("worker", self.address, *options, *more)
         return name
 
     def kill(self, name):
@@ -57,6 +57,13 @@ def cluster(tmp_path_factory):
         yield cluster
     finally:
         cluster.close()
+
+
+@pytest.fixture
+def unstarted(tmp_path_factory):
+    cluster = Cluster(tmp_path_factory)
+    yield cluster
+    cluster.close()
 
 
 @pytest.fixture

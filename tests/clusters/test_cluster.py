@@ -1,10 +1,13 @@
 import _thread
 import logging
+import os
 import pickle
 import signal
 import threading
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import cloudpickle
 import dask
@@ -13,9 +16,11 @@ import numpy as np
 import pytest
 import s3fs
 import xarray as xr
-from distributed import Event
+from distributed import Client, Event, worker_client
 
 import dstvc
+from dstvc.runtime.sharing import active_client
+from tests.passes.stores import at_stage, hooked
 from tests.store.panels import COARSE, MODEL, assert_agree, coarsen, panel
 
 pytestmark = pytest.mark.filterwarnings("error:Sending large graph")
@@ -24,11 +29,12 @@ pytestmark = pytest.mark.filterwarnings("error:Sending large graph")
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
     monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**10)
+    monkeypatch.setattr("dstvc.runtime.faults.PAUSES", (0, 0, 0))
 
 
 @pytest.fixture(scope="module")
 def data():
-    return panel()[["y", "x"]]
+    return panel()[["y", "x"]].drop_attrs()  # as in a table
 
 
 @pytest.fixture(scope="module")
@@ -89,14 +95,14 @@ def test_a_coarse_mesh_gives_one_fit_and_sends_back_less_than_the_data(client, m
     data = panel(sites=4000, times=12)[["y", "x"]]
     with dask.config.set(scheduler="threads"):
         reference = dstvc.fit(data, **COARSE)
-    sizes, result = [], dstvc.runtime.graph._on_cluster
+    sizes, result = [], dstvc.runtime.attempts.Attempt.on_cluster
 
     def measured(*arguments):
         found = result(*arguments)
         sizes.append(len(pickle.dumps(found)))
         return found
 
-    monkeypatch.setattr("dstvc.runtime.graph._on_cluster", measured)
+    monkeypatch.setattr("dstvc.runtime.attempts.Attempt.on_cluster", measured)
     fit = dstvc.fit(data.chunk(site=700, time=5), **COARSE)
     assert len(sizes) > 2
     assert max(sizes) < data.nbytes / 4
@@ -230,3 +236,131 @@ def test_an_unreadable_chunk_or_a_removed_store_on_s3_is_named(client, s3, data)
     files.rm("bucket/broken.zarr", recursive=True)
     with pytest.raises(dstvc.InputError, match=r"broken\.zarr"):
         dstvc.fit(opened, **MODEL)
+
+
+def test_fits_inside_tasks_finish_though_they_outnumber_the_threads(client, data):
+    def fit_shifted(shift, seceded):
+        with worker_client() if seceded else nullcontext():
+            fit = dstvc.fit(data.assign(y=data.y + shift * data.x).chunk(), **MODEL, terms="LM")
+        return fit.fixed["estimate"]["x"]
+
+    futures = client.map(fit_shifted, range(4), [False, False, False, True])
+    slopes = [future.result(timeout=120) for future in futures]
+    with dask.config.set(scheduler="threads"):
+        np.testing.assert_allclose(slopes, fit_shifted(0, False) + np.arange(4), rtol=1e-6)
+
+
+@pytest.mark.parametrize("by_get", [False, True], ids=["client", "get"])
+def test_a_client_that_is_not_the_default_runs_the_fit(cluster, data, by_get, monkeypatch):
+    wanted, driver = dstvc.fit(data, **MODEL, terms="LM"), os.getpid()
+
+    def away_from_the_driver(*_):
+        assert os.getpid() != driver
+
+    monkeypatch.setattr("dstvc.runtime.sharing.MOST_IN_GRAPH", 0)
+    with (
+        Client(cluster.address, set_as_default=False) as client,
+        dask.config.set(scheduler=client.get if by_get else client),
+    ):
+        assert active_client() is client
+        lazy = hooked(data, away_from_the_driver)
+        assert_agree(dstvc.fit(lazy, **MODEL, terms="LM", progress=not by_get), wanted)
+
+
+@pytest.mark.parametrize("times", [2, 6, 99])
+def test_a_cluster_tries_a_read_again_and_then_names_the_chunk(client, data, times, tmp_path):
+    def hook(name, number):
+        with open(tmp_path / f"{name}{number}", "a") as file:
+            file.write(".")
+            if (name, number) == ("x", (2, 1)) and file.tell() <= times:
+                raise ConnectionResetError("the line dropped")
+
+    lazy = hooked(data, hook)
+    if times == 99:
+        with pytest.raises(dstvc.InputError, match=r"Chunk \(2, 1\) of 'x'.*the line dropped"):
+            dstvc.accumulate(lazy, **MODEL, terms="LM")
+    else:
+        assert dstvc.accumulate(lazy, **MODEL, terms="LM").nobs == data.y.count()
+    reads = {file.name: file.stat().st_size for file in tmp_path.iterdir()}
+    if times != 6:  # which outlasts Dask's own retries, and costs the pass
+        assert reads.get("x(0, 0)", 0) <= (1 if times == 99 else 2)
+
+
+def test_a_chunk_lost_between_passes_on_a_cluster_is_an_error(client, data, tmp_path):
+    counts = data.assign(x=(3 * data.x).astype("int16")).chunk(site=12, time=9)
+    counts.to_zarr(tmp_path / "panel.zarr", consolidated=False)
+    with (
+        at_stage("Pass 1", (tmp_path / "panel.zarr/x/c/1/1").unlink),
+        pytest.raises(dstvc.InputError, match=r"^'x' in .*panel\.zarr changed between"),
+    ):
+        dstvc.fit(xr.open_zarr(tmp_path / "panel.zarr", consolidated=False), **MODEL)
+
+
+def test_loaded_data_is_sent_once_and_stays_out_of_the_graph(client, tmp_path, monkeypatch):
+    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**26)
+    data = panel(sites=100, times=8000)[["y", "x"]]
+    data.to_netcdf(tmp_path / "panel.nc")
+    uploads, submit = [], client.submit
+
+    def counted(*arguments, key):
+        uploads.append(key not in client.futures and len(arguments[1]))
+        return submit(*arguments, key=key)
+
+    monkeypatch.setattr(client, "submit", counted)
+    model = MODEL | {"time": dstvc.Linear("time", rank=4), "terms": "LM"}
+    loaded = dstvc.accumulate(xr.load_dataset(tmp_path / "panel.nc"), **model)
+    assert sum(uploads) == pytest.approx(data.y.nbytes + data.x.nbytes, rel=0.05)
+    uploads.clear()
+    with xr.open_dataset(tmp_path / "panel.nc") as waiting:
+        assert dstvc.accumulate(waiting, **model).nobs == loaded.nobs == data.y.count()
+    assert sum(uploads) < 0.05 * data.nbytes
+
+
+def on_workers(client, statement, workers=None):
+    client.run(exec, f"import dstvc, sys; {statement}", {}, workers=workers)
+
+
+def test_a_worker_with_another_version_is_named(client, data):
+    worker = min(client.nthreads())
+    on_workers(client, "dstvc.__version__ = '0.0.9'", [worker])
+    try:
+        with pytest.raises(
+            dstvc.InputError, match=rf"worker '{worker}', dstvc has the version 0.0.9"
+        ):
+            dstvc.fit(data, **MODEL)
+    finally:
+        on_workers(client, f"dstvc.__version__ = {dstvc.__version__!r}")
+
+
+def test_another_version_is_refused_on_a_worker_that_joins_during_the_fit(client, data):
+    change = "dstvc.runtime.cluster.VERSION = '0.0.9'"
+    try:
+        with (
+            at_stage("Pass 1", lambda: on_workers(client, change)),
+            pytest.raises(dstvc.InputError, match=r"a worker, dstvc has the version 0\.0\.9"),
+        ):
+            dstvc.fit(data, **MODEL)
+    finally:
+        on_workers(client, "dstvc.runtime.cluster.VERSION = dstvc.__version__")
+
+
+def test_workers_that_are_all_paused_are_reported_and_waited_for(client, data, monkeypatch):
+    def set_status(name, dask_worker):
+        dask_worker.status = type(dask_worker.status)[name]
+
+    def resume(message, *_):
+        told.append(str(message))
+        client.run(set_status, "running")
+
+    told = []
+    monkeypatch.setattr("dstvc.runtime.cluster._PATIENCE", 0.02)
+    client.run(set_status, "paused")
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", dstvc.FitWarning)
+            warnings.showwarning = resume
+            assert dstvc.accumulate(data, **MODEL, terms="LM").nobs == data.y.count()
+    finally:
+        client.run(set_status, "running")
+    assert len(told) == 1
+    assert told[0].startswith("Every worker is paused for want of memory")

@@ -1,16 +1,14 @@
 import logging
-import shutil
 from collections import Counter
 
 import dask
-import dask.dataframe as dd
 import numpy as np
 import pytest
 import xarray as xr
 
 import dstvc
-from dstvc.bases.mesh import plan_mesh
 from dstvc.data.cube import Cube
+from tests.passes.stores import netcdf_files
 from tests.store.panels import COARSE, MODEL, assert_agree, coarsen, panel
 
 
@@ -39,13 +37,6 @@ def sharded(data, folder):
     encoding = dict.fromkeys(data, {"chunks": (rows, 3), "shards": (3 * rows, 6)})  # noqa: RUF024
     data.to_zarr(folder, encoding=encoding, consolidated=False)
     return xr.open_zarr(folder, consolidated=False)
-
-
-def netcdf_files(data, folder):
-    for start in range(0, len(data.time), 2):
-        data.isel(time=slice(start, start + 2)).to_netcdf(folder / f"{start:02}.nc")
-    options = {"data_vars": "minimal", "coords": "minimal", "compat": "override"}
-    return xr.open_mfdataset(sorted(folder.glob("*.nc")), **options)
 
 
 FORMS = {
@@ -114,61 +105,3 @@ def test_a_pass_reads_each_chunk_once_in_tiles_of_a_good_size(case, chunks, capl
     cells = dask.compute(*cube.tasks(lambda tile, _: np.prod(tile.shape), None))
     assert sum(cells) == data.y.size
     assert 4 <= len(cells) <= 18
-
-
-@pytest.fixture
-def stored(tmp_path):
-    path = tmp_path / "panel.zarr"
-    panel()[["y", "x"]].chunk(site=6, time=6).to_zarr(path, consolidated=False)
-    return path, xr.open_zarr(path, consolidated=False)
-
-
-@pytest.mark.parametrize(
-    ("file", "place"), [("x/c/2/1", r"\(2, 1\) of 'x'"), ("east/c/3", r"\(3,\) of 'east'")]
-)
-def test_an_unreadable_chunk_is_named(stored, file, place):
-    path, data = stored
-    (path / file).write_bytes((path / file).read_bytes()[:-9])
-    with pytest.raises(dstvc.InputError, match=rf"Chunk {place} in .*panel\.zarr cannot be read"):
-        dstvc.fit(data, **MODEL)
-
-
-def test_a_store_that_is_gone_is_named(stored):
-    path, data = stored
-    shutil.rmtree(path)
-    with pytest.raises(dstvc.InputError, match=r"panel\.zarr"):
-        dstvc.fit(data, **MODEL)
-
-
-def test_a_chunk_that_vanishes_between_passes_is_an_error(stored, monkeypatch):
-    path, data = stored
-    monkeypatch.setattr(
-        "dstvc.passes.reader.plan_mesh",
-        lambda *given, fine: (path / "y/c/1/1").unlink() or plan_mesh(*given, fine=fine),
-    )
-    with pytest.raises(dstvc.InputError, match=r"panel\.zarr has \d+ complete cells now"):
-        dstvc.fit(data, **MODEL)
-
-
-def test_a_netcdf_file_that_is_gone_is_named(tmp_path):
-    data = netcdf_files(panel()[["y", "x"]], tmp_path)
-    data.close()
-    (tmp_path / "06.nc").unlink()
-    with data, pytest.raises(dstvc.InputError, match=r"Chunk \(0, 3\) of 'y'.*06\.nc") as caught:
-        dstvc.fit(data, **MODEL)
-    assert "positions [0:24, 6:8]" in str(caught.value)
-
-
-def test_an_unreadable_partition_is_named(tmp_path):
-    table = panel()[["y", "x"]].to_dataframe().reset_index()
-    dd.from_pandas(table, npartitions=4).to_parquet(tmp_path)
-    lazy = dd.read_parquet(tmp_path)
-    (tmp_path / "part.2.parquet").write_bytes(b"rubbish")
-    with pytest.raises(dstvc.InputError, match=r"Partition 2 of the table cannot be read"):
-        dstvc.fit(lazy, **MODEL)
-
-
-def test_a_fault_that_is_not_the_datas_is_raised_as_it_is(stored, monkeypatch):
-    monkeypatch.setattr("dstvc.fitting.statistics.survey_tile", lambda *_: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        dstvc.fit(stored[1], **MODEL)

@@ -1,0 +1,82 @@
+"""One attempt at a pass, on a scheduler in this process or on a cluster."""
+
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask
+import distributed
+from dask.callbacks import Callback
+
+from dstvc.runtime.cluster import as_finished
+from dstvc.runtime.tree import Tree
+
+_RETRIES = 3  # of a task on a cluster, at once
+_PRIORITY = 1  # inside a task: finish the fits that have begun before others begin
+
+
+@dataclass
+class Attempt:
+    """`done` is called with each finished group. `suspects` are tiles that may have failed."""
+
+    tree: Tree
+    done: Callable[[range], None]
+    suspects: list[int] = field(default_factory=list)
+
+    def locally(self) -> Any:
+        total, tasks = self.tree.build()
+        nodes, groups = {task.key: node for node, task in tasks.items()}, set(self.tree.groups)
+
+        def posttask(key: Hashable, result: Any, *_: Any) -> None:
+            if (node := nodes.get(key)) is not None:
+                self.tree.keep(node, result)
+                if node in groups:
+                    self.done(node)
+
+        def finish(_: Any, state: dict[str, Any], failed: bool) -> None:
+            for key in state.get("running", ()) if failed else ():
+                while key not in nodes and state["dependents"].get(key):
+                    key = next(iter(state["dependents"][key]))
+                if key in nodes:
+                    self.suspects.append(nodes[key].start)
+
+        # Registered callbacks are global, and the fits of other threads would take them.
+        return total.compute(callbacks=[*Callback.active, (None, None, None, posttask, finish)])
+
+    def on_cluster(self, client: Any) -> Any:
+        total, tasks = self.tree.build()
+        # Futures on the groups themselves would keep all of their results in memory.
+        marks = [dask.delayed(_mark, pure=False)(tasks[group]) for group in self.tree.groups]
+        nested = _in_task()
+        futures = client.compute([total, *marks], retries=_RETRIES, priority=_PRIORITY * nested)
+        groups = {f.key: group for f, group in zip(futures[1:], self.tree.groups, strict=True)}
+        # This gives up the task's thread while it waits, for the pass may need it.
+        seceded: AbstractContextManager[Any] = (
+            distributed.worker_client() if nested else nullcontext()
+        )
+        try:
+            with seceded:
+                for future in as_finished(client, futures):
+                    if (group := groups.get(future.key)) is None:
+                        continue
+                    if future.status in ("error", "cancelled"):
+                        self.suspects += group
+                        future.result()
+                    self.done(group)
+                return futures[0].result()
+        except BaseException:
+            client.cancel(futures)
+            raise
+
+
+def _in_task() -> bool:
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return False
+    return True
+
+
+def _mark(_: Any) -> None:
+    return None

@@ -1,0 +1,93 @@
+"""BLAS has one thread wherever a fit works, and afterwards what it had before."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import dask
+import pytest
+import sklearn.cluster  # noqa: F401  (loads a real OpenMP)
+from threadpoolctl import ThreadpoolController
+
+import dstvc
+from dstvc.fitting import statistics
+from dstvc.runtime.threads import each, one_blas_thread
+from tests.passes.stores import at_stage
+from tests.store.panels import MODEL, panel
+
+
+@pytest.fixture(params=["blas", "openmp"])
+def libraries(request, monkeypatch):
+    """OpenBLAS has a limit for the process. OpenMP stands for MKL, with one for each thread."""
+    found = ThreadpoolController().select(user_api=request.param)
+    assert len(found)
+    monkeypatch.setattr("dstvc.runtime.threads._libraries", lambda: found)
+    with ThreadPoolExecutor(1) as owner:
+        limit = owner.submit(found.limit, limits=3).result()
+    yield found
+    with ThreadPoolExecutor(1) as owner:
+        owner.submit(limit.restore_original_limits).result()
+
+
+def threads(libraries):
+    return {library["num_threads"] for library in libraries.info()}
+
+
+def raised_here(libraries):
+    """Give this thread three, as it would have on a machine with three cores."""
+    if threads(libraries) != {3} and libraries.info()[0]["user_api"] == "openmp":
+        libraries.limit(limits=3)
+
+
+def test_limits_that_overlap_hold_until_the_last_ends_and_then_lift(libraries):
+    with ThreadPoolExecutor(1) as a, ThreadPoolExecutor(1) as b:
+        limits = {a: one_blas_thread(), b: one_blas_thread()}
+        for thread in a, b:
+            thread.submit(raised_here, libraries).result()
+        for thread in a, b:
+            thread.submit(limits[thread].__enter__).result()
+        for thread in a, b:
+            assert thread.submit(threads, libraries).result() == {1}
+            thread.submit(limits[thread].__exit__, None, None, None).result()
+        assert [thread.submit(threads, libraries).result() for thread in (a, b)] == [{3}, {3}]
+
+
+def test_two_fits_in_overlapping_threads_leave_the_limit_as_it_was(libraries):
+    both = threading.Barrier(2, timeout=120)
+
+    def fit(_):
+        raised_here(libraries)
+        both.wait()
+        dstvc.fit(panel(), **MODEL, terms="S")
+        both.wait()
+        return threads(libraries)
+
+    with at_stage("Surveying", both.wait), ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(fit, range(2))) == [{3}, {3}]
+
+
+def test_tasks_have_one_thread_and_leave_their_pool_as_it_was(libraries, monkeypatch):
+    seen, survey = [], statistics.survey_tile
+    monkeypatch.setattr(
+        statistics, "survey_tile", lambda *given: seen.append(threads(libraries)) or survey(*given)
+    )
+    with ThreadPoolExecutor(1) as pool, dask.config.set(scheduler=pool):
+        pool.submit(raised_here, libraries).result()
+        dstvc.accumulate(panel(), **MODEL, terms="LM")
+        assert seen == [{1}]
+        assert pool.submit(threads, libraries).result() == {3}
+
+
+def test_the_drivers_own_threads_have_one_each(libraries, monkeypatch):
+    def start(thread, run=threading.Thread.run):
+        raised_here(libraries)
+        run(thread)
+
+    monkeypatch.setattr(threading.Thread, "run", start)
+    with one_blas_thread():
+        assert each(lambda _: threads(libraries), range(4)) == [{1}] * 4
+
+
+def test_a_fit_inside_a_task_of_the_threaded_scheduler_finishes():
+    fit = dask.delayed(lambda seed: dstvc.fit(panel(seed=seed).chunk(), **MODEL, terms="LM").nobs)
+    found = dask.compute(*map(fit, range(3)), scheduler="threads", num_workers=1)
+    assert found == tuple(panel(seed=seed).y.count() for seed in range(3))
