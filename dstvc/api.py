@@ -5,23 +5,22 @@ from dataclasses import fields, replace
 from typing import Any
 
 from dstvc.data.names import kept_whole
-from dstvc.data.panel import Panel, observations_of, source_of
+from dstvc.data.panel import Panel, source_of
 from dstvc.data.schema import Schema, describe
 from dstvc.errors import InputError
 from dstvc.fitting import checks
-from dstvc.fitting.extent import extent_of
-from dstvc.fitting.iterate import generalised
-from dstvc.fitting.prepare import bases_of, coding_of
-from dstvc.fitting.report import report
-from dstvc.fitting.statistics import Statistics, fit_statistics, summed, survey_of
+from dstvc.fitting.neighbours import graph_on
+from dstvc.fitting.prepare import bases_of, bounds_of, coding_of
+from dstvc.fitting.statistics import Statistics, fit_panel, summed
+from dstvc.fitting.surveying import surveyed
 from dstvc.model.design import Design
-from dstvc.passes.reader import Reader
 from dstvc.passes.survey import Survey
 from dstvc.results.fit import Fit
 from dstvc.runtime.interrupts import workers_spared
 from dstvc.runtime.progress import Progress
 from dstvc.runtime.threads import one_blas_thread
 from dstvc.spec.axes import Space, TimeAxis, as_axes, as_space
+from dstvc.spec.neighbours import Neighbours
 from dstvc.spec.options import Options, checked, kept_pairs
 from dstvc.spec.terms import Candidate, Terms, as_mapping, candidates, check_early, kept, processes
 
@@ -81,20 +80,11 @@ def fit(
     schema = schema_of(data, y, x, space, time, weights, offset, family, replicates)
     time = _axes(data, time)
     checks.check_counts(1 + len(schema.x), check_early(terms, kept_pairs(options), schema))
-    panel = observations_of(data, schema)
     with workers_spared(), one_blas_thread():
-        survey = survey_of(panel, shown)
+        panel, survey = surveyed(data, schema, shown)
         design, found = _design(survey, panel, space, time, terms, shown, every_axis=False)
         kept(kept_pairs(options), found, schema, design.coding.columns)
-        if family == "gaussian":
-            statistics = summed(panel, survey, design, found, shown)
-            return fit_statistics(statistics, panel, found, options, shown)
-        checks.warn_of_origins(design, found)
-        reader = Reader(panel, design, survey.count, shown)
-        outcome = generalised(reader, design.rules(found, options, survey.count), survey)
-        with shown.stage("Measuring uncertainty"):
-            extent = extent_of(panel, survey)
-            return report(design, found, options, outcome, survey.total("constant"), extent)
+        return fit_panel(panel, survey, design, found, options, shown)
 
 
 def accumulate(
@@ -129,9 +119,8 @@ def accumulate(
     checks.check_counts(1 + len(schema.x), check_early(terms, (), schema))
     if like is not None:
         schema = _matching(schema, like)
-    panel = observations_of(data, schema)
     with workers_spared(), one_blas_thread():
-        survey = survey_of(panel, shown)
+        panel, survey = surveyed(data, schema, shown)
         if like is None:
             design, found = _design(survey, panel, space, time, terms, shown, every_axis=True)
         else:
@@ -181,10 +170,12 @@ def _design(
     checks.check_counts(len(coding.centre), found)
     needed = None if every_axis else {a for _, name in found for a in processes(schema)[name]}
     with progress.stage("Building bases"):
-        bases = bases_of(
-            survey.sites.points, survey.times.points, schema, space, time, survey.count, needed
-        )
-    design = Design(coding, bases).allowing(found)
+        sites, times, links = survey.sites.points, survey.times.points, None
+        if space.neighbours is not None:
+            sites, links = graph_on(panel, Neighbours.of(space.neighbours))
+        bases = bases_of(sites, times, schema, space, time, survey.count, needed, links)
+    schema = replace(schema, bounds=bounds_of(survey, schema, bases))
+    design = Design(replace(coding, schema=schema), bases).allowing(found)
     checks.check_size(design, found)
     return design, found
 
@@ -196,15 +187,10 @@ def _matching(schema: Schema, like: Statistics) -> Schema:
     theirs = like._design.coding.schema
     if schema.labelled.keys() == theirs.labelled.keys():
         schema = replace(schema, labelled=theirs.labelled)
-    # A table has no attributes, and may yet be a part of a cube.
-    schema = replace(
-        schema,
-        units=schema.units | {n: u for n, u in theirs.units.items() if n not in schema.units},
-    )
-    if schema.crs is not None and theirs.crs is not None:  # the part will be projected to theirs
-        place = {n: u for n, u in theirs.units.items() if n in (theirs.east, theirs.north)}
-        units = schema.units | place
-        schema = replace(schema, crs=theirs.crs, geographic=theirs.geographic, units=units)
+    # The part's units are checked as it is read, and its shapes are projected to their CRS.
+    schema = replace(schema, units=theirs.units)
+    if schema.crs is not None and theirs.crs is not None:
+        schema = replace(schema, crs=theirs.crs, geographic=theirs.geographic)
     for part in (one.name for one in fields(schema) if one.compare):
         if (ours := getattr(schema, part)) != getattr(theirs, part):
             raise InputError(

@@ -54,6 +54,14 @@ class Basis:
         """Return the kernel between the points and the knots."""
         return similarity(self.kernel, distances(self.geometry, points, self.knots), self.range)
 
+    def features(self, points: Matrix) -> Matrix:
+        """Return what the basis is linear in: it is this times `from_features`, less `shift`."""
+        return self.similarities(points)
+
+    @property
+    def from_features(self) -> Matrix:
+        return self.loadings
+
     def at(self, points: Matrix) -> Matrix:
         """Return the basis at any points, as points × rank."""
         values = np.empty((len(points), self.rank))
@@ -166,7 +174,7 @@ def moran_basis(
     )  # fmt: skip
     if not exact:
         basis = _extended(basis, sample)
-    return _leading(basis, rank)
+    return leading(basis, rank)
 
 
 def spanning_range(between: Matrix, *, clusters: bool = False) -> float:
@@ -227,7 +235,7 @@ def _extended(on_knots: Basis, sample: Matrix) -> Basis:
     )
 
 
-def _leading(basis: Basis, rank: int) -> Basis:
+def leading(basis: Basis, rank: int) -> Basis:
     """Keep the leading vectors without parting tied ones, in a form free of LAPACK's choices."""
     values = basis.eigenvalues
     if basis.spectrum == "positive":

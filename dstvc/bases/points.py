@@ -12,6 +12,8 @@ from scipy.spatial import KDTree
 from dstvc.arrays import Index, Matrix, Vector
 
 MOST_POINTS = 2**20
+# Each coordinate of a site that is missing or not needed: zero, but not the origin itself.
+NOWHERE = np.float64(1e-300)
 _LATTICE = 2**24
 
 

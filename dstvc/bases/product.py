@@ -51,15 +51,16 @@ class Bases:
 
     def near_knots(self, sites: Matrix) -> Matrix:
         """Return [1, kernel to the knots]: Ê is this times `from_knots`, which may come last."""
-        values = np.empty((len(sites), 1 + len(self.space.knots)))
+        values = np.empty((len(sites), 1 + len(self.space.from_features)))
         values[:, 0] = 1
         for start in range(0, len(sites), 128):
-            values[start : start + 128, 1:] = self.space.similarities(sites[start : start + 128])
+            values[start : start + 128, 1:] = self.space.features(sites[start : start + 128])
         return values
 
     def from_knots(self) -> Matrix:
-        matrix = np.zeros((1 + len(self.space.knots), self.shape[0]))
-        matrix[0, 0], matrix[0, 1:], matrix[1:, 1:] = 1, -self.space.shift, self.space.loadings
+        loadings = self.space.from_features
+        matrix = np.zeros((1 + len(loadings), self.shape[0]))
+        matrix[0, 0], matrix[0, 1:], matrix[1:, 1:] = 1, -self.space.shift, loadings
         return matrix
 
     def time_places(self, times: Matrix) -> Matrix:

@@ -1,15 +1,17 @@
 """Inside a task: from the blocks of a cube's variables to a tile."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from dstvc.arrays import Array
+from dstvc.data.bounds import Watch
 from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
+from dstvc.data.validity import Range, within
 
 Dims: TypeAlias = tuple[Hashable, ...]
 
@@ -19,6 +21,7 @@ class BlockReader:
     """Reads blocks in the order east, north, each time axis's positions, and then `names`.
 
     `dims` holds the dims of each block. If `listed`, the cells are no grid, and become rows.
+    Values outside their `valid` range become missing.
     """
 
     schema: Schema
@@ -27,18 +30,20 @@ class BlockReader:
     space: Dims
     time: Dims
     listed: bool
+    valid: dict[str, Range]
+    watch: Watch
 
     def summarise(self, function: Callable[..., Any], shared: Any, *blocks: Array) -> Any:
         """Return `function(tile, shared)`."""
-        return function(self._tile(blocks)[0], shared)
+        return function(self.tile(blocks)[0], shared)
 
     def evaluate(self, function: Callable[..., Array], shared: Any, *blocks: Array) -> Array:
         """Return `function(tile, shared)` over its layers, the space dims and the time dims."""
-        tile, shape = self._tile(blocks)
+        tile, shape = self.tile(blocks)
         values = function(tile, shared)
         return values.reshape(len(values), *shape)
 
-    def _tile(self, blocks: Sequence[Array]) -> tuple[Tile, tuple[int, ...]]:
+    def tile(self, blocks: Sequence[Array]) -> tuple[Tile, tuple[int, ...]]:
         aligned = [self._aligned(b, dims) for b, dims in zip(blocks, self.dims, strict=True)]
         shape = np.broadcast_shapes(*(block.shape for block in aligned))
         first = 2 + len(self.schema.axes)
@@ -48,7 +53,12 @@ class BlockReader:
         for q, block in enumerate(clocks):
             times[:, q] = self._flat(block, shape, all_times=True).ravel()
         raw = {n: self._flat(b, shape) for n, b in zip(self.names, variables, strict=True)}
-        return Tile.read(self.schema, (east, north), times, raw, listed=self.listed), shape
+        invalid = {}
+        for name, valid in self.valid.items():
+            raw[name], invalid[name] = within(raw[name], valid)
+        tile = Tile.read(self.schema, (east, north), times, raw, listed=self.listed)
+        self.watch.check(tile)
+        return replace(tile, invalid=invalid), shape
 
     def _aligned(self, block: Array, dims: Dims) -> Array:
         """Return the block over the space and then the time dims, of length 1 where it has none."""

@@ -8,6 +8,7 @@ import cftime
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import xarray as xr
 
 from dstvc.arrays import Vector
 from dstvc.errors import InputError
@@ -61,15 +62,16 @@ class Axis:
             codes, found = np.where(index.isna(), -1, np.cumsum(index.notna()) - 1), index.dropna()
         else:
             codes, found = index.factorize()  # objects are slow to read, and they repeat
-        if not len(found):
-            return np.full(len(index), np.nan)
-        found = _standard(found)
-        self.check(found)
-        return np.asarray(np.append(self._positions(found), np.nan)[codes])
+        found = _standard(found, self.coord, self.clock.kind) if len(found) else found
+        positions, known = np.full(len(found) + 1, np.nan), np.flatnonzero(found.notna())
+        if len(known):  # blank text is missing too
+            self.check(found[known])
+            positions[known] = self._positions(found[known])
+        return np.asarray(positions[codes])
 
     def standard(self, values: Any) -> pd.Index:
         """Return times, none of them missing, in a plain type and in the axis's own zone."""
-        index = _standard(pd.Index(values, tupleize_cols=False))
+        index = _standard(pd.Index(values, tupleize_cols=False), self.coord, self.clock.kind)
         if self.clock.kind == "numbers":
             return pd.Index(np.asarray(index.tolist()))
         return index.tz_convert(self.clock.tzinfo) if getattr(index, "tz", None) else index
@@ -119,7 +121,7 @@ class Axis:
 
 def clock_of(values: Any, name: str) -> Clock:
     """Return how the values tell the time."""
-    index = _standard(_indexed(values).dropna())
+    index = _standard(_indexed(values).dropna(), name)
     if isinstance(index, pd.DatetimeIndex):
         return Clock("dates", _zone(index.tz))
     if isinstance(index, pd.TimedeltaIndex):
@@ -132,14 +134,39 @@ def clock_of(values: Any, name: str) -> Clock:
     if isinstance(first, cftime.datetime):
         return Clock(first.calendar)
     if isinstance(first, datetime.datetime):
-        raise InputError(
-            f"{name!r} mixes time zones. Convert it with pd.to_datetime(..., utc=True), and then "
-            "to the local zone with .dt.tz_convert."
-        )
-    raise InputError(
-        f"{name!r} is a time coordinate, but it holds text or other objects, such as {first!r}. "
-        "Convert it with pd.to_datetime or pd.to_numeric."
+        raise _mixed_zones(name)
+    raise _no_time(name, first)
+
+
+def _mixed_zones(name: str) -> InputError:
+    return InputError(
+        f"{name!r} mixes time zones. Convert it with pd.to_datetime(..., utc=True), and then "
+        "to the local zone with .dt.tz_convert."
     )
+
+
+def _no_time(name: str, value: object) -> InputError:
+    return InputError(
+        f"{name!r} is a time coordinate, but it holds text or other objects, such as {value!r}. "
+        "Convert it with pd.to_datetime or pd.to_numeric. Only ISO 8601 dates, like "
+        "'2024-01-31', are read from text."
+    )
+
+
+def _parsed(texts: pd.Index, name: str, calendar: str) -> pd.Index:
+    """Return the dates that ISO 8601 text spells: in a cftime calendar, if the axis has one."""
+    if calendar not in ("numbers", "durations", "dates"):
+        try:
+            dates = [xr.date_range(t, periods=1, calendar=calendar, use_cftime=True) for t in texts]
+        except ValueError as error:
+            raise InputError(f"{name!r} holds text that is no {calendar} date: {error}") from None
+        return pd.Index([date[0] for date in dates])
+    try:
+        return pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601"))
+    except (ValueError, TypeError):
+        wrong = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce").isna()
+        wrong &= texts != ""
+        raise (_no_time(name, texts[wrong][0]) if wrong.any() else _mixed_zones(name)) from None
 
 
 def _indexed(values: Any) -> pd.Index:
@@ -148,13 +175,15 @@ def _indexed(values: Any) -> pd.Index:
     return pd.Index(values, tupleize_cols=False)
 
 
-def _standard(index: pd.Index) -> pd.Index:
+def _standard(index: pd.Index, name: str, calendar: str = "dates") -> pd.Index:
     """Return times, none of them missing, as numbers, NumPy's dates or durations, or objects."""
     if isinstance(index, pd.CategoricalIndex):
         index = index.categories.take(index.codes)
     if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind not in "iufb":
         index = pd.Index(pa.array(index.array).to_pandas(date_as_object=False))
-        return _standard(index)
+        return _standard(index, name, calendar)
+    if len(index) and pd.api.types.infer_dtype(index) == "string":
+        return _parsed(index, name, calendar)
     if index.dtype == object:
         kind = pd.api.types.infer_dtype(index)
         if kind == "decimal":

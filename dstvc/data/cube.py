@@ -1,6 +1,7 @@
 """An xarray Dataset as a panel."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import Any
@@ -8,18 +9,24 @@ from uuid import uuid4
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dstvc.arrays import Array, Mask
+from dstvc.bases.points import NOWHERE
 from dstvc.data import variables
 from dstvc.data.blocks import BlockReader, Dims
+from dstvc.data.bounds import Watch
 from dstvc.data.chunks import Chunks, plan_tiles
 from dstvc.data.schema import Schema, require
+from dstvc.data.units import check_units
+from dstvc.data.validity import valid_range
 from dstvc.data.values import declared_levels
 from dstvc.errors import InputError, unknown
 
 TILE_BYTES = 2**26
 _TILE_CELLS = 2**23
+_WATCHED = 32  # positions along each dim
 
 
 class CubeSource:
@@ -38,7 +45,7 @@ class CubeSource:
 
     def levels(self, name: str) -> tuple[str, ...] | None:
         variable = self.data.variables[name]
-        return variables.flags(variable) or declared_levels(variable.dtype)
+        return variables.flags(variable, name) or declared_levels(variable.dtype)
 
     def shapes(self, name: str) -> None:
         return None
@@ -81,7 +88,11 @@ class Cube:
         for kind, needed in ("coordinate", places + clocks), ("variable", names):
             for name in needed:
                 require(source, kind, name)
+        check_units(source, schema, dict.fromkeys([*places, *clocks, *names]))
         data = source.data
+        ranges = {n: valid_range(data.variables[n], n) for n in names if n not in schema.unranged}
+        self._valid = {name: valid for name, valid in ranges.items() if valid is not None}
+        self._watch = Watch(schema)
         self.data, self.schema, self.names = data, schema, list(names)
         self._coordinates = places + clocks
         nowhere = xr.Variable((), 0.0)
@@ -91,7 +102,7 @@ class Cube:
             for q, axis in enumerate(schema.axes)
         ]
         self._variables = [variables.unpacked(data.variables[name], name) for name in names]
-        self._arrays = [*(place or [nowhere, nowhere]), *times, *self._variables]
+        self._arrays = [*(place or [xr.Variable((), NOWHERE)] * 2), *times, *self._variables]
         used = dict.fromkeys(dim for array in self._arrays for dim in array.dims)
         preferred = data[schema.y].dims if schema.y in data.variables else order
         self.dims: Dims = tuple(dim for dim in dict.fromkeys([*preferred, *used]) if dim in used)
@@ -131,6 +142,40 @@ class Cube:
             raise InputError(
                 f"{schema.y!r} has no observed cell: its shape is {data[schema.y].shape}."
             )
+
+    def watch(self) -> None:
+        """Warn of values far from the model's: now if they are in memory, or else as tasks run."""
+        schema = self.schema
+        labels = [schema.east, schema.east, *(axis.coord for axis in schema.axes), *self.names]
+        lazy = {n for n, array in zip(labels, self._arrays, strict=True) if variables.lazy(array)}
+        read = {*self._coordinates, *self.names}
+        self._watch = Watch(schema, read & lazy)
+        few = {dim: slice(None, None, 1 + self.data.sizes[dim] // _WATCHED) for dim in self.dims}
+        samples = (array.isel(few, missing_dims="ignore") for array in self._arrays)
+        blocks = [
+            np.full((1,) * sample.ndim, np.nan) if name in lazy else sample.values
+            for name, sample in zip(labels, samples, strict=True)
+        ]
+        if all(self.data.sizes[dim] for dim in self.dims):
+            replace(self._reader(), watch=Watch(schema, read - lazy)).tile(blocks)
+
+    def site_rows(self, _: pd.Index) -> tuple[pd.DataFrame, tuple[Any, Any]]:
+        """Return the labels that each site has, and its east and north, in the order of `dims`."""
+        shape = [self.data.sizes[dim] for dim in self.space]
+        grid = xr.DataArray(np.empty(shape, bool), dims=self.space)
+
+        def spread(variable: xr.Variable) -> Array:
+            array = xr.DataArray(variable.values, dims=variable.dims).broadcast_like(grid)
+            return np.ravel(array.transpose(*self.space).values)
+
+        east, north = map(spread, self._arrays[:2])
+        labels = {
+            name: spread(one)
+            for name, one in self.data.variables.items()
+            if one.dims and set(one.dims) <= set(self.space) and one.dtype.kind != "f"
+        }
+        index = labels.get(self.space[0]) if len(self.space) == 1 else None
+        return pd.DataFrame(labels, range(len(east)) if index is None else index), (east, north)
 
     def tasks(self, function: Callable[..., Any], shared: Any) -> list[Any]:
         """Return a delayed `function(tile, shared)` for each tile, fused with its reads."""
@@ -211,7 +256,10 @@ class Cube:
 
     def _reader(self) -> BlockReader:
         dims = [array.dims for array in self._arrays]
-        return BlockReader(self.schema, self.names, dims, self.space, self.time, self.listed)
+        return BlockReader(
+            self.schema, self.names, dims, self.space, self.time, self.listed, self._valid,
+            self._watch,
+        )  # fmt: skip
 
     def _chunks(self, most: int) -> Chunks:
         """Return tiles of at most about `most` cells, from the chunks of the largest variables."""

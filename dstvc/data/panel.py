@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from dstvc.data.arrow import from_arrow
+from dstvc.data.columns import TableSource
 from dstvc.data.cube import Cube, CubeSource
 from dstvc.data.schema import Schema
-from dstvc.data.table import Table, TableSource
+from dstvc.data.table import Table
 from dstvc.errors import InputError, listed
 
 Panel: TypeAlias = Cube | Table
@@ -50,12 +51,22 @@ def panel_of(
     names: Sequence[str],
     axes: Sequence[int] | None = None,
     order: tuple[Hashable, ...] = (),
+    *,
+    watch: bool = False,
 ) -> Panel:
-    """Return the named variables as tiles. `order` ranks a cube's dims if it has no response."""
+    """Return the named variables as tiles. `order` ranks a cube's dims if it has no response.
+
+    With `watch`, values far from those that were fitted get a warning.
+    """
     source = source_of(data)
+    panel: Panel
     if isinstance(source, CubeSource):
-        return Cube(source.data, schema, names, axes, order)
-    return Table(source.data, schema, names, axes)
+        panel = Cube(source.data, schema, names, axes, order)
+    else:
+        panel = Table(source.data, schema, names, axes)
+    if watch and schema.bounds is not None:
+        panel.watch()
+    return panel
 
 
 def observations_of(data: Any, schema: Schema) -> Panel:

@@ -18,6 +18,10 @@ _NAMES = {
 }
 _UNITS = {"longitude": {"degreeeast", "degreee"}, "latitude": {"degreenorth", "degreen"}}
 _LENGTH = re.compile(r"k?m|(kilo)?met(re|er)s?|ft|.*f(oo|ee)t|miles?")
+_PRESSURE = re.compile(r"[hk]?pa|(m|d|milli|deci)?bars?|mb")
+_VERTICAL = re.compile(
+    r"z|depth[tuvw]?|height|alt(itude)?|elev(ation)?|p?lev(el)?|pres(sure)?|sigma"
+)
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 
 
@@ -26,6 +30,14 @@ def is_geographic(space: Space, east: Mapping[Any, Any], north: Mapping[Any, Any
     if space.geographic is not None and not space.geographic:
         return False
     roles = _role(space.east, east), _role(str(space.north), north)
+    names = space.east, str(space.north)
+    for (angle, other), role, attrs in zip((names, names[::-1]), roles, (north, east), strict=True):
+        if role and not all(roles) and space.geographic is None and _is_no_angle(other, attrs):
+            raise InputError(
+                f"{angle!r} is a {role}, but {other!r} is no angle, so they are not a place on the "
+                "globe. For a section, scale the two so that a step in either counts the same, "
+                f"and give Space({names[0]!r}, {names[1]!r}, geographic=False)."
+            )
     if roles[0] == "latitude" or roles[1] == "longitude":
         raise InputError(
             f"Longitude and latitude are swapped in space=({space.east!r}, {space.north!r}). "
@@ -36,6 +48,8 @@ def is_geographic(space: Space, east: Mapping[Any, Any], north: Mapping[Any, Any
 
 def in_degrees(angles: Vector, units: str) -> Vector:
     """Return longitudes or latitudes in degrees. Unstructured model grids store radians."""
+    if units.lower() in ("grad", "gon"):  # as some French reference systems have it
+        return np.multiply(angles, 0.9, dtype=float)
     return np.degrees(angles, dtype=float) if units.lower().startswith("rad") else angles
 
 
@@ -58,6 +72,15 @@ def site_points(east: Vector, north: Vector, geographic: bool, names: tuple[str,
             f"Space({names[0]!r}, {names[1]!r}, geographic=False)."
         )
     return on_sphere(points[:, 0], points[:, 1])
+
+
+def _is_no_angle(name: str, attrs: Mapping[Any, Any]) -> bool:
+    """Return whether a coordinate is evidently a length, a pressure or some other height."""
+    units = str(attrs.get("units", "")).lower().replace(" ", "").replace("_", "")
+    if _LENGTH.fullmatch(units) or _PRESSURE.fullmatch(units):
+        return True
+    words = _WORD.findall(f"{name} {attrs.get('standard_name', '')} {attrs.get('axis', '')}")
+    return "positive" in attrs or any(_VERTICAL.fullmatch(word.lower()) for word in words)
 
 
 def _role(name: str, attrs: Mapping[Any, Any]) -> str | None:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 from dstvc.data.clock import Axis, Clock, clock_of
 from dstvc.data.names import as_name, as_names
@@ -14,6 +14,8 @@ from dstvc.model.families import family_named
 from dstvc.spec.axes import Cyclic, Space, TimeAxis, axis_name, measure, not_a_space
 
 INTERCEPT = "Intercept"
+
+Box: TypeAlias = tuple[tuple[float, ...], tuple[float, ...]]  # the lowest and the highest corner
 
 
 class Source(Protocol):
@@ -37,11 +39,23 @@ class Source(Protocol):
 
 
 @dataclass(frozen=True)
+class Bounds:
+    """Boxes round the fitted sites, each axis's times and each covariate, as tiles hold them."""
+
+    sites: Box | None
+    times: dict[str, Box]
+    covariates: dict[str, Box]
+
+
+@dataclass(frozen=True)
 class Schema:
     """`labelled` maps each categorical covariate to its declared levels, or to None for text.
 
     With a `geometry` column, east and north are its centroids in the `crs`, which is WKT.
     `replicates` are the dims of a cube that repeat each cell.
+
+    The survey settles the rest: weights up to `least_weight` in size are zero, and the valid range
+    of an `unranged` variable is ignored.
     """
 
     y: str
@@ -58,6 +72,9 @@ class Schema:
     geometry: str | None = None
     crs: str | None = None
     replicates: tuple[str, ...] = field(default=(), compare=False)
+    least_weight: float = field(default=0.0, compare=False)
+    unranged: tuple[str, ...] = field(default=(), compare=False)
+    bounds: Bounds | None = field(default=None, compare=False)
 
     @property
     def variables(self) -> list[str]:
@@ -99,8 +116,8 @@ def describe(
     for kind, name in numeric + others:
         require(source, kind, name)
     for _, name in numeric:
-        if is_labelled(source.sample(name), name):
-            raise not_numbers(name)
+        if is_labelled(sample := source.sample(name), name):
+            raise not_numbers(name, sample)
     geometry, crs = None, None
     if pair:
         geographic = is_geographic(space, *map(source.attrs, pair))

@@ -1,6 +1,6 @@
 """A pandas or Dask DataFrame as a panel."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,69 +10,16 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
-from dstvc.arrays import Array, Index
-from dstvc.data.arrow import readable
+from dstvc.arrays import Array
+from dstvc.data.bounds import SAMPLE, Watch
+from dstvc.data.columns import TableSource, column_of
+from dstvc.data.rows import RowReader, first_rows
 from dstvc.data.schema import Schema, require
 from dstvc.data.shapes import holds_shapes, located, shapes_lacking, to_wkb, with_shapes
 from dstvc.data.tile import Tile
-from dstvc.data.values import declared_levels, numbers
-from dstvc.errors import InputError, unknown
 from dstvc.runtime.sharing import share
 
 TILE_ROWS = 2**18
-
-
-class TableSource:
-    def __init__(self, data: Any) -> None:
-        self.lazy = isinstance(data, dd.DataFrame)
-        if not all(isinstance(name, str) for name in data.columns):
-            data = data.map_partitions(_renamed) if self.lazy else _renamed(data)
-        self.data = data
-        self._empty = dd.utils.make_meta(data) if self.lazy else data.iloc[:0]
-
-    def names(self) -> list[Any]:
-        columns = list(self.data.columns)
-        return columns + [name for name in _index_levels(self._empty) if name not in columns]
-
-    def attrs(self, name: str) -> Mapping[Any, Any]:
-        return {}
-
-    def sample(self, name: str) -> Any:
-        if not self.lazy:
-            return _column(self.data, name)
-        empty = _column(self._empty, name)
-        if empty.dtype.kind in "iufbMmc" or isinstance(empty.dtype, pd.PeriodDtype):
-            return empty
-        frame = self.data[[name] if name in self.data.columns else []]
-        for partition in frame.to_delayed():
-            values = dask.delayed(_first_values)(partition, name).compute()
-            if len(values):
-                return values
-        return empty
-
-    def levels(self, name: str) -> tuple[str, ...] | None:
-        column = _column(self._empty, name)
-        categorical = isinstance(column.dtype, pd.CategoricalDtype)
-        if self.lazy and categorical and not dd.utils.has_known_categories(column):
-            # Parquet repeats a declared order in each partition. Sorted levels may be only those
-            # that one partition happens to have, and must not come before the others.
-            dtype = self.sample(name).dtype
-            in_order = isinstance(dtype, pd.CategoricalDtype) and (
-                dtype.ordered or not dtype.categories.is_monotonic_increasing
-            )
-            return declared_levels(dtype) if in_order else ()
-        return declared_levels(column.dtype)
-
-    def shapes(self, name: str) -> Any:
-        return self._empty[name].array if holds_shapes(self._empty, name) else None
-
-    def check_replicates(self, schema: Schema) -> None:
-        """Rows may repeat a cell in any case, so the names need only be there."""
-        for name in schema.replicates:
-            require(self, "replicate", name)
-
-    def absent(self, kind: str, name: str) -> InputError:
-        return unknown(kind, name, self.names())
 
 
 class Table:
@@ -92,8 +39,9 @@ class Table:
             coords[:2] = [str(schema.geometry)]
         elif self._shaped:
             self._shapes = source.data[schema.geometry].array
-            source = TableSource(pd.DataFrame(located(source.data, schema)))
-            self._outlines = source.data[schema.geometry].array
+            frame = pd.DataFrame(located(source.data, schema))
+            self._outlines = frame[schema.geometry].array
+            source = TableSource(frame.drop(columns=schema.geometry))
         elif -1 in axes and schema.geometry is not None and schema.east not in source.names():
             raise shapes_lacking(schema)
         for kind, needed in ("coordinate", coords), ("variable", names):
@@ -102,7 +50,24 @@ class Table:
         self.lazy, self.schema = source.lazy, schema
         used = [name for name in dict.fromkeys([*coords, *names]) if name in source.data.columns]
         self.data = source.data[used]
-        self._read = partial(_tile, schema, list(names), list(axes))
+        self._whole, self._names = source.data, {*coords, *names}
+        self._read = RowReader(schema, list(names), list(axes), Watch(schema))
+
+    def watch(self) -> None:
+        """Warn of values far from the model's: now if they are in memory, or else as tasks run."""
+        names = self._names | ({self.schema.east} if self._shaped else set())
+        read = replace(self._read, watch=Watch(self.schema, names))
+        if self.lazy:
+            self._read = read
+        else:
+            read(self.data.iloc[:: 1 + len(self.data) // SAMPLE])
+
+    def site_rows(self, ids: pd.Index) -> tuple[pd.DataFrame, tuple[Any, Any]]:
+        """Return each site's first row and the rows labelled `ids`, and their east and north."""
+        parts = self._whole.to_delayed() if self.lazy else [self._whole]
+        task = dask.delayed(first_rows, pure=False) if self.lazy else first_rows
+        rows = pd.concat(dask.compute(*(task(part, self.schema, ids) for part in parts)))
+        return rows, (column_of(rows, self.schema.east), column_of(rows, self.schema.north))
 
     def tasks(self, function: Callable[..., Any], shared: Any) -> list[Any]:
         """Return a delayed `function(tile, shared)` for each partition."""
@@ -148,60 +113,6 @@ class Table:
 
     def origin(self, name: str) -> str:
         return ""
-
-
-def _renamed(frame: pd.DataFrame) -> pd.DataFrame:
-    """Return the frame with text for labels. As in pandas, ("east", "") is also just "east"."""
-    names = [(str(label), i) for i, label in enumerate(frame.columns)]
-    for i, label in enumerate(frame.columns):
-        if isinstance(label, tuple) and set(label[1:]) == {""}:
-            names.append((str(label[0]), i))
-    if len(names) > frame.shape[1]:
-        frame = pd.DataFrame(frame).iloc[:, [i for _, i in names]]
-    return frame.set_axis([name for name, _ in names], axis="columns")
-
-
-def _index_levels(frame: pd.DataFrame) -> dict[str, int]:
-    """Return the index's levels by name. An index of times that has no name is "index"."""
-    index = frame.index
-    if index.name is None and (index.dtype.kind in "Mm" or isinstance(index, pd.PeriodIndex)):
-        return {"index": 0}
-    return {str(name): i for i, name in enumerate(index.names) if name is not None}
-
-
-def _column(frame: pd.DataFrame, name: str) -> Any:
-    if name in frame.columns:
-        return readable(frame[name])
-    if frame.index.nlevels == 1:
-        return frame.index
-    return frame.index.get_level_values(frame.index.names[_index_levels(frame)[name]])
-
-
-def _first_values(frame: pd.DataFrame, name: str) -> pd.Series:
-    return pd.Series(_column(frame, name)).dropna().head(1000).copy()
-
-
-def _tile(schema: Schema, names: list[str], axes: list[int], frame: pd.DataFrame) -> Tile:
-    place = np.zeros(len(frame)), np.zeros(len(frame))
-    if -1 in axes:
-        frame = located(frame, schema)
-        place = _column(frame, schema.east), _column(frame, schema.north)
-    times = np.zeros((len(frame), len(schema.axes)))
-    for q, axis in enumerate(schema.axes):
-        if q in axes:
-            times[:, q] = axis.positions(_column(frame, axis.coord))
-    tile = Tile.read(schema, place, times, {n: _column(frame, n) for n in names}, listed=True)
-    return replace(tile, spell=partial(_spelt, schema, frame))
-
-
-def _spelt(schema: Schema, frame: pd.DataFrame, rows: Index, times: bool) -> pd.DataFrame:
-    frame = frame.iloc[rows]
-    if times:
-        return pd.DataFrame({a.coord: a.standard(_column(frame, a.coord)) for a in schema.axes})
-    place = {n: numbers(_column(frame, n), n).astype(float) for n in (schema.east, schema.north)}
-    if holds_shapes(frame, schema.geometry):
-        place[str(schema.geometry)] = frame[schema.geometry].array
-    return pd.DataFrame(place)
 
 
 def _apply(

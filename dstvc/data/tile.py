@@ -1,16 +1,17 @@
 """What one task holds: a piece of the panel as plain arrays."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import ceil
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from dstvc.arrays import Array, Index, Mask, Matrix, Vector
-from dstvc.bases.points import boxes, distinct
+from dstvc.bases.points import NOWHERE, boxes, distinct
 from dstvc.data.places import in_degrees, site_points
 from dstvc.data.schema import Schema
+from dstvc.data.validity import Invalid
 from dstvc.data.values import labels, numbers
 
 SLAB_CELLS = 2**16
@@ -19,6 +20,19 @@ _STRETCH = 8192
 _SCATTERED_ROWS = 2048
 
 Where: TypeAlias = tuple[slice, slice] | Index
+
+
+def read_sites(schema: Schema, place: tuple[Any, Any]) -> Matrix:
+    """Return the points for flat coordinates east and north."""
+    names = schema.east, schema.north
+    east, north = (numbers(values, name) for values, name in zip(place, names, strict=True))
+    unused = east == NOWHERE
+    if schema.geographic:
+        east = in_degrees(east, schema.units.get(schema.east, ""))
+        north = in_degrees(north, schema.units.get(schema.north, ""))
+    sites = site_points(east, north, schema.geographic, names)
+    sites[unused] = NOWHERE
+    return sites
 
 
 @dataclass(frozen=True)
@@ -30,7 +44,7 @@ class Tile:
     into its `levels`, and −1 for a missing value.
 
     A table's whole tile can also `spell` the coordinates of some rows as the table does: those of
-    space, or if its second argument is true those of time.
+    space, or if its second argument is true those of time. A cube's has what was `invalid`.
     """
 
     sites: Matrix
@@ -39,6 +53,7 @@ class Tile:
     values: dict[str, Array]
     levels: dict[str, list[str]]
     spell: Callable[[Index, bool], Any] | None = None
+    invalid: dict[str, Invalid] = field(default_factory=dict)
 
     @classmethod
     def read(
@@ -51,12 +66,7 @@ class Tile:
         listed: bool,
     ) -> "Tile":
         """Return the tile for flat coordinates and raw variables."""
-        names = schema.east, schema.north
-        east, north = (numbers(values, name) for values, name in zip(place, names, strict=True))
-        if schema.geographic:
-            east = in_degrees(east, schema.units.get(schema.east, ""))
-            north = in_degrees(north, schema.units.get(schema.north, ""))
-        sites, cells = site_points(east, north, schema.geographic, names), None
+        sites, cells = read_sites(schema, place), None
         if listed:
             (sites, site), (times, time) = distinct(sites), distinct(times)
             cells = site, time
@@ -66,6 +76,10 @@ class Tile:
                 values[name], levels[name] = labels(array)
             else:
                 values[name] = numbers(array, name)
+        if schema.weights in values and schema.least_weight:
+            weights = values[schema.weights]
+            if (rounded := np.abs(weights) <= schema.least_weight).any():
+                values[schema.weights] = np.where(rounded, weights.dtype.type(0), weights)
         return cls(sites, times, cells, values, levels)
 
     @property
@@ -105,7 +119,8 @@ class Tile:
 
     def filled(self) -> "Tile":
         """Return the tile with zeros for missing coordinates."""
-        return replace(self, sites=np.nan_to_num(self.sites), times=np.nan_to_num(self.times))
+        sites = np.nan_to_num(self.sites, nan=NOWHERE)
+        return replace(self, sites=sites, times=np.nan_to_num(self.times))
 
     def stretches(self) -> Iterator[tuple[Where, "Tile"]]:
         """Yield pieces that each cover a short stretch of time, and where they lie."""

@@ -23,6 +23,7 @@ _DAYS = (
     rf"{_MONTH}[- ](\d\d?,? )?\d{{4}}",
 )
 _DATE = re.compile(rf"({'|'.join(_DAYS)})([ T]\d.*)?", re.IGNORECASE)
+_EVENTS = {"yes", "y", "true", "t", "present", "positive", "success"}
 _PLACEHOLDERS = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "nan", "null", "none", "missing"}
 
 
@@ -64,15 +65,25 @@ def numbers(values: Any, name: str) -> Array:
     if flat.dtype.kind not in "iufb":
         flat = flat.astype(object)
         if is_labelled(flat, name):
-            raise not_numbers(name)
+            raise not_numbers(name, flat)
     return np.asarray(flat.to_numpy(float, na_value=np.nan).reshape(values.shape))
 
 
-def not_numbers(name: str) -> InputError:
-    return InputError(
-        f"{name!r} must hold numbers, but it holds text or categories. "
-        "Convert it with pd.to_numeric or .astype(float)."
-    )
+def not_numbers(name: str, sample: Any) -> InputError:
+    """Return the error for text, with the advice that works on these values."""
+    found = list(pd.Series(np.ravel(np.asarray(sample, object))).dropna().head(100_000).unique())
+    words = [v for v in found if str(v).strip().lower() not in _PLACEHOLDERS]
+    if not words or any(_NUMBER.fullmatch(label_of(word).strip()) for word in words):
+        fix = "Convert it with pd.to_numeric or .astype(float)."
+        if len(words) < len(found) or pd.to_numeric(pd.Series(words), "coerce").isna().any():
+            fix = "Convert it with pd.to_numeric, once signs, separators and words are out of it."
+    elif len(words) <= 2:
+        event = next((w for w in words if label_of(w).lower() in _EVENTS), max(words, key=str))
+        values = f"data[{name!r}]"
+        fix = f"Make it 0/1, as in ({values} == {event!r}).where({values}.notnull())."
+    else:
+        fix = f"Give each of {listed(words, 5)} a number, or compare it with == for a 0/1 outcome."
+    return InputError(f"{name!r} must hold numbers, but it holds text or categories. {fix}")
 
 
 def labels(values: Any) -> tuple[Index, list[str]]:

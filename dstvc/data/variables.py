@@ -1,6 +1,7 @@
 """One variable of a Dataset, in a form that Dask can hold."""
 
 from collections.abc import Iterable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 from uuid import uuid4
@@ -12,6 +13,7 @@ import xarray as xr
 from dstvc.arrays import Array
 from dstvc.data.chunks import Chunks
 from dstvc.data.clock import Axis
+from dstvc.data.validity import declared_limits, stored_numbers
 from dstvc.data.values import is_labelled, label_of, numbers
 from dstvc.runtime.sharing import active_client, share_array
 
@@ -35,8 +37,17 @@ def sample(variable: xr.Variable) -> Any:
     return values[:_SAMPLE].astype(object)
 
 
-def flags(variable: xr.Variable) -> tuple[str, ...] | None:
-    """Return the levels of numbers that CF's `flag_values` declares to be codes."""
+def flags(variable: xr.Variable, name: str) -> tuple[str, ...] | None:
+    """Return the levels of numbers that CF's `flag_values` declares to be codes.
+
+    Flags that all lie outside the valid range mark the gaps in a measurement, and are no levels.
+    """
+    limits = declared_limits(variable, name) if "flag_values" in variable.attrs else None
+    if limits is not None:
+        with suppress(ValueError):
+            marks = stored_numbers(variable, variable.attrs["flag_values"])
+            if ((marks < limits[0]) | (marks > limits[1])).all():
+                return None
     codes = np.atleast_1d(variable.attrs.get("flag_values", ""))
     if codes.dtype.kind == "U":
         codes = np.array(" ".join(codes).replace(",", " ").split())
@@ -79,8 +90,13 @@ def positions(variable: xr.Variable, axis: Axis) -> xr.Variable:
     if variable.chunks is None:
         return xr.Variable(variable.dims, _block_positions(axis, variable.values))
     meta = np.empty((0,) * variable.ndim)
-    lazy = variable.data.map_blocks(partial(_block_positions, axis), meta=meta)
-    return xr.Variable(variable.dims, lazy)
+    blocks = variable.data.map_blocks(partial(_block_positions, axis), meta=meta)
+    return xr.Variable(variable.dims, blocks)
+
+
+def lazy(variable: xr.Variable) -> bool:
+    """Return whether its values are left to tasks: it has chunks, or may be in a large file."""
+    return variable.chunks is not None or bool(variable.encoding and variable.size > _SMALL)
 
 
 def chunked(variable: xr.Variable, chunks: Chunks) -> Any:

@@ -8,6 +8,7 @@ from dstvc.data.schema import Schema
 from dstvc.data.values import refuse_disguised
 from dstvc.errors import InputError, gigabytes, listed, warn
 from dstvc.model.design import Design
+from dstvc.model.families import FAMILIES
 from dstvc.passes.survey import MOST_LEVELS, Survey
 from dstvc.reml.likelihood import Problem
 from dstvc.select.head import candidate_head
@@ -19,6 +20,7 @@ MOST_HEAD = 16_000
 MOST_CROSS = 2**28  # numbers in X'Z
 
 _FAR_FROM_ZERO = 5.0
+_MOST_UNDECLARED = 20
 _COLLINEAR = 2e-13
 _FILL_VALUES = 1e20, 9.96921e36, 3.4028235e38  # CMIP's, netCDF's, and float32's largest
 
@@ -26,6 +28,12 @@ _FILL_VALUES = 1e20, 9.96921e36, 3.4028235e38  # CMIP's, netCDF's, and float32's
 def check_values(survey: Survey, schema: Schema, panel: Panel) -> None:
     """Refuse values that no fit can use."""
     y = schema.y
+    for name in survey.invalid:
+        if not survey.total("inside", name):
+            raise InputError(
+                f"All values of {name!r}{panel.origin(name)} lie outside its valid range. If they "
+                "are no flags, delete its attributes valid_range, valid_min and valid_max."
+            )
     if not survey.total("with y", y):
         raise InputError(
             f"{y!r}{panel.origin(y)} has no observed cell: every value is missing. Check the "
@@ -65,7 +73,7 @@ def check_values(survey: Survey, schema: Schema, panel: Panel) -> None:
                 f"cell{'s' * (count != 1)}. Fill it in, or drop those cells, or set {y!r} to NaN "
                 "there."
             )
-    if schema.family != "gaussian":
+    if not FAMILIES[schema.family].linear:
         _check_response(survey, schema)
 
 
@@ -79,6 +87,18 @@ def check_levels(survey: Survey, schema: Schema) -> None:
                 f"{name!r} has at least {len(levels):,} levels, and the limit is {MOST_LEVELS:,}: "
                 f"each tile's share of X would take {gigabytes(len(levels) * 2**18)}. Merge rare "
                 "levels. If it names the sites, leave it out: the spatial intercept does its job."
+            )
+
+
+def check_flags(survey: Survey, schema: Schema) -> None:
+    """Refuse a cube's measurement that its `flag_values` would turn into many categories."""
+    for name, flags in schema.labelled.items():
+        others = set(survey.levels[name]).difference(flags or ())
+        if flags and len(others) > max(len(flags), _MOST_UNDECLARED):
+            raise InputError(
+                f"{name!r} has the flag_values {listed(flags, 8)}, which make it a category, but "
+                f"it also has {len(others):,} other values. If those are measurements, give it a "
+                "valid_range that leaves out the flags. If they are codes, list them too."
             )
 
 
@@ -99,7 +119,7 @@ def check_spread(survey: Survey, schema: Schema, columns: int) -> None:
                 f"{name!r} is constant ({value}) over the observed cells, so it repeats the "
                 "intercept. Leave it out of x."
             )
-    if schema.family == "gaussian" and schema.offset is None and _is_constant(survey, schema.y):
+    if FAMILIES[schema.family].linear and schema.offset is None and _is_constant(survey, schema.y):
         raise InputError(
             f"{schema.y!r} is constant ({survey.moments[schema.y].mean:g}) over the observed "
             "cells, so there is nothing to fit. Check that it is the response you meant."

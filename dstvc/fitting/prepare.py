@@ -3,13 +3,16 @@
 from collections.abc import Collection
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dstvc.arrays import Matrix
 from dstvc.bases.geometry import Geometry
 from dstvc.bases.moran import Basis, moran_basis
+from dstvc.bases.neighbours import graph_basis
 from dstvc.bases.product import Bases
+from dstvc.data.bounds import box_of
 from dstvc.data.coding import Coding, column_names, ordered_levels
-from dstvc.data.schema import Schema, time_range
+from dstvc.data.schema import Bounds, Schema, time_range
 from dstvc.errors import warn
 from dstvc.fitting import checks
 from dstvc.model.families import FAMILIES
@@ -55,8 +58,12 @@ def bases_of(
     time: tuple[TimeAxis, ...],
     observations: int,
     needed: Collection[int] | None = None,
+    links: csr_array | None = None,
 ) -> Bases:
-    """Return the bases on distinct sites and times. An axis that is not `needed` gets none."""
+    """Return the bases on distinct sites and times. An axis that is not `needed` gets none.
+
+    `links` between the sites take the place of the spatial kernel.
+    """
     spatial_rank = len(sites) if len(sites) <= SHORT_TIME else len(sites) // 5
     linear_rank = int(np.clip(INTERACTION_COLUMNS // min(spatial_rank, SPACE_RANK), *LINEAR_RANKS))
 
@@ -75,6 +82,9 @@ def bases_of(
             geometry, default = ("circle", CYCLE_RANK) if axis.period else ("flat", linear_rank)
         if needed is not None and number not in needed:
             return Basis.empty(geometry, points.shape[1])
+        if number == SPACE and links is not None:
+            rank, spectrum = int(given.rank or default), given.spectrum
+            return graph_basis(sites, geometry, links, rank=rank, spectrum=spectrum, short=default)
         most = _POINTS_PER_VECTOR[min(points.shape[1], 2)] * max(given.rank or 0, default)
         exact = len(points) <= min(most, _MOST_EXACT)
         if not (exact or number == SPACE):
@@ -99,10 +109,22 @@ def bases_of(
     return Bases(spatial, tuple(timed))
 
 
+def bounds_of(survey: Survey, schema: Schema, bases: Bases) -> Bounds:
+    """Return where the data lies, along the axes on which a coefficient may vary."""
+    times = {
+        axis.name: box_of(survey.times.points[:, [q]])
+        for q, axis in enumerate(schema.axes)
+        if axis.period is None and bases.time[q].rank
+    }
+    numeric = [name for name in schema.x if name not in schema.labelled]
+    covariates = {name: box_of(survey.extremes[name].values[:, None]) for name in numeric}
+    return Bounds(box_of(survey.sites.points) if bases.space.rank else None, times, covariates)
+
+
 def _level(survey: Survey, schema: Schema) -> float:
     """Return about the intercept of the model without covariates."""
     offset = 0.0 if schema.offset is None else survey.moments[schema.offset].mean
-    if schema.family == "gaussian":
+    if FAMILIES[schema.family].linear:
         return float(survey.moments[schema.y].mean - offset)
     values, weights = survey.histogram.points[:, 0], survey.histogram.counts
     if exposure := survey.total("exposure"):

@@ -12,9 +12,12 @@ from dstvc.data.coding import centred
 from dstvc.data.roster import MOST_ROWS, Roster, first_of_each
 from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
+from dstvc.model.families import FAMILIES
+from dstvc.passes.extremes import Extremes
 from dstvc.runtime.heap import scratch_room
 
 MOST_LEVELS = 1000
+MOST_CODES = 32  # distinct values outside a valid range that may still be flags
 _LEVELS_COUNTED = 100_000
 
 
@@ -42,6 +45,8 @@ class Survey:
     `tally` counts and sums by (what, variable). `histogram` holds the weight at each value of a
     response that is not Gaussian. `seen` has the sites with data of each tile of a cube, as bits.
     A table has rosters of its sites and times instead, unless they are too many.
+    `weight_sizes` counts the weights by their binary exponent. `invalid` has a few more than
+    `MOST_CODES` of the values outside each valid range, in any cell.
     """
 
     sites: Cloud
@@ -51,6 +56,9 @@ class Survey:
     moments: dict[str, Moments] = field(default_factory=dict)
     levels: dict[str, Counter[str]] = field(default_factory=dict)
     tally: dict[tuple[str, str], float] = field(default_factory=dict)
+    extremes: dict[str, Extremes] = field(default_factory=dict)
+    weight_sizes: Counter[int] = field(default_factory=Counter)
+    invalid: dict[str, Vector] = field(default_factory=dict)
     site_roster: Roster | None = None
     time_roster: Roster | None = None
 
@@ -90,6 +98,7 @@ def survey_tile(tile: Tile, schema: Schema) -> Survey:
     found.sites = Cloud.of(tile.sites, by_site[1] * ~unplaced)
     found.times = Cloud.of(tile.times, by_time[1] * ~np.isnan(tile.times).any(axis=1))
     found.histogram = Cloud.union(histograms)
+    _survey_invalid(tile, found)
     if tile.spell is not None:
         rows = np.flatnonzero(tile.complete(schema) & tile.placed())
         found.site_roster = _roster(tile, rows, times=False)
@@ -112,9 +121,23 @@ def merge_surveys(parts: list[Survey]) -> Survey:
         for name, counts in part.levels.items():
             if len(merged.levels.setdefault(name, Counter())) < _LEVELS_COUNTED:
                 merged.levels[name].update(counts)
+        for name, extremes in part.extremes.items():
+            merged.extremes[name] = merged.extremes.get(name, Extremes()) + extremes
+        for name, codes in part.invalid.items():
+            codes = np.union1d(codes, merged.invalid.get(name, codes))
+            merged.invalid[name] = codes[: MOST_CODES + 1]
+        merged.weight_sizes.update(part.weight_sizes)
         for key, amount in part.tally.items():
             merged.add(*key, amount)
     return merged
+
+
+def _survey_invalid(tile: Tile, found: Survey) -> None:
+    for name, invalid in tile.invalid.items():
+        for what, cells in ("outside", invalid.outside), ("inside", tile.present(name)):
+            found.add(what, name, np.count_nonzero(np.broadcast_to(cells, tile.shape)))
+        if invalid.outside.any():
+            found.invalid[name] = np.unique(invalid.values[invalid.outside])[: MOST_CODES + 1]
 
 
 def _roster(tile: Tile, rows: Index, *, times: bool) -> Roster | None:
@@ -177,12 +200,14 @@ def _survey_slab(slab: Tile, schema: Schema, found: Survey, histograms: list[Clo
         if np.isfinite(squares):
             moments = Moments(count, float(values[first]) + mean, max(squares - count * mean**2, 0))
             found.moments[name] = found.moments.get(name, Moments()) + moments
+            if name != schema.weights or name in schema.x:
+                found.extremes[name] = found.extremes.get(name, Extremes()).including(stored, mask)
         else:
             finite = False
             found.add(
                 "infinite", name, np.count_nonzero(mask & ~(np.abs(values, dtype=float) < 1e150))
             )
-    if finite and (schema.weights is not None or schema.family != "gaussian"):
+    if finite and (schema.weights is not None or not FAMILIES[schema.family].linear):
         _survey_response(slab, mask, schema, found, histograms)
     return mask
 
@@ -195,10 +220,16 @@ def _survey_response(
 
     y = at_cells(schema.y)
     weights = np.ones(len(y)) if schema.weights is None else at_cells(schema.weights)
+    if schema.weights is not None:
+        sizes = np.frexp(weights)[1]
+        for size, count in enumerate(np.bincount(sizes - sizes.min()).tolist(), int(sizes.min())):
+            if count:
+                found.weight_sizes[size] += count
+        found.add("single", "", slab.values[schema.weights].dtype in (np.float16, np.float32))
     if (weights < 0).any():
         found.add("negative", "", np.count_nonzero(weights < 0))
         return
-    if schema.family == "gaussian":
+    if FAMILIES[schema.family].linear:
         found.add("constant", "", 0.5 * np.log(weights).sum())
         return
     values, position = _tabulated(y)
@@ -209,9 +240,12 @@ def _survey_response(
         ways = -betaln(trials * share + 1, trials * (1 - share) + 1) - np.log1p(trials)
         found.add("constant", "", ways.sum())
     elif schema.offset is not None:
-        found.add(
-            "exposure", "", np.vdot(weights, np.exp(np.minimum(at_cells(schema.offset), 600)))
-        )
+        offset = at_cells(schema.offset)
+        found.add("exposure", "", np.vdot(weights, np.exp(np.minimum(offset, 600))))
+        if offset.min() > 0:  # it may be an exposure that lacks its logarithm
+            found.add("offset", "", np.vdot(weights, offset))
+            found.add("y offset", "", np.vdot(weights * y, offset))
+            found.add("y log offset", "", np.vdot(weights * y, np.log(offset)))
 
 
 def _tabulated(y: Vector) -> tuple[Vector, Vector]:

@@ -2,9 +2,9 @@
 
 import datetime
 from collections.abc import Iterable, Sequence, Set
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from numbers import Integral, Real
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from dstvc.bases.geometry import KERNELS
 from dstvc.bases.moran import SPECTRA
 from dstvc.data.names import as_name
 from dstvc.errors import InputError, gigabytes, unknown
+from dstvc.spec.neighbours import Neighbours
 
 MOST_RANK = 4000
 NAMED_DAYS = {"day": 1.0, "week": 7.0, "year": 365.2425}
@@ -41,6 +42,10 @@ class Space:
     spectrum
         ``"positive"`` keeps the positively autocorrelated vectors, ``"full"`` keeps all, and
         ``"auto"`` lets the likelihood choose on a short axis.
+    neighbours
+        A sparse matrix or a libpysal graph, in place of the kernel. A matrix has a row for each
+        site, in the order in which they first occur in the data. A graph's ids may instead be the
+        data's index or one of its columns.
     """
 
     east: str
@@ -51,6 +56,7 @@ class Space:
     range: float | None = None
     rank: int | None = None
     spectrum: str = "auto"
+    neighbours: Any = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "east", as_name(self.east, "east coordinate"))
@@ -63,6 +69,10 @@ class Space:
             raise InputError(f"space names {self.east!r} twice. Give two coordinates.")
         if self.range is not None and measure(self.range, "range of space")[1]:
             raise InputError(f"The range of space must be a number, not {self.range!r}.")
+        if self.neighbours is not None:
+            Neighbours.of(self.neighbours)
+            if self.range is not None or self.kernel != "exponential":
+                raise InputError("neighbours takes the kernel's place. Leave out kernel and range.")
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,11 @@
 from typing import Any
 
 from dstvc.bases.moran import Basis
+from dstvc.bases.neighbours import NEIGHBOURS, GraphBasis
 from dstvc.bases.product import Bases
 from dstvc.data.clock import Axis, Clock
 from dstvc.data.coding import Coding
-from dstvc.data.schema import Schema
+from dstvc.data.schema import Bounds, Schema
 from dstvc.model.design import Design
 from dstvc.store.values import Group, get, number, plain, put, rich
 
@@ -71,6 +72,9 @@ def _schema_record(schema: Schema) -> dict[str, Any]:
         "geometry": schema.geometry,
         "crs": schema.crs,
         "replicates": list(schema.replicates),
+        "least_weight": number(schema.least_weight),
+        "unranged": list(schema.unranged),
+        "bounds": None if schema.bounds is None else plain(vars(schema.bounds)),
     }
 
 
@@ -99,6 +103,9 @@ def _schema(record: Any) -> Schema:
         geometry=record.get("geometry"),
         crs=record.get("crs"),
         replicates=tuple(record.get("replicates", ())),
+        least_weight=float(record.get("least_weight", 0)),
+        unranged=tuple(record.get("unranged", ())),
+        bounds=Bounds(**rich(record["bounds"])) if record.get("bounds") else None,
     )
 
 
@@ -119,7 +126,7 @@ def _write_basis(parent: Group, name: str, basis: Basis) -> None:
 
 
 def _read_basis(group: Group) -> Basis:
-    return Basis(
+    return (GraphBasis if group.attrs["kernel"] == NEIGHBOURS else Basis)(
         geometry=group.attrs["geometry"],
         kernel=group.attrs["kernel"],
         range=float(group.attrs["range"]),

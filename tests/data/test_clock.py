@@ -191,7 +191,8 @@ class Nameless(datetime.tzinfo):
 @pytest.mark.parametrize(
     ("values", "message"),
     [
-        (["2024-01-01"], "'t' is a time coordinate, but it holds text.*'2024-01-01'.*to_datetime"),
+        (["2024-01-01", "1/2/24"], "'t' is a time coordinate, but it holds text.*'1/2/24'.*ISO"),
+        (["2024-03-30T12:00+01:00", "2024-03-31T12:00+02:00"], "'t' mixes time zones"),
         ([pd.Timestamp(0, tz="UTC"), pd.Timestamp(0, tz="Asia/Tokyo")], "'t' mixes time zones"),
         ([None], "The time coordinate 't' has no value at all"),
         ([1.0, np.inf], "'t' has infinite values"),

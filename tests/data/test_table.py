@@ -8,6 +8,7 @@ import pytest
 
 import dstvc.data.table
 from dstvc import Linear, Space
+from dstvc.data.rows import RowReader
 from tests.data.panels import (
     assert_least_squares,
     assert_same_fit,
@@ -120,13 +121,13 @@ def test_parquet_is_read_a_partition_at_a_time(tmp_path, monkeypatch, backend):
     rows["kind"] = np.where(rows.index < 64, None, np.where(rows.index % 3, "old", "new"))
     rows["kind"] = rows.kind.astype("string")
     dd.from_pandas(rows, npartitions=3).to_parquet(tmp_path)
-    expected, lengths, read = fit(rows, x=["x", "kind"]), [], dstvc.data.table._tile
+    expected, lengths, read = fit(rows, x=["x", "kind"]), [], RowReader.__call__
 
     def spy(*arguments):
         lengths.append(len(arguments[-1]))
         return read(*arguments)
 
-    monkeypatch.setattr(dstvc.data.table, "_tile", spy)
+    monkeypatch.setattr(RowReader, "__call__", spy)
     found = fit(dd.read_parquet(tmp_path, dtype_backend=backend), x=["x", "kind"])
     assert_same_fit(found, expected)
     assert 0 < max(lengths) < len(rows)
