@@ -16,15 +16,15 @@ from dstvc.fitting.surveying import surveyed
 from dstvc.model.design import Design
 from dstvc.passes.survey import Survey
 from dstvc.results.fit import Fit
-from dstvc.runtime.interrupts import workers_spared
 from dstvc.runtime.progress import Progress
-from dstvc.runtime.threads import one_blas_thread
+from dstvc.runtime.running import running
 from dstvc.spec.axes import Space, TimeAxis, as_axes, as_space
 from dstvc.spec.neighbours import Neighbours
 from dstvc.spec.options import Options, checked, kept_pairs
 from dstvc.spec.terms import Candidate, Terms, as_mapping, candidates, check_early, kept, processes
 
 
+@running()
 def fit(
     data: Any,
     y: str,
@@ -80,13 +80,13 @@ def fit(
     schema = schema_of(data, y, x, space, time, weights, offset, family, replicates)
     time = _axes(data, time)
     checks.check_counts(1 + len(schema.x), check_early(terms, kept_pairs(options), schema))
-    with workers_spared(), one_blas_thread():
-        panel, survey = surveyed(data, schema, shown)
-        design, found = _design(survey, panel, space, time, terms, shown, every_axis=False)
-        kept(kept_pairs(options), found, schema, design.coding.columns)
-        return fit_panel(panel, survey, design, found, options, shown)
+    panel, survey = surveyed(data, schema, shown)
+    design, found = _design(survey, panel, space, time, terms, shown, every_axis=False)
+    kept(kept_pairs(options), found, schema, design.coding.columns)
+    return fit_panel(panel, survey, design, found, options, shown)
 
 
+@running()
 def accumulate(
     data: Any,
     y: str,
@@ -119,16 +119,15 @@ def accumulate(
     checks.check_counts(1 + len(schema.x), check_early(terms, (), schema))
     if like is not None:
         schema = _matching(schema, like)
-    with workers_spared(), one_blas_thread():
-        panel, survey = surveyed(data, schema, shown)
-        if like is None:
-            design, found = _design(survey, panel, space, time, terms, shown, every_axis=True)
-        else:
-            columns = like._design.coding.columns
-            found = like._candidates if terms is None else candidates(terms, schema, columns)
-            design = like._design.allowing(found)
-            checks.check_size(design, found)
-        return summed(panel, survey, design, found, shown)
+    panel, survey = surveyed(data, schema, shown)
+    if like is None:
+        design, found = _design(survey, panel, space, time, terms, shown, every_axis=True)
+    else:
+        columns = like._design.coding.columns
+        found = like._candidates if terms is None else candidates(terms, schema, columns)
+        design = like._design.allowing(found)
+        checks.check_size(design, found)
+    return summed(panel, survey, design, found, shown)
 
 
 def schema_of(

@@ -27,7 +27,7 @@ def located(data: Any, schema: "Schema") -> Any:
     """
     if not isinstance(data, pd.DataFrame) or not holds_shapes(data, schema.geometry):
         return data
-    import geopandas  # type: ignore[import-untyped, unused-ignore]
+    import geopandas
 
     shapes = data[schema.geometry].array
     # A merge of zones with their years repeats the very same objects.
@@ -63,9 +63,12 @@ def with_shapes(frame: pd.DataFrame, shapes: Any, name: str) -> Any:
 
 def to_wkb(shapes: Any) -> Array | None:
     """Return the shapes as bytes, or None if they are too intricate to keep."""
-    if shapes.count_coordinates().sum() > MOST_VERTICES:
+    import shapely
+
+    shapes = np.asarray(shapes)
+    if shapely.get_num_coordinates(shapes).sum() > MOST_VERTICES:
         return None
-    return np.asarray(shapes.to_wkb(), object)
+    return np.asarray(shapely.to_wkb(shapes), object)
 
 
 def from_wkb(sites: pd.DataFrame, schema: "Schema") -> Any:
@@ -78,7 +81,7 @@ def from_wkb(sites: pd.DataFrame, schema: "Schema") -> Any:
 
 def _centroids(shapes: Array, geographic: bool) -> Matrix:
     """Return a row for each shape, with NaN for a missing or empty one."""
-    import shapely  # type: ignore[import-untyped, unused-ignore]
+    import shapely
 
     centres = shapely.bounds(shapely.centroid(shapes))[:, :2]
     west, _, east, _ = shapely.bounds(shapes).T

@@ -15,7 +15,7 @@ from dstvc.data.chunks import Chunks
 from dstvc.data.clock import Axis
 from dstvc.data.validity import declared_limits, stored_numbers
 from dstvc.data.values import is_labelled, label_of, numbers
-from dstvc.runtime.sharing import active_client, share_array
+from dstvc.runtime.sharing import active_client, share_array, would_swell_graph
 
 _PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 _SAMPLE = 1000
@@ -105,7 +105,11 @@ def chunked(variable: xr.Variable, chunks: Chunks) -> Any:
     if variable.chunks is not None:
         return variable.data.rechunk(wanted, method="tasks")
     # A variable with an encoding may still be in its file, and tasks are to read it from there.
-    if not variable.encoding and (active_client() is not None or variable.size <= _SMALL):
+    if active_client() is None:
+        shared = not variable.encoding and variable.size <= _SMALL
+    else:
+        shared = not variable.encoding or would_swell_graph(variable)
+    if shared:
         return share_array(variable.values, wanted)
     return variable.chunk(dict(zip(variable.dims, wanted, strict=True)), name=uuid4().hex).data
 

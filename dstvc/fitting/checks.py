@@ -63,9 +63,8 @@ def check_values(survey: Survey, schema: Schema, panel: Panel) -> None:
             f"There is no observed cell: none has all of {listed(schema.variables)}{weights}. "
             "Drop the variable with the most gaps, or fill them."
         )
-    places = {"": f"{schema.east!r} or {schema.north!r}"} | {
-        a.name: repr(a.coord) for a in schema.axes
-    }
+    place = repr(schema.geometry) if schema.geometry else f"{schema.east!r} or {schema.north!r}"
+    places = {"": place} | {axis.name: repr(axis.coord) for axis in schema.axes}
     for key, label in places.items():
         if count := survey.total("unplaced", key):
             raise InputError(
