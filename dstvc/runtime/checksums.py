@@ -5,13 +5,16 @@ because a shuffle in Dask gives them in another order each time, and may so roun
 """
 
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from dstvc.arrays import Array, Matrix, Vector
+from dstvc.data.cube import Cube
 from dstvc.data.panel import Panel
 from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
@@ -46,17 +49,24 @@ class Checksums:
     variables: dict[Subject, Checksum]
 
 
-def checksums_of(tile: Tile, schema: Schema) -> Checksums:
+def checksummer(panel: Panel) -> Callable[[Tile], Checksums]:
+    """Return a function for tasks. It reads a cube in the order of its dims, to copy nothing."""
+    time_first = isinstance(panel, Cube) and any(dim in panel.space for dim in panel.dims[-1:])
+    return partial(_of_tile, panel.schema, time_first)
+
+
+def _of_tile(schema: Schema, time_first: bool, tile: Tile) -> Checksums:
     points: dict[Subject, Matrix] = {(schema.east, schema.north): tile.sites}
     for coord in dict.fromkeys(axis.coord for axis in schema.axes):
         points[coord,] = tile.times[:, [axis.coord == coord for axis in schema.axes]]
     if tile.cells is not None:
         return _of_rows(tile, points)
-    return Checksums(
-        True,
-        {subject: Checksum(_crc(values)) for subject, values in points.items()},
-        {(n,): Checksum(_crc(values, tile.levels.get(n))) for n, values in tile.values.items()},
-    )
+    coordinates = {subject: Checksum(_crc(values)) for subject, values in points.items()}
+    variables: dict[Subject, Checksum] = {
+        (name,): Checksum(_crc(values.T if time_first else values, tile.levels.get(name)))
+        for name, values in tile.values.items()
+    }
+    return Checksums(True, coordinates, variables)
 
 
 def merge_checksums(parts: list[Checksums]) -> Checksums:

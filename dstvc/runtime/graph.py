@@ -12,11 +12,10 @@ from weakref import WeakKeyDictionary
 import distributed
 
 from dstvc.data.panel import Panel
-from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
 from dstvc.runtime.attempts import Attempt
-from dstvc.runtime.checksums import Checksums, check_unchanged, checksums_of, merge_checksums
+from dstvc.runtime.checksums import Checksums, check_unchanged, checksummer, merge_checksums
 from dstvc.runtime.cluster import VERSION, check_installed, check_version
 from dstvc.runtime.faults import await_readable
 from dstvc.runtime.progress import Progress
@@ -62,7 +61,8 @@ def run_pass(
     history = _histories.setdefault(panel, _History())
     with running():
         with kept_on_cluster() as sent:
-            tiles = panel.tasks(partial(_on_tile, VERSION, panel.schema, function), share(argument))
+            task = partial(_on_tile, VERSION, checksummer(panel), function)
+            tiles = panel.tasks(task, share(argument))
         history.sent = sent
         tree = Tree(tiles, partial(_on_parts, merge))
         with progress.bar(stage, len(tree.groups)) as advance:
@@ -105,11 +105,15 @@ def _completed(panel: Panel, tree: Tree, advance: Callable[[], object] | None) -
 
 
 def _on_tile(
-    version: str, schema: Schema, function: Callable[[Tile, Any], Result], tile: Tile, argument: Any
+    version: str,
+    checksums_of: Callable[[Tile], Checksums],
+    function: Callable[[Tile, Any], Result],
+    tile: Tile,
+    argument: Any,
 ) -> tuple[Result, Checksums]:
     check_version(version)
     with _working():
-        checksums = checksums_of(tile, schema)
+        checksums = checksums_of(tile)
         return function(tile, argument), checksums
 
 

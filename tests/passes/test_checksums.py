@@ -1,5 +1,6 @@
 """Any change in the data between two passes is an error. Another order of rows is no change."""
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ import zarr
 
 import dstvc
 from dstvc.data.panel import observations_of
-from dstvc.runtime.checksums import checksums_of
+from dstvc.runtime.checksums import checksummer
 from dstvc.runtime.graph import run_pass
 from dstvc.runtime.progress import Progress
 from tests.passes.stores import at_stage
@@ -35,9 +36,9 @@ def store(data, tmp_path):
     return tmp_path / "panel.zarr"
 
 
-def assert_refused(store, change, name, **more):
+def assert_refused(store, change, name):
     with at_stage("Pass 1", change), pytest.raises(dstvc.InputError) as caught:
-        dstvc.fit(xr.open_zarr(store, consolidated=False), **FULL | more)
+        dstvc.fit(xr.open_zarr(store, consolidated=False), **FULL)
     assert str(caught.value).startswith(f"{name!r} in {store} ")
     assert "changed between two passes" in str(caught.value)
     assert "'weight'" not in str(caught.value) or name == "weight"
@@ -66,6 +67,12 @@ def test_two_chunks_that_swap_places_are_an_error(store):
     assert_refused(store, swap, "x")
 
 
+def test_a_change_is_found_in_data_whose_time_comes_first(data, tmp_path):
+    store = tmp_path / "panel.zarr"
+    data.transpose("time", "site").chunk(site=12).to_zarr(store, consolidated=False)
+    assert_refused(store, (store / "x/c/0/1").unlink, "x")
+
+
 def test_a_change_before_a_later_pass_is_an_error_too(data, tmp_path):
     path = tmp_path / "counts.zarr"
     counts = data.assign(y=abs(data.y).round().fillna(1).astype(int))
@@ -85,10 +92,8 @@ def schema(data):
 def test_the_layout_in_memory_is_no_change(data, schema):
     def checksums(order):
         x = data.x.copy(data=np.array(data.x.values, order=order))
-        tiles = observations_of(data.assign(x=x).drop_encoding(), schema).tasks(
-            checksums_of, schema
-        )
-        return tiles[0].compute()
+        cube = observations_of(data.assign(x=x), schema)
+        return dask.compute(*cube.tasks(lambda tile, _: checksummer(cube)(tile), None))
 
     assert checksums("C") == checksums("F")
 
