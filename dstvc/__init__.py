@@ -10,6 +10,7 @@ from dstvc.simulation import simulate
 from dstvc.spec.axes import Cyclic, Linear, Space
 from dstvc.spec.options import Options
 from dstvc.store import load
+from dstvc.validation.cross import cross_validate
 
 __version__ = version("dstvc")
 
@@ -23,6 +24,7 @@ __all__ = [
     "Space",
     "Statistics",
     "accumulate",
+    "cross_validate",
     "fit",
     "load",
     "simulate",

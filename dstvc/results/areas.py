@@ -1,5 +1,7 @@
 """The area that each site stands for, up to a common factor."""
 
+from typing import Any
+
 import numpy as np
 
 from dstvc.arrays import Array
@@ -10,7 +12,33 @@ from dstvc.results.labels import unbroken
 from dstvc.results.lattice import edges, lattice_of
 
 
-def cell_areas(schema: Schema, east: Array, north: Array) -> Array:
+def site_areas(schema: Schema, east: Array, north: Array, shapes: Any = None) -> Array:
+    """Return the areas of the sites' polygons if they have any, and else of their cells."""
+    if shapes is not None and (areas := _polygon_areas(shapes, schema.geographic)).any():
+        return areas
+    return _cell_areas(schema, east, north)
+
+
+def _polygon_areas(shapes: Any, geographic: bool) -> Array:
+    """Return areas on the ellipsoid, which no projection distorts, or else in the plane."""
+    import pyproj
+    import shapely  # type: ignore[import-untyped, unused-ignore]
+
+    flat = np.nan_to_num(shapely.area(np.asarray(shapes)))
+    if shapes.crs is not None and shapes.crs.is_projected:
+        shapes = shapes.to_crs(shapes.crs.geodetic_crs)
+    elif geographic:
+        shapes = shapes.segmentize(1.0)  # a long edge runs along its parallel
+    else:
+        return np.asarray(flat)
+    measure = pyproj.Geod(ellps="WGS84").geometry_area_perimeter
+    rings = shapely.normalize(np.asarray(shapes))  # holes then wind against their shells
+    return np.array(
+        [abs(measure(one)[0]) if a else 0.0 for one, a in zip(rings, flat, strict=True)]
+    )
+
+
+def _cell_areas(schema: Schema, east: Array, north: Array) -> Array:
     """Return the areas of a grid's cells in the shape of its coordinates, and 0 where they lack.
 
     The coordinates are in degrees if geographic. The grid may be curvilinear, or a list of cells.

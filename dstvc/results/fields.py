@@ -14,7 +14,8 @@ import xarray as xr
 from dstvc.arrays import Array, Mask
 from dstvc.data.blocks import Dims
 from dstvc.data.cube import Cube
-from dstvc.data.panel import Panel, panel_of
+from dstvc.data.extent import Extent
+from dstvc.data.panel import Panel, panel_of, source_of
 from dstvc.data.template import Template
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
@@ -30,7 +31,8 @@ from dstvc.results.average import cube_means
 from dstvc.results.grouping import grouping_of
 from dstvc.results.intervals import wald
 from dstvc.results.model import Model
-from dstvc.results.rows import table_means
+from dstvc.results.places import with_centroids, with_outlines
+from dstvc.results.rows import spanned_means, table_means
 from dstvc.results.simultaneous import cells_of, checked_level, critical_value
 from dstvc.runtime.sharing import share, share_array
 
@@ -46,10 +48,15 @@ _FIELDS = {
 
 @dataclass(frozen=True)
 class Fields:
-    """Builds a model's results. `template` is the fitted cube, for which `at=None` stands."""
+    """Builds a model's results."""
 
     model: Model
-    template: Template | None
+    extent: Extent
+
+    @property
+    def template(self) -> Template | None:
+        """The fitted cube, for which `at=None` stands."""
+        return self.extent.template
 
     def coefficients(self, at: Any, level: float, *, simultaneous: bool = False) -> Any:
         panel, model, shared = self._places(at), self.model, share(self.model)
@@ -80,17 +87,25 @@ class Fields:
         return found.assign_attrs(bounds="simultaneous") if simultaneous else found
 
     def average(self, at: Any, over: Any, weights: Any, by: Any, level: float) -> Any:
-        panel, model = self._places(at), self.model
-        if not isinstance(panel, Cube):
-            (estimate, error), index = table_means(model, at, over, weights, by)
+        model, schema = self.model, self.model.design.coding.schema
+        if hasattr(at, "__arrow_c_stream__"):
+            at = source_of(at).data  # a stream can be read only once
+        if at is None and self.template is None:
+            table = self.extent.places(schema)
+            values, index = spanned_means(model, self.extent, table, over, weights, by)
+        elif isinstance(cube := self._places(at), Cube):
+            grouping = grouping_of(cube, over, weights, by)
+            if (seen := self._seen(cube, at)) is not None:
+                grouping.weights.append(xr.Variable(cube.space, seen))
+            estimate, error = map(_even, cube_means(model, cube, grouping))
             fields = wald(estimate, error, level, model.freedom)
-            return pd.DataFrame(np.concatenate(list(fields.values())).T, index, self._columns)
-        grouping = grouping_of(panel, over, weights, by)
-        if (seen := self._seen(panel, at)) is not None:
-            grouping.weights.append(xr.Variable(panel.space, seen))
-        estimate, error = map(_even, cube_means(model, panel, grouping))
-        fields = wald(estimate, error, level, model.freedom)
-        return self._labelled(fields, tuple(grouping.sizes), grouping.coords, level)
+            return self._labelled(fields, tuple(grouping.sizes), grouping.coords, level)
+        else:
+            table = with_centroids(at, schema)
+            values, index = table_means(model, table, over, weights, by)
+        fields = wald(values[0], values[1], level, model.freedom)
+        result = pd.DataFrame(np.concatenate(list(fields.values())).T, index, self._columns)
+        return with_outlines(result, table, schema)
 
     def component(self, process: str, axes: tuple[int, ...], at: Any) -> Any:
         panel, names = self._places(at, axes), self.model.design.names

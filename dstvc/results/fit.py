@@ -239,7 +239,7 @@ class Fit:
 
     @property
     def _fields(self) -> Fields:
-        return Fields(self._model, self._extent.template)
+        return Fields(self._model, self._extent)
 
     @property
     def _gaussian(self) -> bool:

@@ -2,8 +2,10 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -14,7 +16,7 @@ from dstvc.data.cube import Cube
 from dstvc.data.places import in_degrees
 from dstvc.data.values import numbers
 from dstvc.errors import InputError, listed, unknown
-from dstvc.results.areas import cell_areas
+from dstvc.results.areas import site_areas
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class Grouping:
     coords: xr.Dataset
 
 
-def grouping_of(cube: Cube, over: Any, weights: Any, by: Any) -> Grouping:
+def grouping_of(cube: Cube, over: Any, weights: Any, by: Any, shapes: Any = None) -> Grouping:
+    """Read the arguments. `shapes` are those of the cube's sites, if it has any."""
     averaged = _averaged_dims(cube, over)
     kept = [dim for dim in cube.dims if dim not in averaged]
     coords = cube.coordinates()
@@ -47,13 +50,14 @@ def grouping_of(cube: Cube, over: Any, weights: Any, by: Any) -> Grouping:
 
     given = [("by", one) for one in several(by)] + [("weights", one) for one in several(weights)]
     for role, one in given:
-        array = _aligned(cube, _as_array(cube, one, role), role)
+        area = role == "weights" and isinstance(one, str) and one == "area"
+        array = _areas(cube, shapes) if area else _aligned(cube, _as_array(cube, one, role), role)
         extra = [dim for dim in array.dims if dim not in cube.dims]
         if role == "by" and (left := [dim for dim in array.dims if dim in kept]):
             raise InputError(f"by lies along {listed(left)}, which over leaves out. Add it there.")
         if role == "by" and not extra:
             name = array.name if array.name is not None else "group"
-            code, labels = _coded(array, name)
+            code, labels = coded(array, name)
             add(name, code, labels.sizes[name])
             coords = coords.drop_vars(labels.variables, errors="ignore").assign_coords(
                 labels.coords
@@ -118,8 +122,6 @@ def _as_array(cube: Cube, given: Any, role: str) -> xr.DataArray:
     if isinstance(given, xr.Variable):
         return xr.DataArray(given)
     if isinstance(given, str):
-        if role == "weights" and given == "area":
-            return _areas(cube)
         try:
             return cube.data[given]
         except (KeyError, AttributeError):
@@ -178,10 +180,18 @@ def _factor(array: xr.DataArray, role: str) -> xr.Variable:
     return variables.unpacked(array.variable, role)
 
 
-def _coded(labels: xr.DataArray, name: Hashable) -> tuple[xr.Variable, xr.Dataset]:
+def coded(labels: xr.DataArray, name: Hashable) -> tuple[xr.Variable, xr.Dataset]:
     """Return each label's position among the sorted ones, and those as coordinates."""
-    flat = labels.variable.to_index() if labels.ndim == 1 else np.ravel(labels.values)
-    codes, found = pd.factorize(pd.Index(flat), sort=True)
+    variable = labels.variable
+    if variable.chunks is None:
+        flat = variable.to_index() if variable.ndim == 1 else np.ravel(variable.values)
+        codes, found = pd.factorize(pd.Index(flat), sort=True)
+        codes = codes.reshape(variable.shape)
+    else:
+        blocks = variable.data.to_delayed().ravel()
+        parts = dask.compute(*(dask.delayed(pd.unique)(block.ravel()) for block in blocks))
+        found = pd.Index(np.concatenate(parts)).dropna().unique().sort_values()
+        codes = variable.data.map_blocks(partial(_places, found.to_numpy()), dtype=np.intp)
     if not len(found):
         raise InputError("by has no label that is not missing. Check that it covers the sites.")
     if found.dtype.kind == "f" and (found == np.rint(found)).all():
@@ -194,10 +204,14 @@ def _coded(labels: xr.DataArray, name: Hashable) -> tuple[xr.Variable, xr.Datase
     if meanings and np.shape(flags) == np.shape(meanings):
         names = pd.Series(meanings, flags).reindex(found, fill_value="")
         coords = coords.assign_coords({f"{name}_name": ((name,), names.to_numpy(object))})
-    return xr.Variable(labels.dims, codes.reshape(labels.shape)), coords
+    return xr.Variable(labels.dims, codes), coords
 
 
-def _areas(cube: Cube) -> xr.DataArray:
+def _places(found: Array, block: Array) -> Array:
+    return np.asarray(pd.Index(found).get_indexer(block.ravel()).reshape(block.shape))
+
+
+def _areas(cube: Cube, shapes: Any) -> xr.DataArray:
     schema = cube.schema
     names = schema.east, schema.north
     given = [xr.DataArray(variables.unpacked(cube.data.variables[n], n)) for n in names]
@@ -205,4 +219,4 @@ def _areas(cube: Cube) -> xr.DataArray:
     for name, array in zip(names, xr.broadcast(*given), strict=True):
         values = numbers(array.transpose(*cube.space).values, name).astype(float)
         pair.append(in_degrees(values, schema.units.get(name, "")) if schema.geographic else values)
-    return xr.DataArray(cell_areas(schema, *pair), dims=cube.space)
+    return xr.DataArray(site_areas(schema, pair[0], pair[1], shapes), dims=cube.space)

@@ -9,17 +9,21 @@ import numpy as np
 import pandas as pd
 
 from dstvc.arrays import Array
+from dstvc.data.cube import Cube
+from dstvc.data.extent import Extent
 from dstvc.data.panel import panel_of, source_of
 from dstvc.data.schema import Schema, require
+from dstvc.data.shapes import holds_shapes
 from dstvc.data.values import numbers
 from dstvc.errors import InputError, unknown
-from dstvc.results.areas import cell_areas
-from dstvc.results.average import Tally, batch_means, batches, nothing_to_average
-from dstvc.results.grouping import names_in, several
+from dstvc.results.areas import site_areas
+from dstvc.results.average import Tally, batch_means, batches, cube_means, nothing_to_average
+from dstvc.results.grouping import grouping_of, names_in, several
 from dstvc.results.model import Model
+from dstvc.results.places import distinct_sites, spanned_cube
 from dstvc.runtime.sharing import share
 
-_GROUP = "codes to average by"
+GROUP = "number of the group of each cell"
 
 
 def table_means(
@@ -27,20 +31,48 @@ def table_means(
 ) -> tuple[Array, pd.Index]:
     """Return the estimates and the standard errors as 2 × covariate × group, and the groups."""
     schema = model.design.coding.schema
-    rows = _Rows(table, schema)
+    rows = Rows(table, schema)
     labels = [rows.column(one, "by") for one in several(by)]
-    labels += [(name, name) for name in _kept(schema, over)]
+    labels += [rows.column(name, "over") for name in _kept(schema, over)]
     factors = [rows.column(one, "weights")[0] for one in several(weights)]
     index = rows.number(list(dict.fromkeys(labels)))
-    tally, shared = Tally(factors, {_GROUP: len(index)}), share(model)
+    tally, shared = Tally(factors, {GROUP: len(index)}), share(model)
     data, parts = rows.data, []
     for groups in batches(model, len(index)):
-        own = data[(data[_GROUP] >= groups.start) & (data[_GROUP] < groups.stop)]
-        panel = panel_of(own, schema, [*factors, _GROUP])
+        own = data[(data[GROUP] >= groups.start) & (data[GROUP] < groups.stop)]
+        panel = panel_of(own, schema, [*factors, GROUP])
         parts.append(batch_means(model, shared, panel, tally, groups))
     if not parts or np.isnan(values := da.concatenate(parts, axis=2).compute()).all():
         raise nothing_to_average()
     return values, index
+
+
+def spanned_means(
+    model: Model, extent: Extent, sites: Any, over: Any, weights: Any, by: Any
+) -> tuple[Array, pd.Index]:
+    """Return the same for all of a fitted table's sites × all of its times."""
+    schema = model.design.coding.schema
+    cube = Cube(spanned_cube(extent, schema), schema, ())
+    for role, given in ("weights", weights), ("by", by):
+        for one in several(given):
+            name = one.partition(".")[0] if isinstance(one, str) else None
+            if name not in cube.data.variables and (role, name) != ("weights", "area"):
+                raise InputError(
+                    f"The fit of a table keeps its coordinates and no other column, so it cannot "
+                    f"read {role}. Give the table as at=."
+                )
+    shapes = sites[schema.geometry].array if holds_shapes(sites, schema.geometry) else None
+    grouping = grouping_of(cube, over, weights, by, shapes)
+    values = np.asarray(cube_means(model, cube, grouping))
+    places = np.indices(values.shape[2:]).reshape(len(grouping.sizes), -1 if grouping.sizes else 1)
+    labels = {
+        name: coordinate.to_index()[place]
+        for dim, place in zip(grouping.sizes, places, strict=True)
+        for name, coordinate in grouping.coords.variables.items()
+        if coordinate.dims == (dim,)
+    }
+    index = pd.DataFrame(labels).set_index(list(labels)).index if labels else pd.Index(["mean"])
+    return values.reshape(*values.shape[:2], -1), index
 
 
 def _kept(schema: Schema, over: Any) -> list[str]:
@@ -54,15 +86,13 @@ def _kept(schema: Schema, over: Any) -> list[str]:
     return [name for name in coords if name not in [*names, *places * ("space" in names)]]
 
 
-class _Rows:
+class Rows:
     """A pandas or Dask table that takes on columns of weights and labels."""
 
     def __init__(self, table: Any, schema: Schema) -> None:
         self._source, self._schema = source_of(table), schema
         self.data: Any = self._source.data
         self._lazy = dask.is_dask_collection(self.data)
-        for name in schema.east, schema.north, *(axis.coord for axis in schema.axes):
-            self._named(name, "coordinate")
 
     def column(self, given: Any, role: str) -> tuple[str, Hashable]:
         """Return the column that holds a name's or an array's values, and what to call them."""
@@ -92,13 +122,13 @@ class _Rows:
     def number(self, labels: list[tuple[str, Hashable]]) -> pd.Index:
         """Give each row the position of its labels among the sorted ones, and return those."""
         if not labels:
-            self.data = self.data.assign(**{_GROUP: 0})
+            self.data = self.data.assign(**{GROUP: 0})
             return pd.Index(["mean"])
         columns = self.data[[column for column, _ in labels]]
         (found,) = dask.compute(columns.drop_duplicates())
         index = pd.MultiIndex.from_frame(found.dropna(), names=[name for _, name in labels])
         index = index.sort_values()
-        self._assign(_GROUP, columns, _positions, index)
+        self._assign(GROUP, columns, _positions, index)
         return index if len(labels) > 1 else index.get_level_values(0)
 
     def _named(self, name: str, kind: str) -> str:
@@ -110,10 +140,12 @@ class _Rows:
 
     def _areas(self) -> Any:
         schema = self._schema
-        places = self.data[[schema.east, schema.north]]
-        (sites,) = dask.compute(places.drop_duplicates())
-        east, north = (numbers(sites[name], name).astype(float) for name in sites.columns)
-        areas = pd.Series(cell_areas(schema, east, north), pd.MultiIndex.from_frame(sites))
+        names = [self._named(name, "coordinate") for name in (schema.east, schema.north)]
+        places, sites = self.data[names], distinct_sites(self.data, schema)
+        east, north = (numbers(sites[name], name).astype(float) for name in names)
+        shapes = sites[schema.geometry].array if holds_shapes(sites, schema.geometry) else None
+        index = pd.MultiIndex.from_frame(sites[names])
+        areas = pd.Series(site_areas(schema, east, north, shapes), index)
         return places.map_partitions(_looked_up, areas) if self._lazy else _looked_up(places, areas)
 
     def _assign(self, name: str, frame: Any, function: Any, argument: Any) -> None:

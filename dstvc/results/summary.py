@@ -68,6 +68,7 @@ class Summary:
 
 def _figures(fit: "Fit") -> Iterator[str]:
     schema, figures, selected = fit._model.design.coding.schema, fit._figures, fit.terms["selected"]
+    extent = fit._extent
     parts = [
         f"{fit.nobs:,} observations",
         f"{selected.sum()} of {len(selected)} terms selected",
@@ -75,6 +76,10 @@ def _figures(fit: "Fit") -> Iterator[str]:
     ]
     roles = {"weights": schema.weights, "offset": schema.offset}
     yield "; ".join(parts + [f"{role}: {name}" for role, name in roles.items() if name is not None])
+    if extent.left_out:
+        causes = ", ".join(f"{name} ({count:,})" for name, count in extent.left_out.items())
+        lost = f"{extent.responses - fit.nobs:,} of {extent.responses:,} responses"
+        yield f"Left out: {lost}, for want of {causes}"
     if schema.family == "gaussian":
         yield f"adjusted R-squared {fit.r2_adj:.3f}; sigma {_number(fit.sigma)}"
     else:

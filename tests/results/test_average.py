@@ -1,10 +1,12 @@
 """Averages against the same mean of the estimated field, and the spread of that mean in draws."""
 
 import dask.dataframe as dd
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
 import regionmask
+import shapely
 import xarray as xr
 from numpy.testing import assert_allclose
 
@@ -159,6 +161,7 @@ def test_weights_may_vary_over_space_and_time_at_once(fit, globe, field, draws, 
 def test_labels_may_vary_over_space_and_time_at_once(fit, globe, field, draws):
     high = (globe.x > 1).rename("high")
     found = fit.average(by=high)
+    same(fit.average(by=high.chunk(time=5)), found)
 
     def mean(values):
         return xr.concat([values.where(high == b).mean(high.dims) for b in (False, True)], "high")
@@ -240,6 +243,38 @@ def test_a_table_of_all_cells_gives_the_means_of_its_cube(fit, globe):
         for name in expected:
             assert_allclose(found[name].T, expected[name], rtol=1e-7)
     assert_allclose(fit.average(rows)["upper"].loc["mean"], fit.average().upper)
+
+
+def test_the_fit_of_a_table_averages_over_its_own_sites_and_times(globe):
+    rows = globe.to_dataframe().dropna().reset_index()
+    fit = dstvc.fit(rows, "y", "x", space=("lon", "lat"), time="time", terms="ST")
+    for arguments in {}, {"over": "space", "weights": "area"}, {"over": "time"}:
+        found, expected = (fit.average(at, **arguments).sort_index() for at in (None, rows))
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
+    seasons = rows.time.to_xarray().dt.season.values
+    assert_allclose(fit.average(by="time.season"), fit.average(rows, by=seasons), rtol=1e-6)
+    with pytest.raises(dstvc.InputError, match="Give the table as at="):
+        fit.average(by="side")
+
+
+@pytest.mark.parametrize("crs", [4326, 3857])
+def test_polygons_weigh_by_their_area_on_the_earth_in_any_projection(crs):
+    east, north = np.array([0, 1, 3, 6, 10]), np.array([0, 20, 40, 60, 70])
+    (i, j), random = np.indices((4, 4)).reshape(2, -1), np.random.default_rng(0)
+    boxes = shapely.segmentize(shapely.box(east[i], north[j], east[i + 1], north[j + 1]), 0.5)
+    zones = geopandas.GeoDataFrame({"j": j}, geometry=boxes, crs=4326).to_crs(crs)
+    zones["size"] = np.diff(east)[i] * np.diff(np.sin(np.radians(north)))[j]
+    rows = zones.merge(pd.DataFrame({"year": range(6)}), how="cross")
+    rows["y"] = rows.j + 0.1 * random.normal(size=len(rows))
+    fit = dstvc.fit(rows, "y", space="geometry", time="year", terms="S")
+    expected = np.average(fit.coefficients(rows)["estimate", "Intercept"], weights=rows["size"])
+    for at in None, rows:
+        found = fit.average(at, weights="area")["estimate", "Intercept"]
+        assert found.item() == pytest.approx(expected, rel=5e-3)
+        by_zone = fit.average(at, over="year")
+        assert by_zone.crs == crs
+        lowest = by_zone.to_crs(4326).bounds.miny.round()
+        assert_allclose(by_zone["estimate", "Intercept"], np.searchsorted(north, lowest), atol=0.3)
 
 
 @pytest.mark.parametrize(

@@ -180,3 +180,11 @@ def test_the_text_can_be_written_in_the_default_encoding_of_windows(fit, tmp_pat
     with (tmp_path / "summary.txt").open("w", encoding="cp1252") as file:
         print(fit, fit.summary(), file=file)
     assert (tmp_path / "summary.txt").read_text("ascii") == f"{fit} {fit.summary()}\n"
+
+
+def test_responses_that_were_left_out_are_counted_by_the_variable_that_they_lack(fit, panel):
+    gaps = {"x2": panel.x2.where(panel.time >= 3), "x3": panel.x3.where(panel.time != 2)}
+    holed = panel.assign(gaps | {"y": panel.y.where(panel.time > 0)})
+    text = str(dstvc.fit(holed, "y", ["x2", "x3"], **PLACE, time="time", terms="LM").summary())
+    assert "\nLeft out: 80 of 760 responses, for want of x2 (80), x3 (40)\n" in text
+    assert "Left out" not in str(fit.summary())

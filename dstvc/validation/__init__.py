@@ -1,0 +1,1 @@
+"""Fits to a part of the data, scored on the rest."""
