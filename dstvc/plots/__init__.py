@@ -23,31 +23,36 @@ class Plots:
         centre: float | None = None,
         mute: bool = False,
         level: float = 0.95,
+        simultaneous: bool = False,
         ax: Any = None,
     ) -> Any:
-        """Map a coefficient, on a grid or at scattered sites.
+        """Map a coefficient, on a grid, on polygons or at scattered sites.
 
         Parameters
         ----------
         covariate
             The coefficient's name.
         at
-            A Dataset, a mapping or a table with the two coordinates. By default the fitted cube.
+            A Dataset, a mapping or a table with the two coordinates. By default the fitted sites.
         time
             A mapping from a time coordinate or axis to a value, or to a list for a panel each.
             With one time coordinate, the values alone will do. Axes left out are averaged over.
         centre
-            The value in the middle of the colours. By default 0 if the coefficient changes its
-            sign, and otherwise its mean.
+            The value between blue and red. By default 0, and a coefficient of one sign gets the
+            shades of one colour.
         mute, level
             Whether to grey out the sites where the interval of this coverage holds zero.
+        simultaneous
+            Whether to grey them out by bounds that hold on all of the panels at once.
         ax
-            Axes to draw on: for several panels, as many.
+            Axes to draw on, plain or cartopy's: for several panels, as many.
         """
         _require_matplotlib()
         from dstvc.plots.maps import coefficient_map
 
-        return coefficient_map(self._fit, covariate, at, time, centre, mute, level, ax)
+        return coefficient_map(
+            self._fit, covariate, at, time, centre, mute, bool(simultaneous), level, ax
+        )
 
     def curve(
         self,
@@ -57,9 +62,10 @@ class Plots:
         site: tuple[float, float] | None = None,
         time: Any = None,
         level: float = 0.95,
+        simultaneous: bool = False,
         ax: Any = None,
     ) -> Any:
-        """Draw a coefficient along a time axis, with a pointwise band.
+        """Draw a coefficient along a time axis, with a band.
 
         Parameters
         ----------
@@ -72,15 +78,17 @@ class Plots:
         time
             As in `map`: the values to draw along a linear axis, and one value for any other
             coordinate to hold. Axes left out are averaged over.
-        level
-            The band's coverage.
+        level, simultaneous
+            The band's coverage, and whether that is of the whole curve or of each point.
         ax
             Axes to draw on.
         """
         _require_matplotlib()
         from dstvc.plots.curves import coefficient_curve
 
-        return coefficient_curve(self._fit, covariate, axis, site, time, level, ax)
+        return coefficient_curve(
+            self._fit, covariate, axis, site, time, level, bool(simultaneous), ax
+        )
 
     def shares(self, *, ax: Any = None) -> Any:
         """Draw each process's share of each coefficient's variance, as stacked bars."""

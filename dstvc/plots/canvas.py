@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from dstvc.arrays import Array
 from dstvc.errors import InputError
@@ -32,6 +33,28 @@ def label(ax: Any, title: str = "", x: str = "", y: str = "") -> None:
     ax.set_title(title, fontsize="medium", **LITERAL)
     ax.set_xlabel(x, **LITERAL)
     ax.set_ylabel(y, **LITERAL)
+
+
+def room_for_ticks(ax: Any, letters: int) -> int:
+    """Return how many labels of so many letters stand side by side on the x axis."""
+    # get_tick_space counts labels that are three times as wide as they are high.
+    return int(np.clip(ax.xaxis.get_tick_space() * 3 / (0.65 * letters + 2), 2, 9))
+
+
+def ticks_that_fit(ax: Any, letters: int, *, whole: bool = False) -> None:
+    """Give the x axis round ticks that do not collide, however wide the axes end up."""
+    ax.xaxis.set_major_locator(_Roomy(letters, whole))
+
+
+class _Roomy(MaxNLocator):
+    def __init__(self, letters: int, whole: bool) -> None:
+        super().__init__(steps=[1, 2, 5, 10], integer=whole)
+        self._letters = letters
+
+    def __call__(self) -> Any:
+        assert self.axis is not None
+        self.set_params(nbins=room_for_ticks(self.axis.axes, self._letters))  # type: ignore[union-attr]
+        return super().__call__()
 
 
 def legend(ax: Any, entries: dict[str, Any], **options: Any) -> None:

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dstvc.arrays import Matrix, Vector
-from dstvc.data.places import site_points
 from dstvc.data.schema import Schema
 from dstvc.errors import InputError, unknown
 from dstvc.model.layout import SPACE
 from dstvc.plots.canvas import LITERAL, panels
+from dstvc.plots.sites import Sites
 from dstvc.plots.times import along, chosen_times, cycle_start, positions_in
 from dstvc.plots.values import Coefficient
 from dstvc.results.fit import _level
@@ -23,7 +23,14 @@ _MOST_REPEATS = 50  # a cycle that repeats more often would be a smear
 
 
 def coefficient_curve(
-    fit: "Fit", name: str, axis_name: str | None, site: Any, time: Any, level: float, ax: Any
+    fit: "Fit",
+    name: str,
+    axis_name: str | None,
+    site: Any,
+    time: Any,
+    level: float,
+    simultaneous: bool,
+    ax: Any,
 ) -> Any:
     schema = fit._model.design.coding.schema
     coefficient, level, names = Coefficient(fit, name), _level(level), [a.name for a in schema.axes]
@@ -53,7 +60,7 @@ def coefficient_curve(
         times[:, r] = positions % 1 if schema.axes[r].period else positions
     kept, sites = list(columns) + [SPACE] * (site is not None), _site(schema, site)
     estimate = coefficient.estimate(kept, sites, times)[0]
-    width = coefficient.half_width(kept, sites, times, level)[0]
+    width = coefficient.half_width(kept, sites, times, level, simultaneous=simultaneous)[0]
 
     if site is not None:
         notes.insert(0, f"{schema.east} = {site[0]:g}, {schema.north} = {site[1]:g}")
@@ -67,7 +74,8 @@ def coefficient_curve(
         ax.axhline(0, color="0.5", linewidth=0.8, zorder=1)
     # With several curves, each one's own label tells them apart.
     alone = len(ax.collections) == 1
-    title = "; ".join([*(notes if alone else []), f"{100 * level:g}% band"])
+    band = f"{100 * level:g}% {'simultaneous ' * simultaneous}band"
+    title = "; ".join([*(notes if alone else []), band])
     ax.set_title(title, fontsize="medium", **LITERAL)
     ax.set_ylabel(coefficient.label, **LITERAL)
     return ax
@@ -83,6 +91,8 @@ def _whole_axis(fit: "Fit", q: int) -> dict[int, Vector]:
     elif template is not None and axis.coord in template.coords.variables:
         positions = np.unique(positions_in(axis, template.coords[axis.coord]).values)
         positions = positions[np.isfinite(positions)]
+    elif fit._extent.times is not None:
+        positions = np.unique(axis.positions(fit._extent.times[axis.coord]))
     if not len(positions):
         raise InputError(
             f"No coefficient may vary along {axis.name!r}, so the fit has not kept its times. Say "
@@ -100,4 +110,4 @@ def _site(schema: Schema, site: Any) -> Matrix:
         pair = np.empty(0)
     if pair.shape != (2,) or not np.isfinite(pair).all():
         raise InputError(f"site is {site!r}. Give two numbers: {schema.east!r}, {schema.north!r}.")
-    return site_points(pair[:1], pair[1:], schema.geographic, (schema.east, schema.north))
+    return Sites.of(schema, {schema.east: pair[:1], schema.north: pair[1:]}).points

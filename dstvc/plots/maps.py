@@ -5,12 +5,14 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.colors import ListedColormap, Normalize
 
 from dstvc.arrays import Array, Mask
 from dstvc.errors import InputError
 from dstvc.model.layout import SPACE
 from dstvc.plots.canvas import LITERAL, label, panels
+from dstvc.plots.layers import draw
 from dstvc.plots.sites import Sites
 from dstvc.plots.times import chosen_times
 from dstvc.plots.values import Coefficient
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
     from dstvc.results.fit import Fit
 
 _MOST_PANELS = 48
+_DIVERGING = colormaps["RdBu_r"]
 _MUTED = ListedColormap(["0.8"])
 
 
@@ -30,6 +33,7 @@ def coefficient_map(
     time: Any,
     centre: float | None,
     mute: bool,
+    simultaneous: bool,
     level: float,
     ax: Any,
 ) -> Any:
@@ -51,26 +55,27 @@ def coefficient_map(
     values, points = np.full((len(seen), len(picks)), np.nan), sites.points[seen]
     values[seen] = coefficient.estimate(kept, points, times)
     muted = np.zeros(values.shape, bool)
-    if mute:
-        muted[seen] = np.abs(values[seen]) <= coefficient.half_width(kept, points, times, level)
+    if mute or simultaneous:
+        width = coefficient.half_width(kept, points, times, level, simultaneous=simultaneous)
+        muted[seen] = np.abs(values[seen]) <= width
 
     columns, size = _arrangement(shape, sites.shape)
-    axes, norm = panels(ax, len(picks), columns, size), _diverging(values[seen], centre)
+    axes, colours = panels(ax, len(picks), columns, size), _colours(values[seen], centre)
+    fitted = None if fit._extent.template is None else fit._extent.template.coords
     left_out = [schema.axes[q].name for q in sorted(coefficient.axes - set(kept))]
     mean = [f"mean over {', '.join(left_out)}"] if left_out else []
     for k, (one, pick) in enumerate(zip(axes, picks, strict=True)):
-        artist = sites.draw(
-            one, np.where(muted[:, k], np.nan, values[:, k]), cmap="RdBu_r", norm=norm
-        )
+        artist = draw(one, sites, fitted, np.where(muted[:, k], np.nan, values[:, k]), **colours)
         if muted[:, k].any():
-            sites.draw(one, np.where(muted[:, k], 0.0, np.nan), cmap=_MUTED)
+            draw(one, sites, fitted, np.where(muted[:, k], 0.0, np.nan), cmap=_MUTED)
         title = [choice.labels[i] for choice, i in zip(choices, pick, strict=True)]
         label(one, "\n".join(title + mean), *sites.labels)
         if ax is None and k % columns:
             one.set_ylabel("")
         if ax is None and k + columns < len(picks):
             one.set_xlabel("")
-    note = f"\nlight grey: {100 * level:g}% interval holds 0" if mute else ""
+    kind = "simultaneous bounds hold" if simultaneous else "interval holds"
+    note = f"\nlight grey: {100 * level:g}% {kind} 0" if mute or simultaneous else ""
     below = sites.shape > 2.5
     bar = axes[0].figure.colorbar(
         artist, ax=list(axes), location="bottom" if below else "right",
@@ -83,12 +88,13 @@ def coefficient_map(
 def _sites(fit: "Fit", at: Any) -> tuple[Sites, Mask]:
     """Return the sites, and which of them to draw."""
     schema, template = fit._model.design.coding.schema, fit._extent.template
+    at = fit._extent.places(schema) if at is None else at
     if at is not None:
         sites = Sites.of(schema, at)
         return sites, np.ones(sites.east.size, bool)
     if template is None or not {schema.east, schema.north} <= set(template.coords.variables):
         raise InputError(
-            "This fit has no cube of its own. Say where to draw with at=: a table or a Dataset "
+            "This fit has not kept its sites. Say where to draw with at=: a table or a Dataset "
             f"with {schema.east!r} and {schema.north!r}."
         )
     seen = template.coords.assign({schema.y: template.seen})[schema.y]
@@ -111,11 +117,15 @@ def _arrangement(shape: list[int], ratio: float) -> tuple[int, tuple[float, floa
     )
 
 
-def _diverging(values: Array, centre: float | None) -> Normalize:
+def _colours(values: Array, centre: float | None) -> dict[str, Any]:
+    """Return red above the centre and blue below. Values of one sign get one of the two."""
     low, high = values.min(), values.max()
-    if centre is None:
-        centre = 0.0 if low <= 0 <= high else float(values.mean())
+    if centre is None and (low > 0 or high < 0):
+        # A constant's rounding errors are no pattern.
+        room = 0 if high - low > 1e-12 * abs(high) else 0.1 * abs(high)
+        shades = _DIVERGING(np.linspace(0.58, 1, 256) if low > 0 else np.linspace(0, 0.36, 256))
+        return {"cmap": ListedColormap(shades), "norm": Normalize(low - room, high + room)}
+    centre = centre or 0.0
     reach = max(high - centre, centre - low)
-    # A constant's rounding errors are no pattern.
     reach = reach if reach > 1e-12 * abs(centre) else 0.1 * abs(centre) or 1.0
-    return Normalize(centre - reach, centre + reach)
+    return {"cmap": _DIVERGING, "norm": Normalize(centre - reach, centre + reach)}

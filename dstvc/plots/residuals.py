@@ -4,11 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
 from dstvc.data.schema import Schema
 from dstvc.plots.canvas import LITERAL, label, legend, panels, say
+from dstvc.plots.layers import draw
 from dstvc.plots.sites import Sites
 from dstvc.plots.times import along, cycle_start, positions_in
 from dstvc.results.diagnose import checks
@@ -29,7 +31,9 @@ def residual_checks(fit: "Fit", data: Any, ax: Any) -> Any:
     sites, values = Sites.under(schema, found["rmse_by_site"])
     # A few sites with one large residual each should not take up all the colours.
     top = np.nanquantile(values, 0.995, method="higher")
-    artist = sites.draw(axes[0], values, cmap="viridis", vmax=top)
+    sites, template = sites.shaped_like(fit._extent.places(schema)), fit._extent.template
+    fitted = None if template is None else template.coords
+    artist = draw(axes[0], sites, fitted, values, cmap="viridis", norm=Normalize(vmax=top))
     bar = axes[0].figure.colorbar(artist, extend="max" if top < np.nanmax(values) else "neither")
     bar.set_label(size, **LITERAL)
     moran = np.fmax(found["moran_i"].item(), found["moran_i_of_sites"].item())

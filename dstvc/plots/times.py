@@ -17,7 +17,7 @@ from dstvc.arrays import Vector
 from dstvc.data.clock import Axis
 from dstvc.data.schema import Schema
 from dstvc.errors import InputError, listed, unknown
-from dstvc.plots.canvas import LITERAL
+from dstvc.plots.canvas import LITERAL, room_for_ticks, ticks_that_fit
 from dstvc.results.labels import cycle_length, time_values, with_units
 
 _THURSDAY = 3  # 1 January 1970, where every cycle on dates starts
@@ -76,13 +76,18 @@ def along(ax: Any, schema: Schema, axis: Axis, positions: Vector) -> Any:
         x = time_values(axis, positions)
         zone = _zone(axis)
         x = x if zone is None else x.tz_localize(None).to_numpy()
-        locator = dates.AutoDateLocator(zone, minticks=4, maxticks=9)  # type: ignore[no-untyped-call]
+        most = max(room_for_ticks(ax, 4), 5)
+        locator = dates.AutoDateLocator(zone, minticks=(most - 1) // 2, maxticks=most)  # type: ignore[no-untyped-call]
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))  # type: ignore[no-untyped-call]
     elif axis.clock.kind == "durations":
         name = f"{axis.coord} (days)"
     elif axis.clock.kind != "numbers":
         x, name = 1970 + positions / axis.clock.days_in_year, f"{axis.coord} (year)"
+        _calendar_ticks(ax, axis, positions)
+    else:
+        whole = bool(np.ptp(x) >= 3 or (x == np.rint(x)).all())
+        ticks_that_fit(ax, len(f"{np.abs(x).max():.0f}") + 2 * (not whole), whole=whole)
         ax.ticklabel_format(axis="x", useOffset=False)
     ax.set_xlabel(name, **LITERAL)
     ax.margins(x=0)
@@ -92,6 +97,24 @@ def along(ax: Any, schema: Schema, axis: Axis, positions: Vector) -> Any:
 def cycle_start(axis: Axis) -> float:
     """Return the phase that a picture starts at: 0, but for a week Monday."""
     return 1 - _THURSDAY / 7 if axis.clock.kind == "dates" and axis.period == 7 else 0.0
+
+
+def _calendar_ticks(ax: Any, axis: Axis, positions: Vector) -> None:
+    """Mark an axis of fractional years: by whole years, or on a short one by months or days."""
+    year = axis.clock.days_in_year
+    if np.ptp(positions) >= 3 * year:
+        ticks_that_fit(ax, 4, whole=True)
+        ax.ticklabel_format(axis="x", useOffset=False)
+        return
+    days = np.arange(np.ceil(positions.min()), np.floor(positions.max()) + 1)
+    if len(days) < 2:
+        days = np.unique([positions.min(), positions.max()])
+    labels = np.array([_text(date) for date in time_values(axis, days)])
+    if (firsts := np.char.endswith(labels, "-01")).sum() >= 3:
+        days, labels = days[firsts], np.array([text[:-3] for text in labels[firsts]])
+    least = len(days) / room_for_ticks(ax, len(labels[0]))
+    step = next((n for n in (1, 2, 3, 6, 12) if n >= least), int(np.ceil(least)))
+    ax.set_xticks(1970 + days[::step] / year, labels[::step])
 
 
 def _on_cycle(ax: Any, axis: Axis, phases: Vector, name: str) -> tuple[Vector, str]:

@@ -9,6 +9,7 @@ from dstvc.results import evaluate
 from dstvc.results.intervals import multiplier
 from dstvc.results.labels import coefficient_units
 from dstvc.results.profile import averaged
+from dstvc.results.simultaneous import Cells, checked_level, critical_value
 
 if TYPE_CHECKING:
     from dstvc.results.fit import Fit
@@ -32,7 +33,12 @@ class Coefficient:
         tile = Tile(sites, times, None, {}, {})
         return evaluate.estimates([self._k], tile, averaged(self._model, kept))[0, ...]
 
-    def half_width(self, kept: list[int], sites: Matrix, times: Matrix, level: float) -> Matrix:
-        tile = Tile(sites, times, None, {}, {})
-        error = evaluate.std_errors([self._k], tile, averaged(self._model, kept))
-        return multiplier(level, self._model.freedom) * error[0, ...]
+    def half_width(
+        self, kept: list[int], sites: Matrix, times: Matrix, level: float, *, simultaneous: bool
+    ) -> Matrix:
+        tile, model = Tile(sites, times, None, {}, {}), averaged(self._model, kept)
+        width = multiplier(level, model.freedom_of(self._k))
+        if simultaneous:
+            cells = Cells.crossed(sites, times)
+            width = critical_value(checked_level(level), self._k, cells, model)
+        return width * evaluate.std_errors([self._k], tile, model)[0, ...]

@@ -79,7 +79,7 @@ class Fields:
             return self._masked(panel, at, _even(da.concatenate(layers)))
 
         estimate, error = field(evaluate.estimates), field(evaluate.std_errors)
-        fields = wald(estimate, error, level, model.freedom)
+        fields = _inferred(model, estimate, error, level)
         if widths is not None:
             parts = [da.from_delayed(dask.delayed(np.ravel)(one), (1,), float) for one in widths]
             fields |= _bounds(estimate, error, da.concatenate(parts))
@@ -98,12 +98,12 @@ class Fields:
             if (seen := self._seen(cube, at)) is not None:
                 grouping.weights.append(xr.Variable(cube.space, seen))
             estimate, error = map(_even, cube_means(model, cube, grouping))
-            fields = wald(estimate, error, level, model.freedom)
+            fields = _inferred(model, estimate, error, level)
             return self._labelled(fields, tuple(grouping.sizes), grouping.coords, level)
         else:
             table = with_centroids(at, schema)
             values, index = table_means(model, table, over, weights, by)
-        fields = wald(values[0], values[1], level, model.freedom)
+        fields = _inferred(model, values[0], values[1], level)
         result = pd.DataFrame(np.concatenate(list(fields.values())).T, index, self._columns)
         return with_outlines(result, table, schema)
 
@@ -263,6 +263,16 @@ class Fields:
             if units is not None and "units" not in {*coords.variables, *dims}:
                 coords = coords.assign_coords(units=units)
         return coords.coords
+
+
+def _inferred(model: Model, estimate: Any, error: Any, level: float) -> dict[str, Any]:
+    """Return the five fields, for NumPy or Dask arrays whose first axis is the covariate."""
+    parts = [
+        wald(estimate[k : k + 1], error[k : k + 1], level, model.freedom_of(k))
+        for k in range(len(error))
+    ]
+    fields = {name: np.concatenate([part[name] for part in parts]) for name in _FIELDS}
+    return fields | {"estimate": estimate, "std_error": error}
 
 
 def _bounds(estimate: Any, error: Any, widths: Any) -> dict[str, Any]:

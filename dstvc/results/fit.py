@@ -243,7 +243,7 @@ class Fit:
 
     @property
     def _gaussian(self) -> bool:
-        return self._model.design.coding.schema.family == "gaussian"
+        return self._model.design.family.linear
 
     def _weights_in(self, data: Any) -> str | None:
         name = self._model.design.coding.schema.weights

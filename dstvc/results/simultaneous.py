@@ -64,7 +64,7 @@ def cells_of(panel: Panel, seen: Array | None = None) -> Any:
 
 def critical_value(level: float, k: int, cells: Cells, model: Model) -> float:
     """Return the half-width, in standard errors, of bounds that hold β_k at all of the cells."""
-    pointwise = multiplier(level, model.freedom)
+    pointwise = multiplier(level, model.freedom_of(k))
     if not (len(cells.sites) and len(cells.times)):
         return pointwise
     tile, halves = _sample(model, cells)
@@ -92,7 +92,7 @@ def critical_value(level: float, k: int, cells: Cells, model: Model) -> float:
     size = len(cells.sites) * len(cells.times) if cells.rows is None else len(cells.rows)
     # Sidak's bound holds however the cells are correlated.
     missed = max(2 * special.ndtr(-normal), -np.expm1(np.log(level) / size))
-    return max(multiplier(1 - missed, model.freedom), pointwise)
+    return max(multiplier(1 - missed, model.freedom_of(k)), pointwise)
 
 
 def _sample(model: Model, cells: Cells) -> tuple[Tile, dict[int, tuple[Index, float]]]:

@@ -80,11 +80,15 @@ def _figures(fit: "Fit") -> Iterator[str]:
         causes = ", ".join(f"{name} ({count:,})" for name, count in extent.left_out.items())
         lost = f"{extent.responses - fit.nobs:,} of {extent.responses:,} responses"
         yield f"Left out: {lost}, for want of {causes}"
-    if schema.family == "gaussian":
+    if fit._gaussian:
         yield f"adjusted R-squared {fit.r2_adj:.3f}; sigma {_number(fit.sigma)}"
     else:
         explained = 1 - fit.deviance / max(figures.null_deviance, 1e-300)
-        extra = f"; dispersion {_number(fit.dispersion)}" * (schema.family == "negative_binomial")
+        extra = (
+            ""
+            if fit._model.design.family.shape is None
+            else f"; dispersion {_number(fit.dispersion)}"
+        )
         yield f"deviance explained {explained:.1%}; deviance {fit.deviance:,.1f}{extra}"
     size = f"{figures.loglik_error:,.2f}" if figures.loglik_error >= 0.01 else "<0.01"
     error = f" (standard error {size})" if figures.loglik_error else ""
@@ -152,7 +156,8 @@ def _ratios(fit: "Fit", name: str) -> Table:
 
 def _bounds(fit: "Fit") -> Matrix:
     fixed = fit.fixed
-    width = multiplier(0.95, fit._model.freedom) * fixed["std_error"]
+    multiples = [multiplier(0.95, fit._model.freedom_of(k)) for k in range(len(fixed))]
+    width = fixed["std_error"] * multiples
     return np.column_stack([fixed["estimate"] - width, fixed["estimate"] + width])
 
 

@@ -1,9 +1,15 @@
+import re
+from dataclasses import replace
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib import pyplot
 
 import dstvc
+from dstvc.data.extent import Extent
 
 PLACE = {"space": ("east", "north")}
 
@@ -58,8 +64,9 @@ def test_a_week_starts_on_monday_and_includes_its_days_in_local_time():
     x, y = ax.lines[0].get_xydata()[:-1].T.round(6)
     np.testing.assert_allclose(y, 3.0 * (x // 1 == 5) + (x % 1 == 0.5), atol=0.15)
     assert ax.get_xticklabels()[5].get_text() == "Sat"
+    assert len(fit.plot.curve("Intercept", "time").lines[0].get_xdata()) == len(time)
     with pytest.raises(dstvc.InputError, match="which to draw with time="):
-        fit.plot.curve("Intercept", "time")
+        replace(fit, _extent=Extent(None)).plot.curve("Intercept", "time")
     ax = fit.plot.curve("Intercept", time=["2024-01-06 12:00", "2024-01-05"])
     np.testing.assert_allclose(ax.lines[0].get_ydata(), [0, 4], atol=0.15)
 
@@ -103,3 +110,36 @@ def test_every_kind_of_time_can_be_drawn_and_chosen_by_text(panel, time, text, l
 def test_bad_arguments_are_refused(grid_fit, arguments, message):
     with pytest.raises(dstvc.InputError, match=message):
         grid_fit.plot.curve("rain", **arguments)
+
+
+def test_a_simultaneous_band_is_that_of_the_coefficients_along_the_curve(fit, panel):
+    ax = fit.plot.curve("x2", site=(panel.east[5], panel.north[5]), simultaneous=True)
+    expected = fit.coefficients(panel.isel(site=5), simultaneous=True).sel(covariate="x2")
+    np.testing.assert_allclose(band(ax), [expected.lower, expected.upper], atol=1e-5)
+    assert "95% simultaneous band" in ax.get_title()
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        np.arange(2007, 2012),
+        np.arange(1990, 2011),
+        np.arange(1990, 2000, 0.5),
+        pd.date_range("1990", periods=21, freq="YS"),
+        xr.date_range("2001", periods=21, freq="YS", calendar="noleap", use_cftime=True),
+        xr.date_range("2001", periods=21, freq="MS", calendar="360_day", use_cftime=True),
+    ],
+)
+def test_years_get_whole_ticks_that_do_not_collide(time):
+    data = dstvc.simulate(6, len(time), period=None, truth="LM").compute().assign_coords(time=time)
+    fit = dstvc.fit(data, "y", **PLACE, time="time", terms="LM")
+    for width in 2.6, 7:
+        figure, ax = pyplot.subplots(figsize=(width, 2), layout="constrained")
+        fit.plot.curve("Intercept", ax=ax)
+        figure.canvas.draw()
+        low, high = ax.get_xlim()
+        shown = [text for text in ax.get_xticklabels() if low <= text.get_position()[0] <= high]
+        assert len(shown) >= 2
+        assert all(re.fullmatch(r"(19|20)\d\d(-\d\d)?", text.get_text()) for text in shown)
+        boxes = [text.get_window_extent() for text in shown]
+        assert all(a.x1 + 3 < b.x0 for a, b in pairwise(boxes))

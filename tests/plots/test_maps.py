@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import dask.dataframe as dd
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ import xarray as xr
 from matplotlib import pyplot
 
 import dstvc
+from dstvc.data.extent import Extent
 
 
 def drawn(ax, layer=0):
@@ -44,14 +47,53 @@ def test_axes_left_out_are_averaged_over(grid_fit):
     assert ax.get_title() == "hour = 18\nmean over month"
 
 
-def test_colours_centre_on_zero_on_the_mean_or_where_asked(grid_fit):
+def test_colours_part_at_zero_or_where_asked_and_one_sign_gets_one_colour(grid, grid_fit):
     def middle(ax):
         return np.mean(ax.collections[0].get_clim())
 
-    assert middle(grid_fit.plot.map("rain")) == 0
-    ax = grid_fit.plot.map("Intercept")
-    assert middle(ax) == pytest.approx(np.nanmean(drawn(ax)))
+    def reds(ax):
+        red, _, blue, _ = ax.collections[0].cmap(np.linspace(0, 1, 50)).T
+        return np.mean(red > blue)
+
+    assert (middle(ax := grid_fit.plot.map("rain")), reds(ax)) == (0, 0.5)
     assert middle(grid_fit.plot.map("Intercept", centre=70)) == pytest.approx(70)
+    ax = grid_fit.plot.map("Intercept")
+    assert reds(ax) == 1
+    assert ax.collections[0].get_clim() == (np.nanmin(drawn(ax)), np.nanmax(drawn(ax)))
+    below = dstvc.fit(-grid.isel(hour=0, month=0), "y", space=("lon", "lat"), terms="LM")
+    assert reds(below.plot.map("Intercept")) == 0
+
+
+def test_simultaneous_muting_is_by_the_bounds_of_the_map_that_is_drawn(grid_fit, grid):
+    at = grid.sel(month=["2020-03-01"], hour=[0]).stack(cell=["lat", "lon"]).dropna("cell")
+    bounds = grid_fit.coefficients(at, simultaneous=True).sel(covariate="rain")
+    holds = as_seen(((bounds.lower < 0) & (bounds.upper > 0)).squeeze().unstack(fill_value=False))
+    time = {"month": "2020-03-01", "hour": 0}
+    ax = grid_fit.plot.map("rain", time=time, simultaneous=True)
+    np.testing.assert_array_equal(np.isfinite(drawn(ax, 1)), holds)
+    assert (
+        holds.sum() >= np.isfinite(drawn(grid_fit.plot.map("rain", time=time, mute=True), 1)).sum()
+    )
+    assert "simultaneous" in ax.collections[0].colorbar.ax.get_ylabel()
+
+
+def test_a_grid_in_radians_is_drawn_as_it_is_in_degrees(grid, grid_fit):
+    angles = {name: np.radians(grid[name]).assign_attrs(units="radian") for name in ("lon", "lat")}
+    turned, axes = grid.assign_coords(angles), [dstvc.Linear("month"), dstvc.Cyclic("hour", 24)]
+    fit, expected = dstvc.fit(turned, "y", "rain", space=("lon", "lat"), time=axes), grid_fit
+    for at in None, turned, turned.to_dataframe():
+        ax = fit.plot.map("rain", at)
+        seen = np.isfinite(values := drawn(expected.plot.map("rain")))
+        found = drawn(ax).T if at is turned else drawn(ax)
+        np.testing.assert_allclose(found[seen], values[seen], atol=1e-4)
+        np.testing.assert_allclose(ax.get_xlim(), (175.5, 182.5))
+        assert ax.get_ylabel() == "lat (degrees)"
+    curves = (
+        fit.plot.curve("rain", site=np.radians([178, 54])),
+        expected.plot.curve("rain", site=(178, 54)),
+    )
+    np.testing.assert_allclose(*(ax.lines[0].get_ydata() for ax in curves), atol=1e-4)
+    np.testing.assert_allclose(fit.plot.residuals(turned)[0].get_ylim(), (49.5, 54.5))
 
 
 def test_muting_covers_exactly_the_cells_whose_interval_holds_zero(grid_fit):
@@ -110,10 +152,24 @@ def test_bad_arguments_are_refused_before_a_figure_opens(grid_fit, arguments, me
     assert not pyplot.get_fignums()
 
 
-def test_a_fit_of_a_table_needs_at(panel):
-    fit = dstvc.fit(panel.y.to_dataframe(), "y", space=("east", "north"), terms="LM")
+def test_the_fit_of_a_table_is_drawn_at_its_own_sites_also_when_loaded(panel, tmp_path):
+    rows = panel.y.to_dataframe()
+    fit = dstvc.fit(rows, "y", space=("east", "north"), time="time", terms="S")
+    fit.save(tmp_path / "fit")
+    expected = fit.coefficients(panel.isel(time=0)).estimate.squeeze().sortby("east")
+    for one in fit, dstvc.load(tmp_path / "fit"):
+        np.testing.assert_allclose(drawn(one.plot.map("Intercept")), expected)
     with pytest.raises(dstvc.InputError, match="at="):
-        fit.plot.map("Intercept")
+        replace(fit, _extent=Extent(None)).plot.map("Intercept")
+
+
+def test_a_grid_given_as_a_table_is_drawn_as_a_grid_with_its_holes(grid):
+    rows = grid.drop_sel(lon=178).to_dataframe().dropna().sample(frac=1, random_state=0)
+    fit = dstvc.fit(rows, "y", "rain", space=("lon", "lat"), time="month", terms="S")
+    ax, expected = fit.plot.map("rain"), fit.coefficients(grid.isel(month=0)).estimate[1]
+    expected = expected.where(grid.y.notnull().any(["month", "hour"]) & (grid.lon != 178))
+    np.testing.assert_allclose(drawn(ax), as_seen(expected))
+    assert (ax.get_xlim(), ax.get_ylim()) == ((175.5, 182.5), (49.5, 54.5))
 
 
 def test_a_map_on_which_every_site_is_muted_is_drawn(panel):
