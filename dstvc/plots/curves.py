@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dstvc.arrays import Matrix, Vector
+from dstvc.bases.points import NOWHERE
 from dstvc.data.schema import Schema
 from dstvc.errors import InputError, unknown
 from dstvc.model.layout import SPACE
@@ -104,8 +105,10 @@ def _whole_axis(fit: "Fit", q: int) -> dict[int, Vector]:
 
 
 def _site(schema: Schema, site: Any) -> Matrix:
+    if site is None:
+        return np.full((1, 2 + schema.geographic), NOWHERE)
     try:
-        pair = np.asarray((0, 0) if site is None else site, float)
+        pair = np.asarray(site, float)
     except (TypeError, ValueError):
         pair = np.empty(0)
     if pair.shape != (2,) or not np.isfinite(pair).all():

@@ -156,7 +156,7 @@ class Fields:
         """Return a Dataset or a frame with the named layers, for data that has the covariates."""
         schema = self.model.design.coding.schema
         needed = [name for name in (*schema.x, schema.offset, *extra) if name is not None]
-        panel = panel_of(data, schema, list(dict.fromkeys(needed)), order=self._order)
+        panel = panel_of(data, schema, list(dict.fromkeys(needed)), order=self._order, watch=True)
         if not isinstance(panel, Cube):
             return panel.frame(function, share(self.model), pd.Index(list(labels)))
         values = _even(panel.field(function, share(self.model), len(labels)))
@@ -184,11 +184,12 @@ class Fields:
                 "This fit has no cube of its own, as it was made from a table or from parts that "
                 "form no grid. Say where with at=: a table or a Dataset with the coordinates."
             )
+        schema = self.model.design.coding.schema
         if at is None and self.template is not None:
-            at = self.template.coords
-        elif isinstance(at, xr.Coordinates):
+            return panel_of(self.template.coords, schema, (), axes, self._order)
+        if isinstance(at, xr.Coordinates):
             at = at.to_dataset()
-        elif isinstance(at, Mapping) and not isinstance(at, xr.Dataset):
+        elif isinstance(at, Mapping) and not isinstance(at, xr.Dataset | xr.DataTree):
             try:
                 at = xr.Dataset(coords=at)
             except (TypeError, ValueError) as error:
@@ -196,7 +197,7 @@ class Fields:
                     f"at cannot be read as coordinates: {error}. Map each coordinate's name to a "
                     "value or a list, which span a grid, or give a Dataset or a table."
                 ) from error
-        return panel_of(at, self.model.design.coding.schema, (), axes, self._order)
+        return panel_of(at, schema, (), axes, self._order, watch=True)
 
     def _seen(self, panel: Panel, at: Any) -> Mask | None:
         """Return which sites of the fit's own cube had data, over its space dims, if not all."""

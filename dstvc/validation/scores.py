@@ -16,6 +16,8 @@ def totals(fold: int, level: float, tile: Tile, given: tuple[Folds, Model]) -> V
     folds, model = given
     schema = model.design.coding.schema
     held = (folds.of(tile) == fold) & tile.complete(schema) & tile.placed()
+    if schema.weights is not None:
+        held &= np.abs(tile.values[schema.weights]) > schema.least_weight
     if not held.any():
         return np.zeros(5)
     tile, held = _around(replace(tile, times=tile.times[:, : len(schema.axes)]), held)
