@@ -5,9 +5,12 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 
 import dstvc
 from dstvc.data.cube import Cube
+from dstvc.errors import warn
+from dstvc.runtime.running import running
 from tests.passes.stores import netcdf_files
 from tests.store.panels import COARSE, MODEL, assert_agree, coarsen, panel
 
@@ -105,3 +108,17 @@ def test_a_pass_reads_each_chunk_once_in_tiles_of_a_good_size(case, chunks, capl
     cells = dask.compute(*cube.tasks(lambda tile, _: np.prod(tile.shape), None))
     assert sum(cells) == data.y.size
     assert 4 <= len(cells) <= 18
+
+
+def test_a_warning_points_at_the_caller_of_what_runs():
+    with pytest.warns(dstvc.FitWarning) as caught:
+        running()(warn)("Mind this.")
+    assert caught[0].filename == __file__
+
+
+def test_a_callback_of_the_users_sees_the_passes_and_ours_do_not_stay():
+    tasks = []
+    with Callback(posttask=lambda key, *_: tasks.append(key)):
+        dstvc.fit(panel().chunk(), **MODEL, terms="LM", progress=True)
+    assert sum("tile" in str(key) for key in tasks) >= 2
+    assert not Callback.active
