@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from itertools import product
 from time import sleep
 from typing import Any
+from uuid import uuid4
 
 import dask
 import dask.array as da
@@ -13,6 +14,7 @@ import numpy as np
 from dstvc.data.cube import Cube
 from dstvc.data.panel import Panel
 from dstvc.errors import InputError
+from dstvc.runtime.sharing import would_swell_graph
 
 PAUSES = (0.25, 1.0, 4.0)  # seconds before each further read of a chunk that fails
 
@@ -47,7 +49,8 @@ def await_readable(panel: Panel, tiles: Sequence[int] | None, error: Exception) 
 
 def _pieces(panel: Panel, tiles: Sequence[int] | None) -> Iterator[list[_Piece]]:
     """Yield, for each lazy variable, the pieces that the tiles read."""
-    for label, collection in panel.lazy_pieces().items():
+    unread = _in_files(panel) if isinstance(panel, Cube) else {}
+    for label, collection in (panel.lazy_pieces() | unread).items():
         if isinstance(collection, da.Array):
             assert isinstance(panel, Cube)
             whole = [tuple(map(range, collection.shape))]
@@ -58,6 +61,18 @@ def _pieces(panel: Panel, tiles: Sequence[int] | None) -> Iterator[list[_Piece]]
             same = tiles and len(collection.to_delayed()) == len(parts)
             numbers = sorted(set(tiles or ())) if same else range(len(parts))
             yield [_Piece(f"Partition {i} of {label}", "", parts[i]) for i in numbers]
+
+
+def _in_files(cube: Cube) -> dict[str, Any]:
+    """Return the variables that were opened without Dask, in their stores' chunks or in tiles."""
+    found = {}
+    for name in cube.names:
+        variable, label = cube.data.variables[name], f"{name!r}{cube.origin(name)}"
+        if variable.chunks is None and variable.encoding and not would_swell_graph(variable):
+            stored, (tile,) = variable.encoding.get("preferred_chunks", {}), cube.spans([0])[label]
+            sizes = {d: stored.get(d, len(s)) for d, s in zip(variable.dims, tile, strict=True)}
+            found[label] = variable.to_base_variable().chunk(sizes, name=uuid4().hex).data
+    return found
 
 
 def _chunks(label: str, array: Any, spans: list[tuple[range, ...]]) -> list[_Piece]:

@@ -40,6 +40,13 @@ def test_an_unreadable_chunk_is_named(stored, file, place):
         dstvc.fit(data, **MODEL)
 
 
+def test_an_unreadable_chunk_of_data_opened_without_dask_is_named(stored):
+    path, _ = stored
+    (path / "x/c/2/1").write_bytes(b"rubbish")
+    with pytest.raises(dstvc.InputError, match=r"Chunk \(2, 1\) of 'x' in .*panel\.zarr cannot"):
+        dstvc.fit(xr.open_zarr(path, chunks=None, consolidated=False), **MODEL)
+
+
 def test_a_store_that_is_gone_is_named(stored):
     path, data = stored
     shutil.rmtree(path)
