@@ -7,24 +7,21 @@ import pyarrow as pa
 
 
 def from_arrow(data: Any) -> pd.DataFrame:
-    """Return a frame on the table's own memory, so that a column that is not used costs nothing."""
-    return pa.table(data).to_pandas(types_mapper=pd.ArrowDtype)
+    """Return a frame whose numbers stay in the table's own memory."""
+    table = pa.table(data)
+    fields = [field.with_type(_workable(field.type)) for field in table.schema]
+    return table.cast(pa.schema(fields, table.schema.metadata)).to_pandas(types_mapper=_in_pandas)
 
 
-def readable(column: Any) -> Any:
-    """Return a column in a type that pandas can work on.
+def _workable(kind: Any) -> Any:
+    """Return the type without views, in which polars hands over text, and pandas can do nothing."""
+    if pa.types.is_dictionary(kind):
+        return pa.dictionary(pa.int32(), _workable(kind.value_type), kind.ordered)
+    if pa.types.is_binary_view(kind):
+        return pa.large_binary()
+    return pa.large_string() if pa.types.is_string_view(kind) else kind
 
-    It can hold views of text, but no more. An ordered dictionary declares its levels.
-    """
-    if not isinstance(column.dtype, pd.ArrowDtype):
-        return column
-    kind = column.dtype.pyarrow_dtype
-    coded = pa.types.is_dictionary(kind)
-    if not pa.types.is_string_view(kind.value_type if coded else kind):
-        return column
-    text = pa.large_string()
-    values = pa.chunked_array(pa.array(column.array))
-    if not coded:
-        return pd.Series(values.cast(text), dtype=pd.ArrowDtype(text))
-    values = values.cast(pa.dictionary(pa.int32(), text, kind.ordered))
-    return values.to_pandas(types_mapper=None if kind.ordered else pd.ArrowDtype)
+
+def _in_pandas(kind: Any) -> Any:
+    """An ordered dictionary declares its levels, and so becomes a categorical."""
+    return None if pa.types.is_dictionary(kind) and kind.ordered else pd.ArrowDtype(kind)

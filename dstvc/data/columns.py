@@ -7,7 +7,6 @@ import dask
 import dask.dataframe as dd
 import pandas as pd
 
-from dstvc.data.arrow import readable
 from dstvc.data.schema import Schema, require
 from dstvc.data.shapes import holds_shapes
 from dstvc.data.values import declared_levels
@@ -88,7 +87,7 @@ def _index_levels(frame: pd.DataFrame) -> dict[str, int]:
 
 def column_of(frame: pd.DataFrame, name: str) -> Any:
     if name in frame.columns:
-        return readable(frame[name])
+        return frame[name]
     if frame.index.nlevels == 1:
         return frame.index
     return frame.index.get_level_values(frame.index.names[_index_levels(frame)[name]])

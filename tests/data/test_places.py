@@ -210,3 +210,15 @@ def test_swapped_values_are_refused():
 def test_a_longitude_far_past_a_full_turn_is_refused():
     with refused(r"'lon' reaches ±50\d\d.*a longitude lies within ±360"):
         fit(on_globe(west=5000), space=("lon", "lat"))
+
+
+@pytest.mark.parametrize(
+    ("names", "attrs"),
+    [(("lon", "depth"), {}), (("lat", "p"), {"units": "hPa"}), (("lon", "k"), {"positive": "up"})],
+)
+def test_a_section_is_not_taken_for_the_globe(names, attrs, reference):
+    data = cube().rename(east=names[0], north=names[1])
+    data[names[1]].attrs = attrs
+    with refused(f"but '{names[1]}' is no angle.*geographic=False"):
+        fit(data, space=names)
+    assert_same_fit(fit(data, space=Space(*names, geographic=False)), reference)

@@ -227,3 +227,18 @@ def test_a_level_may_not_take_the_name_of_another_covariate():
     rows = table().assign(kind=kinds()).rename(columns={"x": "kind[rural]"})
     with refused(r"Two covariates would be named 'kind\[rural\]'"):
         linear(rows, x=["kind", "kind[rural]"])
+
+
+@pytest.mark.parametrize("kind", [object, "string", "category"])
+@pytest.mark.parametrize("words", [("no", "yes"), ("Present", "absent")])
+def test_the_advice_for_a_response_of_two_words_works(kind, words):
+    data = table()
+    event = data.y + np.random.default_rng(0).normal(0, 3, len(data)) > 2
+    data["y"] = event.map({False: words[0], True: words[1]})
+    data["y"] = data.y.where(data.site > 0).astype(kind)
+    with refused("'y' must hold numbers.*Make it 0/1") as error:
+        linear(data, family="binomial")
+    data["y"] = eval(str(error.value).partition("as in ")[2].rstrip("."))
+    event = event if "yes" in words else ~event
+    expected = linear(data.assign(y=event.astype(float).where(data.site > 0)), family="binomial")
+    assert_same_fit(linear(data, family="binomial"), expected)
