@@ -164,7 +164,7 @@ def _design(
     every_axis: bool,
 ) -> tuple[Design, list[Candidate]]:
     schema = panel.schema
-    coding = coding_of(survey, schema)
+    coding = coding_of(survey, panel)
     found = candidates(terms, schema, coding.columns)
     checks.check_counts(len(coding.centre), found)
     needed = None if every_axis else {a for _, name in found for a in processes(schema)[name]}

@@ -101,8 +101,12 @@ def check_flags(survey: Survey, schema: Schema) -> None:
             )
 
 
-def check_spread(survey: Survey, schema: Schema, columns: int) -> None:
-    """Refuse too few observations, and variables that never change."""
+def check_spread(survey: Survey, panel: Panel, columns: int) -> None:
+    """Refuse too few observations, and variables that never change.
+
+    A store that is gone reads as its fill value, so the message names the store.
+    """
+    schema = panel.schema
     if survey.count <= columns:
         raise InputError(
             f"{schema.y!r} has {survey.count} complete observations, and the model has {columns} "
@@ -115,13 +119,14 @@ def check_spread(survey: Survey, schema: Schema, columns: int) -> None:
             constant, value = _is_constant(survey, name), f"{survey.moments[name].mean:g}"
         if constant:
             raise InputError(
-                f"{name!r} is constant ({value}) over the observed cells, so it repeats the "
-                "intercept. Leave it out of x."
+                f"{name!r}{panel.origin(name)} is constant ({value}) over the observed cells, so "
+                "it repeats the intercept. Leave it out of x."
             )
     if FAMILIES[schema.family].linear and schema.offset is None and _is_constant(survey, schema.y):
         raise InputError(
-            f"{schema.y!r} is constant ({survey.moments[schema.y].mean:g}) over the observed "
-            "cells, so there is nothing to fit. Check that it is the response you meant."
+            f"{schema.y!r}{panel.origin(schema.y)} is constant ({survey.moments[schema.y].mean:g}) "
+            "over the observed cells, so there is nothing to fit. Check that it is the response "
+            "you meant."
         )
 
 

@@ -12,6 +12,7 @@ from dstvc.bases.neighbours import graph_basis
 from dstvc.bases.product import Bases
 from dstvc.data.bounds import box_of
 from dstvc.data.coding import Coding, column_names, ordered_levels
+from dstvc.data.panel import Panel
 from dstvc.data.schema import Bounds, Schema, time_range
 from dstvc.errors import warn
 from dstvc.fitting import checks
@@ -34,10 +35,11 @@ _POINTS_PER_VECTOR = {2: 5.0, 1: 2.65}
 _MOST_EXACT = 4001
 
 
-def coding_of(survey: Survey, schema: Schema) -> Coding:
+def coding_of(survey: Survey, panel: Panel) -> Coding:
+    schema = panel.schema
     checks.check_levels(survey, schema)
     levels = {n: ordered_levels(survey.levels[n], given) for n, given in schema.labelled.items()}
-    checks.check_spread(survey, schema, len(column_names(schema, levels)))
+    checks.check_spread(survey, panel, len(column_names(schema, levels)))
     centre, spread = [0.0], [1.0]
     for name in schema.x:
         if name in levels:
