@@ -3,7 +3,10 @@ import runpy
 import subprocess
 from pathlib import Path
 
+import geopandas
 import matplotlib
+import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib import pyplot
@@ -45,7 +48,20 @@ def test_the_sea_example_joins_the_index_by_year_and_month(tmp_path):
     assert cube.temperature.count() == 5721 * 54
 
 
+def test_the_income_example_finds_the_trends_of_least_squares_in_real_polygons(run, tmp_path):
+    run("income")
+    table = runpy.run_path(str(EXAMPLES / "income.py"))["incomes"]()
+    wide = table.pivot(index="decade", columns="state", values="income")
+    plain = pd.Series(np.polyfit(wide.index, wide, 1)[0], wide.columns)
+    states = geopandas.read_file(tmp_path / "income-states.gpkg").set_index("state")
+    assert (len(states), states.crs) == (48, 5070)
+    assert states["estimate"].corr(plain) > 0.85
+    divisions = pd.read_csv(tmp_path / "income-divisions.csv", index_col="division")["estimate"]
+    means = states.groupby("division")["estimate"].mean()
+    np.testing.assert_allclose(divisions.sort_index(), means, atol=1e-8)
+
+
 def test_an_unknown_example_is_refused_with_the_choices():
     done = subprocess.run([EXAMPLES / "run", "ocean"], capture_output=True, text=True, check=False)
     assert done.returncode == 2
-    assert "counts grid sea stations" in done.stderr
+    assert "counts grid income sea stations" in done.stderr

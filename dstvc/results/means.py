@@ -18,6 +18,7 @@ from dstvc.results.model import Loadings, Model
 from dstvc.results.variance import Variance
 
 _POINTS = 4096  # evaluated at once
+_FEW = 16  # means, which cost less one by one than it does to set up a `Variance`
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,13 @@ def cell_sums(model: Model, tile: Tile, count: int) -> Sums:
 
 def crossed_moments(model: Model, k: int, sites: Sums, times: Sums) -> Array:
     """Return the estimate and the standard error of β_k, as 2 × site groups × time groups."""
+    shape = len(sites.basis), len(times.basis)
+    if np.prod(shape) <= _FEW:
+        a, b = (side.means().fading for side in (sites, times))
+        basis = np.einsum("ai,bj->abij", sites.basis, times.basis)
+        fading = np.outer(sites.weight, times.weight)[..., None] * _either(a[:, None], b)
+        cells = Sums(np.concatenate(list(basis)), np.concatenate(list(fading)))
+        return moments(model, k, cells).reshape(2, *shape)
     empty = np.outer(sites.weight > 0, times.weight > 0) == 0
     sites, times = sites.means(), times.means()
     base, loadings = model.coefficient(k)

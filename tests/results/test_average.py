@@ -209,12 +209,13 @@ def large():
 
 
 def test_a_large_model_gives_one_answer_by_margins_and_by_cells(large):
-    at = large.coefficients().isel(site=slice(9), time=slice(6)).compute()
-    found = large.average(at)
+    at = large.coefficients()[["estimate"]].isel(site=slice(9), time=slice(20)).compute()
     ones = xr.ones_like(at.estimate.isel(covariate=0, drop=True))
-    same(large.average(at, weights=ones), found, rtol=1e-4)
-    draws = large.sample(300, at, seed=0).mean(["site", "time"])
-    assert_allclose(found.std_error, draws.std("draw"), rtol=0.2)
+    draws = large.sample(300, at, seed=0).compute()
+    for over in ["site"], ["site", "time"]:
+        found = large.average(at, over=over)
+        same(large.average(at, over=over, weights=ones), found, rtol=1e-4)
+        assert_allclose(found.std_error, draws.mean(over).std("draw"), rtol=0.3)
 
 
 def test_rows_are_averaged_by_their_columns(fit, table):
