@@ -177,7 +177,10 @@ def _factor(array: xr.DataArray, role: str) -> xr.Variable:
             f"{role} holds {array.dtype}, but along {listed(array.dims)} it must hold numbers or "
             "a mask. Give labels as by=, along dimensions of the coefficients alone."
         )
-    return variables.unpacked(array.variable, role)
+    # Weights that were worked out from a variable may have inherited its valid range.
+    plain = variables.unpacked(array.variable, role).copy(deep=False)
+    plain.attrs = {}
+    return plain
 
 
 def coded(labels: xr.DataArray, name: Hashable) -> tuple[xr.Variable, xr.Dataset]:
