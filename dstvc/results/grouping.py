@@ -85,6 +85,20 @@ def names_in(over: Any) -> list[Hashable]:
     return list(over) if isinstance(over, Iterable) and not isinstance(over, str) else [over]
 
 
+def named(data: xr.Dataset, name: str, kind: str, others: Iterable[str]) -> xr.DataArray:
+    """Return a variable, or a part of dates such as "time.season". `others` may be given too."""
+    dates = name.partition(".")[0]
+    zoned = dates in data.variables and isinstance(data[dates].dtype, pd.DatetimeTZDtype)
+    if zoned and name not in data.variables:
+        # xarray takes no parts of dates that have a zone. They are those of the local clock.
+        variable = data.variables[dates]
+        data = xr.Dataset({dates: (variable.dims, variable.to_index().tz_localize(None))})
+    try:
+        return data[name]
+    except (KeyError, AttributeError):
+        raise unknown(kind, name, [*others, *data.variables]) from None
+
+
 def checked_weights(values: Array) -> Array:
     """Return the weights as floats, with 0 for the missing ones."""
     if (values < 0).any() or np.isinf(values).any():
@@ -122,11 +136,7 @@ def _as_array(cube: Cube, given: Any, role: str) -> xr.DataArray:
     if isinstance(given, xr.Variable):
         return xr.DataArray(given)
     if isinstance(given, str):
-        try:
-            return cube.data[given]
-        except (KeyError, AttributeError):
-            kind = "coordinate or variable for " + role
-            raise unknown(kind, given, [*cube.data.variables, *["area"] * (role != "by")]) from None
+        return named(cube.data, given, f"name for {role}", ["area"] * (role == "weights"))
     if isinstance(given, pd.Series) and set(given.index.names) <= set(cube.dims):
         return xr.DataArray.from_series(given)
     values = np.asarray(given)

@@ -167,11 +167,11 @@ def _interval(lower: float, upper: float) -> str:
 
 
 def _digits(lower: float, upper: float) -> int:
-    """Return enough significant digits to tell two bounds apart."""
+    """Return enough significant digits to show two of the distance between two bounds."""
     size = max(abs(lower), abs(upper))
     if not (np.isfinite(size) and upper > lower):
         return 3
-    return int(np.clip(np.ceil(np.log10(size / (upper - lower))) + 1, 3, 10))
+    return int(np.clip(np.ceil(np.log10(size / (upper - lower))) + 2, 3, 10))
 
 
 def _shares(fit: "Fit") -> Table:

@@ -16,7 +16,7 @@ from dstvc.data.panel import observations_of, source_of
 from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError, unknown
-from dstvc.results.grouping import coded
+from dstvc.results.grouping import coded, named
 from dstvc.results.labels import time_values
 from dstvc.results.rows import GROUP, Rows
 from dstvc.runtime.graph import run_pass
@@ -122,11 +122,7 @@ def folds_of(
 def _labelled(data: Any, schema: Schema, by: str) -> tuple[Any, Folds]:
     names = source_of(data).names()
     if isinstance(data, xr.Dataset):
-        try:
-            labels = data[by]
-        except (KeyError, AttributeError):
-            raise unknown("kind of fold or variable", by, [*KINDS, *names]) from None
-        codes, found = coded(labels, by)
+        codes, found = coded(named(data, by, "kind of fold or variable", KINDS), by)
         data, index = data.assign({GROUP: codes}), found.indexes[by]
     elif by not in names:
         raise unknown("kind of fold or column", by, [*KINDS, *names])

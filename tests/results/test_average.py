@@ -133,6 +133,15 @@ def test_regions_and_seasons_become_dimensions(fit, field, draws):
     assert list(found.season.values) == ["DJF", "JJA", "MAM", "SON"]
 
 
+def test_parts_of_zoned_dates_are_those_of_the_local_clock(globe):
+    rows = globe.to_dataframe().dropna().reset_index()
+    rows["time"] = rows.time.dt.tz_localize("Asia/Tokyo")
+    fit = dstvc.fit(rows, "y", "x", space=("lon", "lat"), time="time", terms="ST")
+    found = fit.average(by="time.quarter")
+    assert list(found.index) == [1, 2, 3, 4]
+    assert_allclose(found, fit.average(rows, by=rows.time.dt.quarter), rtol=1e-6)
+
+
 def test_both_kinds_of_mask_from_regionmask_are_read(fit, field, draws):
     boxes = [
         [(a, b), (c, b), (c, d), (a, d)] for a, b, c, d in [(-60, 0, 60, 80), (100, -60, 170, 30)]
