@@ -94,7 +94,7 @@ def named(data: xr.Dataset, name: str, kind: str, others: Iterable[str]) -> xr.D
         variable = data.variables[dates]
         data = xr.Dataset({dates: (variable.dims, variable.to_index().tz_localize(None))})
     try:
-        return data[name]
+        return data[name].drop_vars(dates if zoned else [], errors="ignore")
     except (KeyError, AttributeError):
         raise unknown(kind, name, [*others, *data.variables]) from None
 
