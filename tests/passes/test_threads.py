@@ -9,7 +9,9 @@ import sklearn.cluster  # noqa: F401  (loads a real OpenMP)
 from threadpoolctl import ThreadpoolController
 
 import dstvc
-from dstvc.fitting import statistics
+from dstvc.data.panel import observations_of
+from dstvc.runtime.graph import run_pass
+from dstvc.runtime.progress import Progress
 from dstvc.runtime.threads import each, one_blas_thread
 from tests.passes.stores import at_stage
 from tests.store.panels import MODEL, panel
@@ -65,15 +67,12 @@ def test_two_fits_in_overlapping_threads_leave_the_limit_as_it_was(libraries):
         assert list(pool.map(fit, range(2))) == [{3}, {3}]
 
 
-def test_tasks_have_one_thread_and_leave_their_pool_as_it_was(libraries, monkeypatch):
-    seen, survey = [], statistics.survey_tile
-    monkeypatch.setattr(
-        statistics, "survey_tile", lambda *given: seen.append(threads(libraries)) or survey(*given)
-    )
+def test_tasks_have_one_thread_and_leave_their_pool_as_it_was(libraries):
+    schema = dstvc.accumulate(panel(), **MODEL, terms="LM")._design.coding.schema
+    cube = observations_of(panel(), schema)
     with ThreadPoolExecutor(1) as pool, dask.config.set(scheduler=pool):
         pool.submit(raised_here, libraries).result()
-        dstvc.accumulate(panel(), **MODEL, terms="LM")
-        assert seen == [{1}]
+        assert run_pass(cube, lambda *_: threads(libraries), None, min, Progress(False), "") == {1}
         assert pool.submit(threads, libraries).result() == {3}
 
 
