@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 from scipy.sparse.linalg import LinearOperator, eigsh
 from scipy.spatial import KDTree
 
@@ -19,6 +19,7 @@ NEIGHBOURS = "neighbours"  # in place of a kernel's name
 _MOST_DENSE = 4000
 _SPARE = 8  # vectors beyond the rank, which show whether the last is tied
 _MARGIN = 1.05
+_POWER = 6
 _SAME_PLACE = 0.01  # of the way to the next site, which allows for float32 and for reprojection
 
 
@@ -57,7 +58,7 @@ class GraphBasis(Basis):
 def graph_basis(
     points: Matrix, geometry: Geometry, links: csr_array, *, rank: int, spectrum: str, short: int
 ) -> Basis:
-    """Return the leading eigenvectors of M C M, for symmetric links C with a zero diagonal.
+    """Return the leading eigenvectors of M C M, for symmetric links C whose trace is zero.
 
     C is scaled so that I + C is positive definite, as a kernel is. That changes neither the
     vectors nor the ratios of the positive eigenvalues.
@@ -66,22 +67,22 @@ def graph_basis(
     if spectrum == "auto" and size > short:
         spectrum = "positive"
     start = np.random.default_rng(0).normal(size=size)
-    if size <= max(_MOST_DENSE, 3 * rank):
-        dense = links.toarray()
-        lowest = eigh(dense, eigvals_only=True, subset_by_index=[0, 0])[0]
-        kernel = dense / (-_MARGIN * lowest) + np.eye(size)
-        mean = kernel.mean(axis=0)
-        values, vectors = eigh(kernel - mean - mean[:, None] + mean.mean(), driver="evd")
+    links = links / (-_MARGIN * eigsh(links, 1, which="SA", v0=start, tol=1e-10)[0][0])
+    wanted = min(rank + _SPARE, size)
+
+    def centred(vectors: Matrix) -> Matrix:
+        """Return M (I + C) M times the vectors."""
+        vectors = vectors - vectors.mean(axis=0)
+        product = vectors + links @ vectors
+        return np.asarray(product - product.mean(axis=0))
+
+    if size <= max(_MOST_DENSE, 3 * wanted):
+        values, vectors = eigh(centred(np.eye(size)), subset_by_index=[size - wanted, size - 1])
     else:
-        lowest = eigsh(links, 1, which="SA", v0=start, tol=1e-8)[0][0]
-
-        def centred(vector: Vector) -> Vector:
-            vector = vector - vector.mean(axis=0)
-            product = vector + links @ vector / (-_MARGIN * lowest)
-            return np.asarray(product - product.mean(axis=0))
-
-        operator = LinearOperator((size, size), centred, dtype=float)
-        values, vectors = eigsh(operator, rank + _SPARE, which="LA", v0=start, tol=1e-10)
+        # A power has the same vectors and wider gaps, and products cost far less than restarts.
+        power = LinearOperator((size, size), centred, dtype=float) ** _POWER
+        vectors = eigsh(power, wanted, which="LA", v0=start, tol=1e-10)[1]
+        values = np.einsum("ij,ij->j", vectors, centred(vectors))
     # The constant's eigenvalue is 0, and the margin keeps all others well above that.
     kept = np.flatnonzero(values > 1e-6)[::-1]
     # No distance is involved. The mesh takes this one for the reach of the finest vector.
@@ -91,3 +92,13 @@ def graph_basis(
         np.zeros(len(kept)), values[kept] - 1, size, 0.0,
     )  # fmt: skip
     return leading(basis, rank)
+
+
+def evened(links: csr_array) -> csr_array:
+    """Return the links with a diagonal, of mean 0, that gives all rows the same sum.
+
+    Otherwise the leading vectors gather round the best linked sites, and a few hundred of them
+    cannot draw a smooth field on a large map. Evened, they are those of the graph's Laplacian.
+    """
+    totals = links.sum(axis=1)
+    return csr_array(links + diags_array(totals.mean() - totals))

@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from dstvc.arrays import Matrix
 from dstvc.bases.geometry import Geometry
 from dstvc.bases.moran import Basis, moran_basis
-from dstvc.bases.neighbours import graph_basis
+from dstvc.bases.neighbours import evened, graph_basis
 from dstvc.bases.product import Bases
 from dstvc.data.bounds import box_of
 from dstvc.data.coding import Coding, column_names, ordered_levels
@@ -23,6 +23,7 @@ from dstvc.runtime.threads import each
 from dstvc.spec.axes import Space, TimeAxis
 
 SPACE_RANK = 400
+LARGE_GRAPH = 1000  # sites, from which that rank cuts off positive eigenvalues of neighbours
 CYCLE_RANK = 64
 CYCLE_KNOTS = 48
 LEAST_RANK = 16
@@ -86,7 +87,9 @@ def bases_of(
             return Basis.empty(geometry, points.shape[1])
         if number == SPACE and links is not None:
             rank, spectrum = int(given.rank or default), given.spectrum
-            return graph_basis(sites, geometry, links, rank=rank, spectrum=spectrum, short=default)
+            large = given.rank is None and len(sites) > LARGE_GRAPH
+            graph = evened(links) if large else links
+            return graph_basis(sites, geometry, graph, rank=rank, spectrum=spectrum, short=default)
         most = _POINTS_PER_VECTOR[min(points.shape[1], 2)] * max(given.rank or 0, default)
         exact = len(points) <= min(most, _MOST_EXACT)
         if not (exact or number == SPACE):

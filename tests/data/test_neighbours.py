@@ -7,6 +7,7 @@ import shapely
 from libpysal.graph import Graph
 from libpysal.weights import Rook
 from scipy import sparse
+from scipy.spatial import Delaunay
 
 import dstvc
 from dstvc import FitWarning, Space
@@ -149,6 +150,22 @@ def test_a_zone_without_a_response_is_predicted_from_its_neighbours(rows, touchi
 def test_a_matrix_in_the_wrong_order_is_noticed(rows, touching):
     with pytest.warns(FitWarning, match="lie no closer together than any others.*Reorder"):
         on(rows.sample(frac=1, random_state=0), touching)
+
+
+def test_a_large_uneven_graph_gets_the_smoother_vectors_of_its_laplacian():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.uniform(size=(1100, 4)), columns=["east", "north", "x", "y"])
+    points, links = data[["east", "north"]].to_numpy(), np.zeros((1100, 1100))
+    corners = Delaunay(points).simplices
+    links[corners, np.roll(corners, 1, 1)] = links[np.roll(corners, 1, 1), corners] = 1
+    missed = []
+    for rank in 400, None:
+        space = Space("east", "north", neighbours=links, rank=rank)
+        found = fit(data, space=space, time=(), options=None)._model.design.bases.space.at(points)
+        missed.append(np.var(data.east - found @ (found.T @ data.east) / 1100))
+    smoothest = np.linalg.eigh(np.diag(links.sum(axis=1)) - links)[1][:, 1:401]
+    np.testing.assert_allclose(abs(found.T @ smoothest) / 1100**0.5, np.eye(400), atol=1e-6)
+    assert missed[1] < missed[0] / 3
 
 
 def test_a_store_keeps_the_graph_and_refuses_other_places(rows, fitted, tmp_path):
