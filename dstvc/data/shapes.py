@@ -54,11 +54,10 @@ def with_shapes(frame: pd.DataFrame, shapes: Any, name: str) -> Any:
     """Return a result as a GeoDataFrame, with the shapes as its last column."""
     import geopandas
 
-    label = name if frame.columns.nlevels == 1 else (name, *[""] * (frame.columns.nlevels - 1))
     if name in frame.columns:
         raise InputError(f"The result needs the name {name!r}. Rename the geometry column.")
-    frame[label] = shapes
-    return geopandas.GeoDataFrame(frame, geometry=label)
+    frame[name if frame.columns.nlevels == 1 else (name, "")] = shapes
+    return geopandas.GeoDataFrame(frame, geometry=name)
 
 
 def to_wkb(shapes: Any) -> Array | None:

@@ -68,7 +68,7 @@ def test_tables_come_back_with_their_shapes(zones, fitted):
         assert isinstance(found, gpd.GeoDataFrame)
         assert found.crs == zones.crs
         assert found.index.equals(zones.index)
-        assert list(found.geometry) == list(zones.geometry)
+        assert list(pd.concat([found[:9], found[9:]]).geometry) == list(zones.geometry)
     assert type(fitted.predict(zones)) is pd.Series
     assert type(fit(zones).coefficients(zones)) is pd.DataFrame
 
@@ -92,8 +92,8 @@ def test_a_dask_table_of_shapes_fits_in_its_tasks(zones, fitted):
     found = fit(lazy, space="geometry")
     assert_same_fit(found, fitted)
     pd.testing.assert_frame_equal(found._extent.sites, fitted._extent.sites)
-    bounds = found.interval(lazy).compute()
-    np.testing.assert_allclose(bounds["lower"], fitted.interval(zones)["lower"], atol=1e-4)
+    bounds = found.coefficients(lazy).compute()
+    np.testing.assert_allclose(bounds["lower"], fitted.coefficients(zones)["lower"], atol=1e-4)
     assert list(bounds["geometry"]) == list(zones.geometry)
 
 
