@@ -339,3 +339,9 @@ def test_a_fit_cannot_be_changed(fit):
     assert fit.terms.selected.any()
     with pytest.raises(AttributeError):
         fit.bic = 0
+
+
+@each_result
+def test_new_data_far_from_the_fitted_sites_gets_a_warning(fit, rows, ask):
+    with pytest.warns(dstvc.FitWarning, match="far outside"):
+        ask(fit, rows.assign(east=1000 * rows.east + 500))
