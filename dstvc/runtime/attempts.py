@@ -3,16 +3,19 @@
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import dask
 import distributed
 from dask.callbacks import Callback
+from dask.task_spec import Task, TaskRef
 
 from dstvc.runtime.cluster import as_finished
+from dstvc.runtime.faults import may_pass
 from dstvc.runtime.tree import Tree
 
-_RETRIES = 3  # of a task on a cluster, at once
+_RETRIES = 3  # of a task, at once
 _PRIORITY = 1  # inside a task: finish the fits that have begun before others begin
 
 
@@ -42,7 +45,8 @@ class Attempt:
                     self.suspects.append(nodes[key].start)
 
         # Registered callbacks are global, and the fits of other threads would take them.
-        return total.compute(callbacks=[*Callback.active, (None, None, None, posttask, finish)])
+        ours = _add_retries, None, None, posttask, finish
+        return total.compute(callbacks=[*Callback.active, ours])
 
     def on_cluster(self, client: Any) -> Any:
         total, tasks = self.tree.build()
@@ -68,6 +72,25 @@ class Attempt:
         except BaseException:
             client.cancel(futures)
             raise
+
+
+def _add_retries(graph: dict[Hashable, Any]) -> None:
+    """Dask's local schedulers have no retries, but let a callback change their graph."""
+    for key, task in graph.items():
+        if isinstance(task, Task):
+            needs = list(task.dependencies)
+            graph[key] = Task(key, partial(_retried, task, needs), *map(TaskRef, needs))
+
+
+def _retried(task: Any, needs: list[Hashable], *values: Any) -> Any:
+    given = dict(zip(needs, values, strict=True))
+    for _ in range(_RETRIES):
+        try:
+            return task(given)
+        except Exception as error:
+            if not may_pass(error):
+                raise
+    return task(given)
 
 
 def _in_task() -> bool:

@@ -1,6 +1,7 @@
 """After a failed pass: finding the chunk that cannot be read. Codecs and stores seldom say."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from itertools import product
 from time import sleep
@@ -16,7 +17,8 @@ from dstvc.data.panel import Panel
 from dstvc.errors import InputError
 from dstvc.runtime.sharing import would_swell_graph
 
-PAUSES = (0.25, 1.0, 4.0)  # seconds before each further read of a chunk that fails
+PAUSES = (0.0, 0.25, 1.0, 4.0)  # seconds before each further read of a chunk that fails
+NO_READ = "This arose in dstvc's own work on data that had been read."
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,12 @@ class _Piece:
     name: str
     span: str
     delayed: Any
+
+
+def may_pass(error: Exception) -> bool:
+    """Return whether reading again could cure the error."""
+    lasting = isinstance(error, InputError | CancelledError | MemoryError | Warning)
+    return not lasting and NO_READ not in getattr(error, "__notes__", ())
 
 
 def await_readable(panel: Panel, tiles: Sequence[int] | None, error: Exception) -> None:

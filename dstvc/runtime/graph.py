@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,7 +16,7 @@ from dstvc.errors import InputError
 from dstvc.runtime.attempts import Attempt
 from dstvc.runtime.checksums import Checksums, check_unchanged, checksummer, merge_checksums
 from dstvc.runtime.cluster import VERSION, check_installed, check_version
-from dstvc.runtime.faults import await_readable
+from dstvc.runtime.faults import NO_READ, await_readable, may_pass
 from dstvc.runtime.progress import Progress
 from dstvc.runtime.running import running
 from dstvc.runtime.sharing import active_client, kept_on_cluster, share
@@ -29,7 +28,6 @@ __all__ = ["run_pass", "share"]
 logger = logging.getLogger("dstvc")
 
 _ATTEMPTS = 4  # in a row that finish no further tile
-_NO_READ = "This arose in dstvc's own work on data that had been read."
 
 Result = TypeVar("Result")
 
@@ -85,10 +83,8 @@ def _completed(panel: Panel, tree: Tree, advance: Callable[[], object] | None) -
         attempt, before = Attempt(tree, done), tree.finished
         try:
             return attempt.locally() if client is None else attempt.on_cluster(client)
-        except (InputError, CancelledError, MemoryError, Warning):
-            raise
         except Exception as error:
-            if _NO_READ in getattr(error, "__notes__", ()):
+            if not may_pass(error):
                 raise
             if client is not None:
                 check_installed(client)  # workers may have joined since the fit began
@@ -133,5 +129,5 @@ def _working() -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        error.add_note(_NO_READ)
+        error.add_note(NO_READ)
         raise

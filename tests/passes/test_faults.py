@@ -3,6 +3,7 @@ from collections import Counter
 
 import dask
 import dask.dataframe as dd
+import numpy as np
 import pytest
 import xarray as xr
 
@@ -92,9 +93,9 @@ def reference():
 
 
 @pytest.mark.parametrize("scheduler", ["threads", "synchronous"])
-@pytest.mark.parametrize("times", [1, 4])
+@pytest.mark.parametrize("times", [1, 5])
 def test_reads_that_fail_for_a_while_change_no_bit_of_the_fit(reference, scheduler, times):
-    data, _ = failing(times, [(i, j) for i in range(4) for j in (0, 2)])
+    data, _ = failing(times, [(0, 0), (3, 2)] if times > 3 else list(np.ndindex(4, 3)))
     with dask.config.set(scheduler=scheduler):
         fit = dstvc.fit(data, **MODEL, terms="S")
     assert fit.fixed.equals(reference.fixed)
@@ -107,9 +108,10 @@ def one_pass(data, function=lambda tile, _: tile.values["y"].size):
         return run_pass(observations_of(data, schema), function, None, sum, Progress(False), "")
 
 
+@pytest.mark.parametrize("times", [1, 4])
 @pytest.mark.parametrize("chunk", [(0, 0), (2, 1), (3, 2)])
-def test_a_failed_read_repeats_no_other_tile(chunk, pauses):
-    data, reads = failing(1, [chunk])
+def test_a_failed_read_repeats_no_other_tile(chunk, times, pauses):
+    data, reads = failing(times, [chunk])
     assert one_pass(data) == data.y.size
     assert {count for (_, number), count in reads.items() if number != chunk} == {1}
     assert not pauses
@@ -121,9 +123,16 @@ def test_a_chunk_that_keeps_failing_is_named_without_reading_the_panel_again(chu
     with pytest.raises(dstvc.InputError, match="ConnectionResetError: the line dropped") as caught:
         one_pass(data)
     assert str(caught.value).startswith(f"Chunk {chunk} of 'x' cannot be read")
-    assert len(pauses) == 3
-    assert reads["x", chunk] == 5
+    assert sum(pauses) == 5.25
+    assert reads["x", chunk] == 9
     assert all(count == 1 for (_, number), count in reads.items() if number != chunk)
+
+
+def test_a_tile_of_many_chunks_that_all_fail_at_first_is_read(monkeypatch):
+    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**26)
+    data, reads = failing(2, list(np.ndindex(4, 3)))
+    assert one_pass(data) == data.y.size
+    assert {(name, count) for (name, _), count in reads.items()} == {("y", 1), ("x", 3)}
 
 
 def test_a_partition_that_fails_once_is_read_again():
