@@ -31,7 +31,7 @@ from dstvc.results.average import cube_means
 from dstvc.results.grouping import grouping_of
 from dstvc.results.intervals import wald
 from dstvc.results.model import Model
-from dstvc.results.places import with_centroids, with_outlines
+from dstvc.results.places import spanned_table, with_centroids, with_outlines
 from dstvc.results.rows import spanned_means, table_means
 from dstvc.results.simultaneous import cells_of, checked_level, critical_value
 from dstvc.runtime.sharing import share, share_array
@@ -179,14 +179,11 @@ class Fields:
         return (*dims[:cut], schema.north, schema.east, *dims[cut:])
 
     def _places(self, at: Any, axes: Sequence[int] | None = None) -> Panel:
-        if at is None and self.template is None:
-            raise InputError(
-                "This fit has no cube of its own, as it was made from a table or from parts that "
-                "form no grid. Say where with at=: a table or a Dataset with the coordinates."
-            )
         schema = self.model.design.coding.schema
         if at is None and self.template is not None:
             return panel_of(self.template.coords, schema, (), axes, self._order)
+        if at is None:
+            return panel_of(spanned_table(self.extent, schema, axes), schema, (), axes)
         if isinstance(at, xr.Coordinates):
             at = at.to_dataset()
         elif isinstance(at, Mapping) and not isinstance(at, xr.Dataset | xr.DataTree):

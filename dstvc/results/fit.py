@@ -119,7 +119,7 @@ class Fit:
         ----------
         at
             A Dataset, a mapping or a table with the coordinates. By default the cube that was
-            fitted, with sites that had no data missing.
+            fitted, with sites that had no data missing, or a fitted table's sites × times.
         level
             The coverage of the intervals.
         simultaneous

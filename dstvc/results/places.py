@@ -1,5 +1,6 @@
 """The sites of a table with their shapes, and the cube that a table's sites and times span."""
 
+from collections.abc import Sequence
 from math import prod
 from typing import Any
 
@@ -12,6 +13,9 @@ from dstvc.data.panel import source_of
 from dstvc.data.schema import Schema, require
 from dstvc.data.shapes import holds_shapes, located, shapes_lacking, with_shapes
 from dstvc.errors import InputError
+from dstvc.model.layout import SPACE
+
+_MOST_ROWS = 2**21
 
 
 def with_centroids(table: Any, schema: Schema) -> Any:
@@ -46,14 +50,38 @@ def with_outlines(result: pd.DataFrame, table: Any, schema: Schema) -> Any:
     return with_shapes(result, sites[schema.geometry].array.take(place), str(schema.geometry))
 
 
+def spanned_table(extent: Extent, schema: Schema, axes: Sequence[int] | None = None) -> Any:
+    """Return a row for each of a fitted table's sites × times, indexed by their coordinates.
+
+    With `axes`, only their coordinates are spanned.
+    """
+    axes = range(SPACE, len(schema.axes)) if axes is None else axes
+    _, times = _kept(extent, schema)
+    names = list(dict.fromkeys(schema.axes[q].coord for q in axes if q != SPACE))
+    sides = [extent.places(schema)] if SPACE in axes else []
+    if times is not None and names:
+        sides.append(times[names].drop_duplicates())
+    if (count := prod(map(len, sides))) > _MOST_ROWS:
+        raise InputError(
+            f"The fitted sites at all fitted times would be {count:,} rows. Say where with at=: "
+            "the table that was fitted, or a Dataset with the coordinates."
+        )
+    table = sides[0] if len(sides) == 1 else sides[0].merge(sides[1], how="cross")
+    return table.set_index([schema.east, schema.north] * (SPACE in axes) + names)
+
+
+def _kept(extent: Extent, schema: Schema) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    if extent.sites is None or (extent.times is None and schema.axes):
+        raise InputError(
+            "This fit has no cube of its own, and has not kept its sites and times. Say where with "
+            "at=: a table or a Dataset with the coordinates."
+        )
+    return extent.sites, extent.times
+
+
 def spanned_cube(extent: Extent, schema: Schema) -> xr.Dataset:
     """Return the coordinates of all of a fitted table's sites × all of its times."""
-    sites, times = extent.sites, extent.times
-    if sites is None or (times is None and schema.axes):
-        raise InputError(
-            "This fit has not kept its sites and times. Say where with at=: a table or a Dataset "
-            "with the coordinates."
-        )
+    sites, times = _kept(extent, schema)
     coords: dict[str, Any] = {name: ("_site", sites[name]) for name in (schema.east, schema.north)}
     if times is not None and len(times) == prod(times.nunique()):
         coords |= {name: pd.Index(times[name]).unique() for name in times}

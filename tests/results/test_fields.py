@@ -1,6 +1,7 @@
 """Coefficients, predictions, intervals and draws, at any sites and times."""
 
 import warnings
+from dataclasses import replace
 
 import dask
 import dask.dataframe as dd
@@ -12,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import dstvc
 from dstvc.data import cube, table
+from dstvc.data.extent import Extent
 from tests.oracle import Posterior, thetas_of
 from tests.panels import Case
 
@@ -328,9 +330,10 @@ def test_bad_input_is_refused(ask, message, fit, data):
         ask(fit, data)
 
 
-def test_the_fit_of_a_table_needs_to_be_told_where():
+def test_a_fit_that_kept_no_sites_needs_to_be_told_where():
+    fit = replace(Case(form="pandas").fit(terms="LM"), _extent=Extent(None))
     with pytest.raises(dstvc.InputError, match="Say where with at="):
-        Case(form="pandas").fit(terms="LM").coefficients()
+        fit.coefficients()
 
 
 def test_a_fit_cannot_be_changed(fit):
