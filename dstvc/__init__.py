@@ -6,7 +6,7 @@ from dstvc.api import accumulate, fit
 from dstvc.errors import FitWarning, InputError
 from dstvc.fitting.statistics import Statistics
 from dstvc.results.fit import Fit
-from dstvc.simulation import simulate
+from dstvc.simulation.panel import simulate
 from dstvc.spec.axes import Cyclic, Linear, Space
 from dstvc.spec.options import Options
 from dstvc.store import load

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import dstvc
-from dstvc import simulation
+from dstvc.simulation import panel as simulation
 from tests.oracle import Dense
 
 
