@@ -208,9 +208,9 @@ class Posterior:
     def variance_explained(self):
         dense = self.dense
         betas = [self.rows(name, dense.table) @ self.u for name in dense.covariates]
-        return np.array(
-            [_variance(x * beta, dense.w) for x, beta in zip(dense.X.T, betas, strict=True)]
-        )
+        means = dense.X.mean(axis=0)
+        parts = [means @ betas, *((dense.X - means).T * betas)[1:]]
+        return np.array([_variance(part, dense.w) for part in parts])
 
     def variance_shares(self):
         table, w = self.dense.table, self.dense.w

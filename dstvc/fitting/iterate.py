@@ -5,25 +5,22 @@ exact score at the current coefficients, and the solver maximises the quadratic 
 For counts and yes/no responses that is penalised iteratively reweighted least squares.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import eigh
 
 from dstvc.arrays import Matrix, Vector
 from dstvc.bases.points import Cloud
-from dstvc.errors import InputError, listed, warn
-from dstvc.fitting.checks import check_collinear
+from dstvc.errors import listed, warn
 from dstvc.model.design import Design
 from dstvc.model.dispersion import moment_dispersion, next_dispersion
-from dstvc.model.families import FAMILIES
+from dstvc.model.noise import Calibration, Sites
 from dstvc.passes.reader import Reader, Reading
-from dstvc.passes.sums import Request
-from dstvc.passes.survey import Survey
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.whole import Solved
 from dstvc.runtime.progress import Progress
-from dstvc.select.search import Found, factored, moved, pilot, refit, search
+from dstvc.select.search import Found, moved, pilot, refit, search
 from dstvc.select.selection import Rules
 
 MOST_PASSES = 40
@@ -39,30 +36,29 @@ _NEAR = 1.0  # a guess's last step, in squared standard errors for each column
 _SEPARATED = 1e-6
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """A fitted model. The rest is for a response that is not Gaussian, at the fitted means."""
+class Solver:
+    """Solves each pass's problem with less and less left free: the terms, then θ, then nothing.
 
-    found: Found
-    converged: bool = True
-    dispersion: float = 1.0
-    loglik: float = np.nan
-    deviance: float = np.nan
-    null_deviance: float = np.nan
-    pearson: float = np.nan
+    It starts from the model `found`, if there is one.
+    """
 
-
-class _Solver:
-    """Solves each pass's problem with less and less left free: the terms, then θ, then nothing."""
-
-    def __init__(self, rules: Rules, progress: Progress) -> None:
-        self._rules, self._progress = rules, progress
-        self._found: Found | None = None
-        self._selections = _MOST_SELECTIONS
+    def __init__(
+        self,
+        rules: Rules,
+        progress: Progress,
+        calibration: Calibration | None = None,
+        found: Found | None = None,
+    ) -> None:
+        self._rules, self._progress, self._calibration = rules, progress, calibration
+        self._found, self._selections = found, _MOST_SELECTIONS
+        self._solved: Problem | None = None
         self.repeated = self.held = False
 
     def solve(self, problem: Problem, guess: Vector | None = None) -> Found:
         earlier = self._found
+        if earlier is not None and problem is self._solved:
+            return earlier
+        self._solved, problem = problem, replace(problem, calibration=self._calibration)
         with self._progress.stage("Selecting terms" if self._selections else "Refitting"):
             if earlier is None or self._selections:
                 self._found = search(problem, self._rules, earlier, guess)
@@ -76,100 +72,111 @@ class _Solver:
                 if not self.held:
                     self._found = refit(before, self._rules)
                     self.held = self._found.point.objective - before.point.objective < 0.5
+        self._calibration = self._found.point.model.problem.calibration
         return self._found
 
     def keep_terms(self) -> None:
         self._selections = 0
 
 
-def gaussian(problem: Problem, rules: Rules, reader: Reader | None, progress: Progress) -> Outcome:
-    """Return the fit of a Gaussian response. A problem on a coarse mesh comes with a `reader`."""
-    solver = _Solver(rules, progress)
-    if reader is None:
-        return Outcome(factored(solver.solve(problem), polish=True))
-    with progress.stage("Fitting a first guess"):
-        guess = pilot(problem, rules, None)
-    now = reader.read(Request(reader.design, None, guess), problem)
-    _check_same_data(problem, now, reader)
-    step, expected = guess, problem.score - problem.gram.times(guess)
-    aimed: tuple[Vector, Vector] | None = None
-    while True:
-        found = solver.solve(now.problem, now.point)
-        error = _error_left(found.point, now, step, expected)
-        if error < COARSE_ERROR or reader.passes >= MOST_PASSES:
-            return Outcome(factored(found, polish=True), _report(error < COARSE_ERROR))
-        if error < _SAFE_CHOICE:
-            solver.keep_terms()
-        target, aimed = _damped(now, found.point.mean, aimed), (now.point, found.point.mean)
-        now, step, expected = _next(reader, now, found.point, target, 1.0)
+class Passes:
+    """The reading that a fit has come to, and the step that led to it."""
 
+    def __init__(self, reader: Reader, first: Reading, histogram: Cloud) -> None:
+        self.reader, self.now, self.histogram = reader, first, histogram
+        self.dispersion = first.request.dispersions[0]
+        self._first = self._last = first.problem.gram.fixed
+        self._step: tuple[Vector, Vector] | None = None
+        self._aimed: tuple[Vector, Vector] | None = None
+        self._edf: float | None = None
 
-def generalised(reader: Reader, rules: Rules, survey: Survey) -> Outcome:
-    """Return the fit of counts or of a yes/no response."""
-    histogram = survey.histogram
-    estimated = reader.design.coding.schema.family == "negative_binomial"
-    dispersion = 0.3 if estimated else 1.0
-    now = reader.start(survey, dispersion)
-    first_gram = now.problem.gram.fixed
-    check_collinear(reader.design, first_gram)
-    # Working weights from a rough fit are close enough to select on, and cost no search.
-    for done in range(_MOST_GUESSES):
-        with reader.progress.stage("Fitting a first guess"):
-            guess = pilot(now.problem, rules, now.request.point)
-        # Too low a dispersion would let a fine interaction in to make up for it. The first guess
-        # starts from y itself, so its means are too high to show one.
-        if estimated and done >= 2:
-            dispersion = moment_dispersion(dispersion, now.sums.totals["dispersion"])
-        last_gram = now.problem.gram.fixed
-        now, step, expected = _stepped(now, reader.advance(now, guess, 0.0, dispersion))
-        near = step @ now.problem.gram.times(step) < _NEAR * (np.count_nonzero(step) + _FEW_COLUMNS)
-        if done >= 1 + estimated and (near or reader.exact):
-            break
+    @property
+    def final(self) -> bool:
+        """Whether the quadratic is the likelihood itself, so that no pass can add to it."""
+        return self.reader.exact and self.reader.design.family.linear
 
-    solver, edf = _Solver(rules, reader.progress), None
-    aimed: tuple[Vector, Vector] | None = None
-    while True:
-        found = solver.solve(now.problem, None if reader.exact else now.point)
-        point, drift = found.point, np.inf if estimated else 0.0
-        guessed = edf is None
-        if estimated and edf is not None:
-            # The residuals are those of the last solution, so its edf goes with them.
-            sums = now.sums.totals["dispersion"]
-            proposed, drift = next_dispersion(dispersion, sums, histogram, edf)
-            dispersion = proposed if drift > _DRIFT else dispersion
-        edf = float(point.edf.sum())
-        if separated := _separated(reader.design, now.problem, first_gram):
-            _warn_of_separation(reader.design, separated)
-            return _outcome(found, now, histogram, converged=False)
-        if reader.exact:
-            if solver.repeated and drift <= 1:
-                solver.keep_terms()
-            point.solve(1e-6)
-            tolerance = EXACT_ERROR if point.model.exact else TAIL_ERROR
-            settled = solver.held and drift <= _DRIFT and _length(point, now) < tolerance
-        else:
-            error = _error_left(point, now, step, expected)
+    def guess(self, rules: Rules) -> None:
+        """Read at rough fits, until the working weights are close enough to select on."""
+        family, reader = self.reader.design.family, self.reader
+        estimated = family.shape is not None
+        for done in range(0 if self.final else 1 if family.linear else _MOST_GUESSES):
+            with reader.progress.stage("Fitting a first guess"):
+                guess = pilot(self.now.problem, rules, self.now.request.point)
+            # Too low a dispersion would let a fine interaction in to make up for it. The first
+            # guess starts from y itself, so its means are too high to show one.
+            if estimated and done >= 2:
+                self.dispersion = moment_dispersion(self.dispersion, self.now.totals["dispersion"])
+            step = self._advance(guess, 0.0)
+            length = step @ self.now.problem.gram.times(step)
+            near = length < _NEAR * (np.count_nonzero(step) + _FEW_COLUMNS)
+            if done >= 1 + estimated and (near or reader.exact):
+                break
+
+    def solve(self, solver: Solver) -> Found:
+        return solver.solve(self.now.problem, None if self.reader.exact else self.now.point)
+
+    def reweigh(self, point: Vector, sites: Sites) -> None:
+        """Sum the Gram matrix anew, for sites that have levels and variances."""
+        self.now = self.reader.start(
+            replace(self.now.request, point=point, sites=sites, quota=None)
+        )
+        self._last, self._step, self._aimed = _weights(self.now), None, None
+
+    def settle(self, solver: Solver) -> tuple[Found, bool]:
+        """Solve and read in turn until the two agree. Return the model, and whether they did."""
+        reader, family = self.reader, self.reader.design.family
+        estimated, first = family.shape is not None, reader.passes
+        self._aimed = None
+        while True:
+            found, now = self.solve(solver), self.now
+            if self.final:
+                return found, True
+            point, drift = found.point, np.inf if estimated else 0.0
             # A guess's short step says little about how far the weights move in a long one.
-            if error < _SAFE_CHOICE and not guessed:
-                solver.keep_terms()
-            settled = not guessed and drift <= 1 and error < COARSE_ERROR
-        # On the way to separation, steps are short in standard errors while weights still fall.
-        steady = eigh(now.problem.gram.fixed, last_gram, eigvals_only=True)[0] > 0.8
-        converged = bool(settled and steady)
-        if converged or reader.passes >= MOST_PASSES:
-            return _outcome(found, now, histogram, _report(converged))
-        last_gram = now.problem.gram.fixed
-        target = point.mean
-        if estimated:
-            target, aimed = _damped(now, target, aimed), (now.point, target)
-        now, step, expected = _next(reader, now, point, target, dispersion)
+            guessed = self._edf is None and not family.linear
+            if estimated and self._edf is not None:
+                # The residuals are those of the last solution, so its edf goes with them.
+                sums = now.totals["dispersion"]
+                proposed, drift = next_dispersion(self.dispersion, sums, self.histogram, self._edf)
+                self.dispersion = proposed if drift > _DRIFT else self.dispersion
+            self._edf = float(point.edf.sum()) + now.level_edf(point.edf_of_space)
+            if separated := _separated(reader.design, _weights(now), self._first):
+                _warn_of_separation(reader.design, separated)
+                return found, False
+            if reader.exact:
+                if solver.repeated and drift <= 1:
+                    solver.keep_terms()
+                point.solve(1e-6)
+                tolerance = EXACT_ERROR if point.model.exact else TAIL_ERROR
+                settled = solver.held and drift <= _DRIFT and _length(point, now) < tolerance
+            else:
+                error = np.inf if self._step is None else _error_left(point, now, *self._step)
+                if error < _SAFE_CHOICE and not guessed:
+                    solver.keep_terms()
+                settled = not guessed and drift <= 1 and error < COARSE_ERROR
+            # On the way to separation, steps are short in standard errors while weights still fall.
+            steady = eigh(_weights(now), self._last, eigvals_only=True)[0] > 0.8
+            converged = bool(settled and steady)
+            if converged or reader.passes - first >= MOST_PASSES:
+                return found, _report(converged)
+            target = point.mean
+            if estimated or family.linear:
+                target, self._aimed = _damped(now, target, self._aimed), (now.point, target)
+            self._advance(target, _penalty(point, target - now.point))
+
+    def _advance(self, target: Vector, penalty: float) -> Vector:
+        """Read at the target. Keep the step, and the score that the last reading expected there."""
+        before = self.now
+        self.now = self.reader.advance(before, target, penalty, self.dispersion)
+        step = self.now.point - before.point
+        self._step = step, before.score - before.problem.gram.times(step)
+        self._last = _weights(before)
+        return step
 
 
-def _next(
-    reader: Reader, now: Reading, point: Solved, target: Vector, dispersion: float
-) -> tuple[Reading, Vector, Vector]:
-    penalty = _penalty(point, target - now.point)
-    return _stepped(now, reader.advance(now, target, penalty, dispersion))
+def _weights(now: Reading) -> Matrix:
+    """Return X'WX."""
+    return (now.problem.gram.plain or now.problem.gram).fixed
 
 
 def _damped(now: Reading, target: Vector, aimed: tuple[Vector, Vector] | None) -> Vector:
@@ -185,12 +192,6 @@ def _damped(now: Reading, target: Vector, aimed: tuple[Vector, Vector] | None) -
     image = now.problem.gram.times(change)
     share = np.clip(step @ image / max(change @ image, 1e-300), -1, 0.8)
     return np.asarray(target - share * (target - aimed[1]))
-
-
-def _stepped(before: Reading, after: Reading) -> tuple[Reading, Vector, Vector]:
-    """Return the second reading, the step to it, and the score that the first expected there."""
-    step = after.point - before.point
-    return after, step, before.score - before.problem.gram.times(step)
 
 
 def _penalty(point: Solved, step: Vector) -> float:
@@ -219,27 +220,9 @@ def _error_left(point: Solved, now: Reading, step: Vector, expected: Vector) -> 
     return float(np.sqrt(worst / curvature) * _length(point, now))
 
 
-def _outcome(found: Found, now: Reading, histogram: Cloud, converged: bool) -> Outcome:
-    found = factored(found, polish=False)
-    coding, totals = now.request.design.coding, now.sums.totals
-    family, dispersion = FAMILIES[coding.schema.family], now.request.dispersions[0]
-    y, weights = histogram.points[:, 0], histogram.counts
-    kernel = now.kernel() + now.promised(found.point.mean - now.point)
-    if "null" in totals:
-        null = totals["null"][0] + 0.5 * totals["null"][2] ** 2 / totals["null"][1]
-    else:
-        level = np.full_like(y, coding.level)
-        null = weights @ family.kernel(y, level, family.mean(level), dispersion)
-    saturated = weights @ family.saturated(y, dispersion)
-    return Outcome(
-        found, converged, dispersion, float(kernel + weights @ family.constant(y, dispersion)),
-        float(2 * (saturated - kernel)), float(2 * (saturated - null)), float(totals["squares"]),
-    )  # fmt: skip
-
-
-def _separated(design: Design, problem: Problem, first: Matrix) -> list[str]:
+def _separated(design: Design, now: Matrix, first: Matrix) -> list[str]:
     """Return the covariates of a direction in which the working weights have all but vanished."""
-    values, vectors = eigh(problem.gram.fixed, first)
+    values, vectors = eigh(now, first)
     lost = np.abs(vectors[:, values < _SEPARATED])
     if not lost.size:
         return []
@@ -263,14 +246,3 @@ def _report(converged: bool) -> bool:
             "covariates, name fewer processes in terms, or lower the ranks."
         )
     return converged
-
-
-def _check_same_data(start: Problem, now: Reading, reader: Reader) -> None:
-    """For one and the same data, y'y = r'r + point · ([X Z]'r + [X Z]'y)."""
-    total = now.sums.totals["squares"] + now.point @ (now.score + start.score)
-    if not np.isclose(total, start.total, rtol=1e-6, atol=0):
-        y = reader.design.coding.schema.y
-        raise InputError(
-            f"The values of {y!r}{reader.panel.origin(y)} or its covariates differ from those that "
-            "the statistics were accumulated from. Give the same data."
-        )

@@ -1,27 +1,36 @@
 """From the solver's outcome to a `Fit`: its figures and its two tables, in the data's units."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from dstvc.arrays import Index, Vector
 from dstvc.bases.frame import Frame
+from dstvc.bases.points import Cloud
 from dstvc.data.extent import Extent
 from dstvc.errors import warn
-from dstvc.fitting.iterate import Outcome
+from dstvc.fitting.findings import freedom, noise_of, warn_if_cancelling, warn_if_short
+from dstvc.fitting.goodness import goodness
+from dstvc.fitting.stages import PINNED, Outcome
 from dstvc.linalg.gram import Gram
 from dstvc.model.design import Design
-from dstvc.model.layout import Term, prior_sd
-from dstvc.reml.posterior import summarise
+from dstvc.model.layout import Term
+from dstvc.reml.posterior import Figures as Whole
+from dstvc.reml.posterior import Posterior, spliced, summarise
 from dstvc.reml.whole import Solved
 from dstvc.results.fit import Figures, Fit
-from dstvc.results.intervals import p_value
+from dstvc.results.intervals import constant_parts
 from dstvc.results.model import Loadings, Model
 from dstvc.results.variance import Variance
-from dstvc.select.selection import parameters
+from dstvc.select.search import Found
+from dstvc.select.selection import parameters, price
 from dstvc.spec.options import Options
 from dstvc.spec.terms import Candidate
 
 _OVERDISPERSED = 1.25
+_MIXTURE = 0.5, 0.25  # the chances that one and that two of θ's entries are free
 
 
 def report(
@@ -29,28 +38,33 @@ def report(
     candidates: list[Candidate],
     options: Options,
     outcome: Outcome,
+    histogram: Cloud,
     constant: float,
     extent: Extent,
 ) -> Fit:
     """Return the fit. `constant` is the part of l that only the weights and y decide."""
-    point, family = outcome.found.point, design.family
-    problem, layout = point.model.problem, design.layout
-    posterior, whole = summarise(point, outcome.found.doubtful, int(options.seed))
-    count, freedom = problem.observations, max(problem.observations - whole.edf, 1e-9)
-    penalty = point.ridge @ point.estimate**2
+    family, sites, layout = design.family, outcome.sites, design.layout
+    posterior, whole = _posterior(outcome, int(options.seed))
+    field = outcome.field or outcome.found
+    point, count = field.point, outcome.now.problem.observations
+
+    def source(term: Term) -> Found:
+        return outcome.found if term.covariate else field
+
+    selected = {
+        t: source(t).point
+        for t in design.terms(candidates).values()
+        if t in source(t).point.model.terms
+    }
+    edf = whole.edf + outcome.now.level_edf(point.edf_of_space)
+    left = max(count - edf, 1e-9)
+    loglik, deviance, null = goodness(design, outcome, whole.logdet, histogram)
     # X was scaled to unit spread, and l is for X as given.
-    constant -= np.log(design.coding.spread).sum()
-    if family.linear:
-        dispersion, deviance = point.variance, max(point.residual - penalty, 0.0)
-        loglik = problem.loglik(whole.logdet, point.residual) + constant
-        null = problem.total - problem.score[0] ** 2 / problem.gram.border[0, 0]
-    else:
-        dispersion, deviance, null = outcome.dispersion, outcome.deviance, outcome.null_deviance
-        laplace = layout.fixed * np.log(2 * np.pi) - penalty - whole.logdet
-        loglik = outcome.loglik + 0.5 * laplace + constant
+    loglik += constant - np.log(design.coding.spread).sum()
     size = layout.fixed + (family.linear or family.shape is not None)
-    size += sum(parameters(layout, term, point.model.positive) for term in point.model.terms)
-    solved = whole.converged and outcome.found.settled
+    size += sum(parameters(layout, term, at.model.positive) for term, at in selected.items())
+    size += 0 if sites is None else sites.has_levels + bool(np.ptp(sites.precision))
+    solved = whole.converged and outcome.found.settled and field.settled
     if not solved:
         part = "The search for the terms' variances" if whole.converged else "The iterative solver"
         warn(
@@ -58,54 +72,98 @@ def report(
             "repeat each other are the usual cause: centre the covariates, give a covariate that "
             "varies only in space or only in time fewer processes in terms, or lower the ranks."
         )
-    if family.overdispersed_as and outcome.pearson / freedom > _OVERDISPERSED + 5 / np.sqrt(
-        freedom
-    ):
+    pearson = float(outcome.now.totals["squares"]) / left
+    if family.overdispersed_as and pearson > _OVERDISPERSED + 5 / np.sqrt(left):
+        harm = "intervals for new counts are too narrow"
+        if outcome.calibrator is None:
+            harm = "intervals are too narrow and false terms are likely"
         warn(
-            f"{design.coding.schema.y!r} is overdispersed: Pearson's χ² is "
-            f"{outcome.pearson / freedom:.2f} times its degrees of freedom, so intervals are too "
-            f"narrow and false terms are likely. Use family={family.overdispersed_as!r}."
+            f"{design.coding.schema.y!r} is overdispersed: Pearson's χ² is {pearson:.2f} times its "
+            f"degrees of freedom, so {harm}. Use family={family.overdispersed_as!r}."
         )
+    if outcome.calibrator is not None:
+        warn_if_short(outcome.calibrator)
+    warn_if_cancelling(design, outcome)
     figures = Figures(
         nobs=count,
         loglik=float(loglik),
         loglik_error=0.5 * whole.logdet_error,
         bic=float(np.log(count) * size - 2 * loglik),
         aic=float(2 * size - 2 * loglik),
-        edf=whole.edf,
+        edf=edf,
         deviance=float(deviance),
         null_deviance=float(null),
         converged=bool(solved and outcome.converged),
     )
-    selected = zip(point.model.terms, point.thetas, point.model.spectra, strict=True)
-    prior = {t: float(point.variance * np.sum(prior_sd(a, b) ** 2)) for t, a, b in selected}
-    model = Model(design, posterior, prior, float(dispersion), freedom if family.linear else np.inf)
-    terms = _terms(design, candidates, point, outcome.found.gains)
-    return Fit(model, terms, _fixed(model, problem.gram), figures, options, extent)
+    prior = {term: selected[term].prior_variance(term) for term in sorted(selected)}
+    dispersion = point.variance if family.linear else outcome.now.request.dispersions[0]
+    kind = "independent" if outcome.calibrator is None else options.noise
+    noise = noise_of(design, outcome, posterior, kind)
+    model = Model(
+        design, posterior, prior, float(dispersion), left if family.linear else np.inf, noise
+    )
+    gram = outcome.now.problem.gram.plain or outcome.now.problem.gram
+    terms = _terms(design, candidates, source, gram)
+    return Fit(model, terms, _fixed(model, gram), figures, options, extent)
+
+
+def _posterior(outcome: Outcome, seed: int) -> tuple[Posterior, Whole]:
+    point, field = outcome.found.point, outcome.field
+    posterior, whole = summarise(point, outcome.found.doubtful, seed)
+    if field is None:
+        return posterior, whole
+    layout = point.model.problem.layout
+    own = np.zeros(layout.size, bool)
+    own[0] = layout.gamma(own)[0] = True
+    described, figures = summarise(field.point, field.doubtful, seed + 1)
+    # The slopes add to the figures as if their columns were orthogonal.
+    edf = np.clip(point.edf[~own[point.model.columns] & (point.ridge > 0)], 0, 1 - 1e-12)
+    pinned = (layout.fixed - 1) * np.log(PINNED)
+    return spliced(described, posterior, own, layout.fixed), Whole(
+        figures.logdet - np.log1p(-edf).sum() - pinned,
+        figures.logdet_error,
+        figures.edf + edf.sum(),
+        figures.converged and whole.converged,
+    )
+
+
+def _chance(point: Solved, term: Term, gain: float) -> float:
+    """Return the chance of such a gain in l, if the term does not exist.
+
+    τ² = 0 lies on a boundary and leaves α open, so twice the gain follows a mixture of χ². It
+    becomes one of F where φ is uncertain.
+    """
+    problem, layout = point.model.problem, point.model.problem.layout
+    if not gain > 0:
+        return 1.0 if gain <= 0 else np.nan
+    left = float(problem.freedom)
+    if problem.calibration is not None:
+        left = min(left, freedom(problem.calibration.doubt[layout.columns(term)[:1]])[0])
+    sizes = 1 + np.arange(parameters(layout, term, point.model.positive))
+    tails = special.fdtrc(sizes, left, 2 * gain / sizes)
+    return float(tails @ (_MIXTURE if len(sizes) == 2 else [0.5]))
 
 
 def _terms(
-    design: Design, candidates: list[Candidate], point: Solved, gains: dict[Term, float]
+    design: Design, candidates: list[Candidate], source: Callable[[Term], Found], gram: Gram
 ) -> pd.DataFrame:
-    layout, problem, prior, mean = design.layout, point.model.problem, point.prior, point.mean
     rows = []
     for (name, process), term in design.terms(candidates).items():
+        point, gains = source(term).point, source(term).gains
+        problem, prior, mean = point.model.problem, point.prior, point.mean
+        layout = problem.layout
         eigenvalues = layout.eigenvalues(term, prior.positive)
         tau2, alpha, variance = 0.0, np.nan, 0.0
         if term in prior.thetas:
             level, alpha = prior.thetas[term]
             points = np.prod([float(layout.basis(axis).points) for axis in term.axes])
-            scale = (
-                point.variance * points / design.coding.size[design.varying[term.covariate]] ** 2
-            )
+            scale = point.variance * points / design.size[design.varying[term.covariate]] ** 2
             tau2 = scale * np.exp(min(level - alpha * np.log(eigenvalues.max()), 600))
             # The process by itself is the intercept's columns with this term's coefficients.
             alone = layout.columns(Term(0, term.axes))
-            variance = _variance(
-                problem.gram, alone, mean[layout.columns(term)], np.zeros(layout.fixed)
-            )
-        price = np.log(problem.observations) * parameters(layout, term, prior.positive)
-        rank = np.count_nonzero(eigenvalues)
+            variance = _variance(gram, alone, mean[layout.columns(term)], np.zeros(layout.fixed))
+        cost = price(problem, term, prior.positive, np.log(problem.observations))
+        rank, gain = np.count_nonzero(eigenvalues), gains.get(term, np.nan)
         rows.append(
             (
                 name,
@@ -115,12 +173,13 @@ def _terms(
                 alpha,
                 rank,
                 variance,
-                price - 2 * gains[term],
+                cost - 2 * gain,
+                _chance(point, term, gain),
             )
         )
     types = {
         "covariate": object, "process": object, "selected": bool, "tau2": float, "alpha": float,
-        "rank": int, "variance_share": float, "delta_bic": float,
+        "rank": int, "variance_share": float, "delta_bic": float, "p_value": float,
     }  # fmt: skip
     columns: dict[str, Vector] = {
         name: np.array([row[i] for row in rows], kind)
@@ -145,22 +204,28 @@ def _fixed(model: Model, gram: Gram) -> pd.DataFrame:
         variance = Variance(model, list(loadings.fixed), []).at(
             nowhere, Loadings(loadings.fixed, {})
         )
-        terms = [term for term in model.prior_variance if term.covariate in loadings.varying]
-        columns = np.concatenate([np.empty(0, np.intp), *map(layout.columns, terms)])
-        own = np.where(np.arange(layout.fixed) == k, mean[: layout.fixed], 0) * bool(k)
-        rows.append(
-            (estimate, np.sqrt(variance.item()), _variance(gram, columns, mean[columns], own))
-        )
+        rows.append((estimate, np.sqrt(variance.item()), _explained(model, gram, k)))
     estimate, error, explained = np.transpose(rows)
     return pd.DataFrame(
-        {
-            "estimate": estimate,
-            "std_error": error,
-            "p_value": p_value(model.freedom, estimate / error),
-            "variance_explained": explained,
-        },
+        constant_parts(model, estimate, error, explained),
         pd.Index(design.names, name="covariate", dtype=object),
     )
+
+
+def _explained(model: Model, gram: Gram, k: int) -> float:
+    """Return the variance of (x_k − its mean) β_k, or for k = 0 of the intercept at those means."""
+    design, layout, mean = model.design, model.design.layout, model.posterior.mean
+    gamma, shift = layout.gamma(mean), design.mixing[:, 0]
+    # Z has x_p / size, which is the centred covariate plus shift_p times the intercept's column.
+    vector = np.zeros(layout.size)
+    if not k:
+        layout.gamma(vector)[0] = np.tensordot(shift, gamma, 1)
+    elif k in design.varying:
+        p = design.varying.index(k)
+        layout.gamma(vector)[[0, p]] = -shift[p] * gamma[p], gamma[p]
+    columns = np.flatnonzero(vector)
+    vector[k] = mean[k] * bool(k)
+    return _variance(gram, columns, vector[columns], vector[: layout.fixed])
 
 
 def _variance(gram: Gram, columns: Index, values: Vector, fixed: Vector) -> float:

@@ -5,26 +5,30 @@ from typing import Any
 
 import numpy as np
 
+from dstvc.bases.points import Cloud
 from dstvc.data.extent import Extent
 from dstvc.data.panel import Panel, observations_of
-from dstvc.errors import InputError, listed
+from dstvc.errors import InputError, listed, warn
 from dstvc.fitting import checks
+from dstvc.fitting.adapt import adapted, adapted_problem
 from dstvc.fitting.extent import extent_of
-from dstvc.fitting.iterate import gaussian, generalised
-from dstvc.fitting.report import report
+from dstvc.fitting.run import first_reading, fit_panel, fitted, guessed
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.margins import Margins
 from dstvc.model.design import Design
-from dstvc.passes.reader import Reader
+from dstvc.passes.reader import Reader, Reading
+from dstvc.passes.sample import Sample
+from dstvc.passes.sums import Request
 from dstvc.passes.survey import Survey, merge_surveys, survey_tile
 from dstvc.reml.likelihood import Problem
 from dstvc.results.fit import Fit
 from dstvc.runtime.graph import run_pass
-from dstvc.runtime.interrupts import workers_spared
 from dstvc.runtime.progress import Progress
-from dstvc.runtime.threads import one_blas_thread
-from dstvc.spec.options import Options, checked
+from dstvc.runtime.running import running
+from dstvc.spec.options import Options, checked, noise_kind
 from dstvc.spec.terms import Candidate, Terms, candidates
+
+__all__ = ["Statistics", "fit_panel", "summed", "survey_of"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +41,7 @@ class Statistics:
     _constant: float  # the weights' part of l
     _exact: bool
     _extent: Extent
+    _sample: Sample | None  # format 1 kept none
 
     @property
     def nobs(self) -> int:
@@ -56,8 +61,9 @@ class Statistics:
         Parameters
         ----------
         data
-            The whole panel that was accumulated. It is read only if the panel is too large for an
-            exact mesh, or if `terms` lets a covariate vary that was accumulated as constant.
+            The whole panel that was accumulated. It is needed if the panel is too large for an
+            exact mesh, or if `terms` lets a covariate vary that was accumulated as constant. If the
+            statistics keep only a sample of the panel, it gives the sites' levels and variances.
         terms, options, progress
             As in `dstvc.fit`. By default, the terms that `accumulate` was given.
         """
@@ -75,13 +81,42 @@ class Statistics:
                 else "the panel is so large that its Gram matrix was summed on a coarse mesh"
             )
             raise InputError(f"This fit needs another pass, because {reason}. Give it the data.")
-        with workers_spared(), one_blas_thread():
-            statistics = self
-            panel = None if self._exact and not added else observations_of(data, coding.schema)
-            if added and panel is not None:
-                statistics = summed(panel, survey_of(panel, shown), design, found, shown)
-                _check_same_panel(self._problem, statistics._problem)
-            return fit_statistics(statistics, panel, found, options, shown)
+        options, sample = checked(options), self._sample
+        calibrates = noise_kind(options) != "independent"
+        lacking = calibrates and (sample is None or len(sample) < self.nobs)
+        panel = None
+        if added or not self._exact or (lacking and data is not None):
+            panel = observations_of(data, coding.schema)
+        elif calibrates and sample is None:
+            warn(
+                "These statistics were saved without a sample of the observations, so the fit "
+                "can only assume independent noise. Give it the data, accumulate them again, or "
+                "accept that with Options(noise='independent')."
+            )
+        problem = self._problem
+        if calibrates and (sample is not None or panel is not None):
+            design = adapted(design, found)
+            problem = problem if added else adapted_problem(problem, self._design, design)
+        with running():
+            reader = Reader(panel, design, self.nobs, shown, None, self._exact)
+            survey = None
+            if panel is not None and (added or lacking):
+                survey = survey_of(panel, shown)
+                _check_count(self._problem, survey.count)
+                reader.clouds = survey.sites, survey.times
+            elif sample is not None and not lacking:
+                reader.clouds = sample.clouds(coding.schema.weights)
+            first = Reading(
+                Request(design, None), {"squares": np.array(problem.total)}, problem.score, problem
+            )
+            if survey is not None and (added or sample is None or self._exact):
+                first = first_reading(reader, survey, sampled=calibrates)
+                _check_same_panel(problem, first.problem)
+            passes = guessed(reader, first, Cloud(np.empty((0, 1)), np.empty(0)), found, options)
+            if panel is not None and not passes.final:
+                _check_same_data(first.problem, passes.now, panel)
+            reader.sample = reader.sample or sample
+            return fitted(passes, found, options, self._constant, self._extent)
 
     def save(self, store: Any, *, storage_options: dict[str, Any] | None = None) -> None:
         """Write to a Zarr store, a folder or an fsspec URL, for `dstvc.load`."""
@@ -100,6 +135,7 @@ class Statistics:
         ours, theirs = self._problem, other._problem
         margins = _joined([*ours.gram.margins, *theirs.gram.margins])
         gram = Gram(ours.gram.layout, ours.gram.border + theirs.gram.border, margins)
+        samples = [part._sample for part in (self, other) if part._sample is not None]
         return Statistics(
             self._design,
             self._candidates,
@@ -109,6 +145,7 @@ class Statistics:
             self._constant + other._constant,
             self._exact and other._exact,
             self._extent.joined(other._extent, self._design.coding.schema),
+            Sample.merged(samples).bounded() if len(samples) == 2 else None,
         )
 
     def __radd__(self, other: int) -> "Statistics":
@@ -136,58 +173,32 @@ def survey_of(panel: Panel, progress: Progress) -> Survey:
 def summed(
     panel: Panel, survey: Survey, design: Design, found: list[Candidate], progress: Progress
 ) -> Statistics:
-    reader = Reader(panel, design, survey.count, progress)
-    problem, extent = reader.start(survey).problem, extent_of(panel, survey)
-    return Statistics(design, found, problem, survey.total("constant"), reader.exact, extent)
+    reader = Reader(panel, design, survey.count, progress, (survey.sites, survey.times))
+    problem, extent = first_reading(reader, survey, sampled=True).problem, extent_of(panel, survey)
+    constant = survey.total("constant")
+    return Statistics(design, found, problem, constant, reader.exact, extent, reader.sample)
 
 
-def fit_panel(
-    panel: Panel,
-    survey: Survey,
-    design: Design,
-    found: list[Candidate],
-    options: Options,
-    progress: Progress,
-) -> Fit:
-    if design.family.linear:
-        statistics = summed(panel, survey, design, found, progress)
-        return fit_statistics(statistics, panel, found, options, progress)
-    checks.warn_of_origins(design, found)
-    reader = Reader(panel, design, survey.count, progress)
-    outcome = generalised(reader, design.rules(found, options, survey.count), survey)
-    with progress.stage("Measuring uncertainty"):
-        extent = extent_of(panel, survey)
-        return report(design, found, options, outcome, survey.total("constant"), extent)
+def _check_count(kept: Problem, count: int) -> None:
+    if count != kept.observations:
+        raise InputError(
+            f"The data has {count:,} complete cells, but the statistics have "
+            f"{kept.observations:,}. Give the panel that was accumulated."
+        )
 
 
-def fit_statistics(
-    statistics: Statistics,
-    panel: Panel | None,
-    found: list[Candidate],
-    options: Options | None,
-    progress: Progress,
-) -> Fit:
-    design, problem = statistics._design, statistics._problem
-    options = checked(options)
-    rules = design.rules(found, options, statistics.nobs)
-    checks.check_collinear(design, problem.gram.fixed)
-    checks.check_varies(design, problem)
-    checks.warn_of_origins(design, found)
-    reader = None
-    if panel is not None and not statistics._exact:
-        reader = Reader(panel, design, statistics.nobs, progress)
-        reader.passes = 1
-    outcome = gaussian(problem, rules, reader, progress)
-    with progress.stage("Measuring uncertainty"):
-        return report(design, found, options, outcome, statistics._constant, statistics._extent)
+def _check_same_data(start: Problem, now: Reading, panel: Panel) -> None:
+    """For one and the same data, y'y = r'r + point · ([X Z]'r + [X Z]'y)."""
+    total = now.totals["squares"] + now.point @ (now.score + start.score)
+    if not np.isclose(total, start.total, rtol=1e-6, atol=0):
+        y = panel.schema.y
+        raise InputError(
+            f"The values of {y!r}{panel.origin(y)} or its covariates differ from those that "
+            "the statistics were accumulated from. Give the same data."
+        )
 
 
 def _check_same_panel(kept: Problem, read: Problem) -> None:
-    if read.observations != kept.observations:
-        raise InputError(
-            f"The data has {read.observations:,} complete cells, but the statistics have "
-            f"{kept.observations:,}. Give the panel that was accumulated."
-        )
     fixed = kept.gram.layout.fixed
     # X and y have been centred and X scaled, so these bound the sums of their products.
     weight, total = kept.gram.border[0, 0], kept.total

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.linalg.levels import Absorbed
 from dstvc.linalg.margins import Columns, Margins
 from dstvc.linalg.product import pair_number
 from dstvc.model.layout import Layout
@@ -15,11 +16,21 @@ from dstvc.runtime.threads import each
 
 @dataclass(frozen=True)
 class Gram:
-    """[X Z]'W[X Z]. `border` holds its rows for X; the margins, one for each part, give Z'WZ."""
+    """[X Z]'W[X Z]. `border` holds its rows for X; the margins, one for each part, give Z'WZ.
+
+    Where sites have levels, `absorbed` takes their part from Z'WZ, and `plain` is the matrix
+    without them.
+    """
 
     layout: Layout
     border: Matrix
     margins: tuple[Margins, ...]
+    absorbed: Absorbed | None = None
+    plain: "Gram | None" = None
+
+    @property
+    def parts(self) -> tuple[Margins | Absorbed, ...]:
+        return self.margins if self.absorbed is None else (*self.margins, self.absorbed)
 
     @property
     def fixed(self) -> Matrix:
@@ -39,7 +50,7 @@ class Gram:
             return self.block(b, a).T
         if key not in self._blocks:
             first, second = self._columns(a), self._columns(b)
-            self._blocks[key] = np.asarray(sum(part.block(first, second) for part in self.margins))
+            self._blocks[key] = np.asarray(sum(part.block(first, second) for part in self.parts))
         return self._blocks[key]
 
     def blocks(self, pairs: list[tuple[Index, Index]]) -> list[Matrix]:
@@ -69,7 +80,7 @@ class Gram:
 
         def fill(pair: tuple[int, int]) -> None:
             (p, a), (q, b) = ((present[i], spans[i]) for i in pair)
-            block = sum(part.within_rows(rows, p, slots[a], q, slots[b]) for part in self.margins)
+            block = sum(part.within_rows(rows, p, slots[a], q, slots[b]) for part in self.parts)
             blocks[:, a, b], blocks[:, b, a] = block, np.swapaxes(block, 1, 2)
 
         each(fill, [(i, j) for i in range(len(spans)) for j in range(i + 1)])
@@ -78,7 +89,7 @@ class Gram:
     @cached_property
     def diagonal(self) -> Vector:
         varying = [
-            np.ravel(sum(part.diagonal(p) for part in self.margins))
+            np.ravel(sum(part.diagonal(p) for part in self.parts))
             for p in range(self.layout.varying)
         ]
         return np.concatenate([self.border.diagonal(), *varying])
@@ -94,7 +105,7 @@ class Gram:
         active[entries] = True
         products = [
             (part.rough_product if rough else part.product)(active.reshape(layout.shape))
-            for part in self.margins
+            for part in self.parts
         ]
         border = self.border[:, columns]
 

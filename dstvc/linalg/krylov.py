@@ -38,6 +38,35 @@ def conjugate_gradients(
     return solution, residual, False
 
 
+def solve_rows(
+    product: Product,
+    precondition: Product,
+    targets: Matrix,
+    tolerance: Callable[[Vector], Vector],
+) -> Matrix:
+    """Solve H u = target for each row, side by side.
+
+    `tolerance` gives each row's, as in `conjugate_gradients`, from its target' u so far.
+    """
+    solutions, residuals = np.zeros_like(targets), targets.copy()
+    directions, previous = np.zeros_like(targets), np.ones(len(targets))
+    due = np.arange(len(targets))
+    for _ in range(MOST_STEPS):
+        steepest = precondition(residuals[due])
+        sizes = np.einsum("ij,ij->i", residuals[due], steepest)
+        going = sizes > tolerance(np.einsum("ij,ij->i", targets, solutions))[due]
+        due, steepest, sizes = due[going], steepest[going], sizes[going]
+        if not due.size:
+            break
+        directions[due] = steepest + (sizes / previous[due])[:, None] * directions[due]
+        images = product(directions[due])
+        lengths = (sizes / np.einsum("ij,ij->i", directions[due], images))[:, None]
+        solutions[due] += lengths * directions[due]
+        residuals[due] -= lengths * images
+        previous[due] = sizes
+    return solutions
+
+
 @dataclass(frozen=True)
 class Powers:
     """B^-½ z, B^½ z and z' log(B) z for each probe z."""

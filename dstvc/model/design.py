@@ -17,11 +17,15 @@ from dstvc.spec.terms import Candidate, kept, processes
 
 @dataclass(frozen=True)
 class Design:
-    """`varying` lists the columns of X that have a Γ. The intercept always does."""
+    """`varying` lists the columns of X that have a Γ. The intercept always does.
+
+    Z has each as given, over its root mean square. Those in `centred` it has as X does.
+    """
 
     coding: Coding
     bases: Bases
     varying: tuple[int, ...] = (0,)
+    centred: tuple[int, ...] = ()
 
     @cached_property
     def layout(self) -> Layout:
@@ -48,12 +52,26 @@ class Design:
         return np.where(labelled, -coding.centre / coding.spread, 0)
 
     @cached_property
+    def zero(self) -> Vector:
+        """The value of each covariate at which its columns of Z vanish."""
+        return np.where(np.isin(np.arange(self.layout.fixed), self.centred), self.coding.centre, 0)
+
+    @cached_property
+    def size(self) -> Vector:
+        """Each covariate's root mean square about that, by which Z divides it."""
+        return np.asarray(np.hypot(self.coding.centre - self.zero, self.coding.spread))
+
+    @cached_property
     def mixing(self) -> Matrix:
-        """The matrix that takes the varying columns of X to Z's covariates, x / size."""
+        """The matrix that takes the varying columns of X to Z's covariates, (x − zero) / size."""
         coding, varying = self.coding, list(self.varying)
-        matrix = np.diag((coding.spread / coding.size)[varying])
-        matrix[:, 0] += (coding.centre / coding.size)[varying]
+        matrix = np.diag((coding.spread / self.size)[varying])
+        matrix[:, 0] += ((coding.centre - self.zero) / self.size)[varying]
         return matrix
+
+    def from_origin(self, sums: Matrix) -> Matrix:
+        """Return sums of the constant columns measured from `origin`, given those of all of X."""
+        return np.asarray(sums[:, self.constant] - sums[:, :1] * self.origin[self.constant])
 
     def centred_gamma(self, coefficients: Vector) -> Array:
         """Return the stack of Γ for the varying columns of X, with their fixed effects in it."""

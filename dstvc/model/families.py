@@ -32,7 +32,7 @@ class Family:
         return np.asarray((y + typical) / 2)
 
     def draw(self, random: np.random.Generator, mean: Array, dispersion: float) -> Array:
-        return np.asarray(mean + np.sqrt(dispersion) * random.standard_normal(mean.shape))
+        return np.asarray(random.normal(mean, np.sqrt(dispersion)))
 
     def quantile(
         self, share: float, eta: Vector, variance: Vector, weight: Vector, dispersion: float

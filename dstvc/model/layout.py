@@ -1,6 +1,6 @@
 """Which column is which: the fixed effects first, then each varying covariate's Γ, row by row."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -37,11 +37,32 @@ class Theta(NamedTuple):
     alpha: float
 
 
+class Shape(NamedTuple):
+    """A factor on the squared range in time, and powers on the eigenvalues of each axis."""
+
+    pace: float = 1.0
+    space: float = 1.0
+    time: float = 1.0
+
+
+def paced(shares: Vector, pace: float) -> Vector:
+    """Return an exponential kernel's eigenvalues, as shares of the largest, at another pace."""
+    return np.asarray(shares / (shares + pace * (1 - shares)))
+
+
 @dataclass(frozen=True)
 class Layout:
+    """Terms have the paper's spectrum, unless `shapes` gives them another.
+
+    An interaction with a column for nearly every cell could leave nothing to measure the noise
+    with. If the layout `spares` cells, it lacks the columns that are fine along both of its axes.
+    """
+
     fixed: int
     varying: int
     bases: Bases
+    shapes: dict[Term, Shape] = field(default_factory=dict)
+    spares: bool = False
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -85,7 +106,20 @@ class Layout:
         for axis in term.axes:
             values = self.basis(axis).eigenvalues
             values = np.where(values > TIE, values, 0) if axis in positive else values + 1
+            if (shape := self.shapes.get(term)) is not None:
+                shares = values / values.max()
+                shares = (
+                    shares**shape.space
+                    if axis == SPACE
+                    else paced(shares, shape.pace) ** shape.time
+                )
+                values = values.max() * np.where(values > 0, np.maximum(shares, 1e-100), 0)
             product = np.outer(product, values).ravel()
+        if self.spares and term.is_interaction:
+            bases = [self.basis(axis) for axis in term.axes]
+            fine = [2 * np.arange(basis.rank) >= basis.points for basis in bases]
+            if all(basis.geometry != "circle" for basis in bases):
+                product[np.outer(*fine).ravel()] = 0
         return product
 
     def leading(

@@ -2,18 +2,20 @@
 
 import numpy as np
 
-from dstvc.arrays import Array, Vector
+from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.bases.frame import Frame
 from dstvc.bases.mesh import Mesh, Nodes
 from dstvc.bases.points import distinct
 from dstvc.linalg.gram import Gram
+from dstvc.linalg.levels import Absorbed, Levels
 from dstvc.linalg.margins import Margins
 from dstvc.linalg.product import pair_number
 from dstvc.model.design import Design
+from dstvc.model.noise import Sites
 from dstvc.passes.heavy import Heavy
+from dstvc.passes.sites import SiteSums
 from dstvc.passes.sums import Sums
 from dstvc.passes.weights import WeightSums, WeightTally
-from dstvc.reml.likelihood import Problem
 from dstvc.runtime.threads import each
 
 
@@ -22,8 +24,11 @@ def score_of(design: Design, sums: Sums) -> Vector:
     return np.concatenate([sums.fixed, np.tensordot(design.mixing, sums.varying, 1).ravel()])
 
 
-def gram_of(design: Design, mesh: Mesh, sums: WeightSums, observations: int) -> Gram:
-    """Return the Gram matrix, with the cells that stand out moved from the mesh to their places."""
+def gram_of(design: Design, mesh: Mesh, sums: WeightSums, observations: int) -> tuple[Gram, Index]:
+    """Return the Gram matrix, with the cells that stand out moved from the mesh to their places.
+
+    With it come the mesh's site nodes that its first frame holds.
+    """
     columns = int(np.prod(design.bases.shape))
     heavy = None if sums.heavy is None else sums.heavy.outstanding(observations, columns)
     if heavy is None or not heavy.mass.size:
@@ -31,11 +36,9 @@ def gram_of(design: Design, mesh: Mesh, sums: WeightSums, observations: int) -> 
     sites, times = distinct(heavy.sites)[0], distinct(heavy.times)[0]
     own = Mesh(Nodes(sites, sites), Nodes(times, design.bases.time_places(times)), listed=True)
     rest = WeightSums.merged([sums, _summed(design, mesh, heavy, -1)])
-    light, apart = (
-        _gram_on(design, mesh, rest),
-        _gram_on(design, own, _summed(design, own, heavy, 1)),
-    )
-    return Gram(light.layout, light.border + apart.border, light.margins + apart.margins)
+    light, nodes = _gram_on(design, mesh, rest)
+    apart = _gram_on(design, own, _summed(design, own, heavy, 1))[0]
+    return Gram(light.layout, light.border + apart.border, light.margins + apart.margins), nodes
 
 
 def _summed(design: Design, mesh: Mesh, heavy: Heavy, sign: int) -> WeightSums:
@@ -45,8 +48,8 @@ def _summed(design: Design, mesh: Mesh, heavy: Heavy, sign: int) -> WeightSums:
     return tally.sums()
 
 
-def _gram_on(design: Design, mesh: Mesh, sums: WeightSums) -> Gram:
-    frame, table = _on_mesh(design, mesh, sums)
+def _gram_on(design: Design, mesh: Mesh, sums: WeightSums) -> tuple[Gram, Index]:
+    frame, table, nodes = _on_mesh(design, mesh, sums)
     layout, varying, constant = design.layout, list(design.varying), design.constant
     count = len(varying)
     pairs = np.array([[pair_number(p, q) for q in range(count)] for p in range(count)])
@@ -67,23 +70,44 @@ def _gram_on(design: Design, mesh: Mesh, sums: WeightSums) -> Gram:
             table[pairs[p, q]] += own[p] * shift[q] * table[pairs[p, 0]]
     for p in range(1, count):
         table[pairs[p, 0]] = own[p] * table[pairs[p, 0]] + shift[p] * table[0]
-    return Gram(
-        layout, np.hstack([fixed, cross.reshape(layout.fixed, -1)]), (Margins(frame, table),)
-    )
+    border = np.hstack([fixed, cross.reshape(layout.fixed, -1)])
+    return Gram(layout, border, (Margins(frame, table),)), nodes
 
 
-def problem_at(design: Design, gram: Gram, sums: Sums, point: Vector | None) -> Problem:
-    """Return the quadratic with the pass's exact value and slope at the point.
+def site_nodes(mesh: Mesh, nodes: Index, sites: Matrix) -> Index:
+    """Return the position of each site's node among these, or −1 if it is not there."""
+    rows = np.full(len(mesh.sites), -1)
+    rows[nodes] = np.arange(len(nodes))
+    return np.asarray(rows[mesh.sites.nearest(sites)])
 
-    An inexact Gram matrix then errs only in proportion to the distance from that point.
+
+def with_levels(
+    design: Design, gram: Gram, nodes: Index, sites: Sites, sums: SiteSums
+) -> tuple[Gram, Levels]:
+    """Return the Gram matrix once the sites' levels are eliminated, and their part in it.
+
+    The pass has already taken `sites.means` from the constant columns. The mesh takes the rest,
+    which vanishes as the passes settle.
     """
-    score, total = score_of(design, sums), float(sums.totals["squares"])
-    known = not design.family.linear
-    residual = Problem(gram, score, total, int(sums.totals["count"]), known)
-    return residual if point is None else residual.less(-point)
+    layout, varying, constant = design.layout, list(design.varying), design.constant
+    absorbed = Absorbed.of(
+        gram.margins[0], nodes, sums.x[:, varying] @ design.mixing.T, sites.ridge
+    )
+    levels = Levels(absorbed, sums.x, sums.weight + sites.ridge)
+    border, shrunk = gram.border.copy(), sums.x / levels.diagonal[:, None]
+    # The varying covariates' rows come from the mesh, as their other columns do.
+    rows = np.linalg.solve(design.mixing, absorbed.loadings[:, :, 0].T)
+    border[np.ix_(varying, varying)] -= rows @ rows.T
+    border[varying, layout.fixed :] -= absorbed.project(rows).reshape(len(varying), -1)
+    if constant.size:
+        left = shrunk[:, constant] - design.from_origin(sites.means)
+        border[constant, layout.fixed :] -= levels.scores(left.T)[:, layout.fixed :]
+        border[constant, : layout.fixed] -= shrunk[:, constant].T @ sums.x
+        border[:, constant] = border[constant, : layout.fixed].T
+    return Gram(layout, border, gram.margins, absorbed, gram), levels
 
 
-def _on_mesh(design: Design, mesh: Mesh, sums: WeightSums) -> tuple[Frame, Array]:
+def _on_mesh(design: Design, mesh: Mesh, sums: WeightSums) -> tuple[Frame, Array, Index]:
     sites, times, cells = sums.sites, sums.times, None
     if mesh.listed:
         order = np.lexsort((times, sites))
@@ -97,4 +121,5 @@ def _on_mesh(design: Design, mesh: Mesh, sums: WeightSums) -> tuple[Frame, Array
         table = table if columns.all() else table.compress(columns, axis=2)
         sites, times = sites[rows], times[columns]
     bases = design.bases
-    return Frame(mesh.site_basis(bases, sites), mesh.time_basis(bases, times), cells), table
+    frame = Frame(mesh.site_basis(bases, sites), mesh.time_basis(bases, times), cells)
+    return frame, table, sites

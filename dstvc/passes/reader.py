@@ -6,12 +6,17 @@ import numpy as np
 
 from dstvc.arrays import Vector
 from dstvc.bases.mesh import Mesh, has_holes, plan_mesh
+from dstvc.bases.points import Cloud
 from dstvc.data.panel import Panel
 from dstvc.errors import InputError
+from dstvc.linalg.gram import Gram
+from dstvc.linalg.levels import Levels
 from dstvc.model.design import Design
-from dstvc.passes.assemble import gram_of, problem_at, score_of
+from dstvc.model.noise import Sites
+from dstvc.passes.assemble import gram_of, score_of, site_nodes, with_levels
+from dstvc.passes.sample import Sample
+from dstvc.passes.sites import SiteSums, stepped
 from dstvc.passes.sums import Request, Sums, merge_sums, sum_tile
-from dstvc.passes.survey import Survey
 from dstvc.reml.likelihood import Problem
 from dstvc.runtime.graph import run_pass
 from dstvc.runtime.progress import Progress
@@ -21,85 +26,126 @@ _MOST_HALVINGS = 8
 
 @dataclass(frozen=True)
 class Reading:
-    """What a pass found at a point."""
+    """What a pass found at a point: the quadratic with its exact value and slope there.
+
+    An inexact Gram matrix then errs only in proportion to the distance from that point. Levels are
+    eliminated: `rise` is how far they would move with the coefficients held, and `gain` what that
+    less their penalty adds to the kernel.
+    """
 
     request: Request
-    sums: Sums
+    totals: dict[str, Vector]
+    score: Vector
     problem: Problem
+    sums: SiteSums | None = None
+    levels: Levels | None = None
+    rise: Vector | float = 0.0
+    gain: float = 0.0
 
     @property
     def point(self) -> Vector:
         given = self.request.point
         return np.zeros_like(self.problem.score) if given is None else given
 
-    @property
-    def score(self) -> Vector:
-        return score_of(self.request.design, self.sums)
-
     def kernel(self, which: int = 0) -> float:
         """Return the part of the log-likelihood that changes, at one of the dispersions."""
-        totals = self.sums.totals
-        return float(totals["kernel"][which] if self.problem.known else -0.5 * totals["squares"])
+        totals = self.totals
+        own = totals["kernel"][which] if self.problem.known else -0.5 * totals["squares"]
+        return float(own + self.gain)
 
     def promised(self, step: Vector) -> float:
         """Return the gain in the kernel that the quadratic promises for a step."""
         return float(step @ (self.score - 0.5 * self.problem.gram.times(step)))
 
+    def level_edf(self, taken: float) -> float:
+        """Return the levels' effective number, where the intercept has `taken` some of it."""
+        if self.levels is None:
+            return 0.0
+        shares = self.levels.fixed[:, 0] / self.levels.diagonal
+        return float(shares.sum() * max(1 - taken / np.count_nonzero(shares), 0))
+
+    def sites_at(self, point: Vector) -> Sites | None:
+        """Return the sites, with the levels that the quadratic gives them at a point."""
+        sites, levels = self.request.sites, self.levels
+        if sites is None or levels is None or self.sums is None:
+            return sites
+        fall = levels.sums((point - self.point)[None])[0] / levels.diagonal
+        return replace(stepped(sites, self.sums), level=sites.level + self.rise - fall)
+
 
 @dataclass
 class Reader:
-    """Runs the passes of one fit. Once `start` has laid a `mesh`, `advance` sums on it anew."""
+    """Runs the passes of one fit, over the panel or over a `sample` that holds all of it.
 
-    panel: Panel
+    The first pass that sums the Gram matrix lays the `mesh`, on the `clouds` of sites and times.
+    """
+
+    panel: Panel | None
     design: Design
     observations: int
     progress: Progress
+    clouds: tuple[Cloud, Cloud] | None
+    exact: bool = True
+    sample: Sample | None = None
     mesh: Mesh | None = field(default=None, init=False)
     passes: int = field(default=0, init=False)
 
     @property
-    def exact(self) -> bool:
-        return self.mesh is not None and self.mesh.exact
+    def holds_all(self) -> bool:
+        return self.sample is not None and len(self.sample) == self.observations
 
-    def start(self, survey: Survey, dispersion: float = 1.0) -> Reading:
-        """Lay the mesh and read the first sums; again, on a finer one, if they show holes."""
-        design, varying = self.design, len(self.design.varying)
+    def start(self, request: Request) -> Reading:
+        """Read with a new Gram matrix. If a new mesh shows holes, read again on a finer one."""
+        if self.mesh is not None:
+            return self.read(replace(request, mesh=self.mesh), None)
+        assert self.clouds is not None
+        varying = len(self.design.varying)
         pairs = varying * (varying + 1) // 2
         for fine in False, True:
             with self.progress.stage("Laying the mesh"):
-                mesh = plan_mesh(
-                    design.bases, survey.sites, survey.times, survey.count, pairs, fine=fine
+                self.mesh = plan_mesh(
+                    self.design.bases, *self.clouds, self.observations, pairs, fine=fine
                 )
-            self.mesh = mesh
-            reading = self.read(Request(design, mesh, dispersions=(dispersion,)), None)
-            if mesh.exact or not has_holes(
-                reading.problem.gram.margins[0].weights[0], survey.count
-            ):
+            self.exact = self.mesh.exact
+            reading = self.read(replace(request, mesh=self.mesh), None)
+            weights = reading.problem.gram.margins[0].weights[0]
+            if self.exact or not has_holes(weights, self.observations):
                 break
+            request = replace(request, quota=None)
         return reading
 
-    def read(self, request: Request, earlier: Problem | None) -> Reading:
-        self.passes += 1
-        stage = (
-            f"Pass {self.passes}: summing"
-            if request.point is None
-            else f"Pass {self.passes}: refining"
-        )
-        sums = run_pass(self.panel, sum_tile, request, merge_sums, self.progress, stage)
-        if (count := int(sums.totals.get("count", 0))) != self.observations:
-            y = self.design.coding.schema.y
-            raise InputError(
-                f"{y!r}{self.panel.origin(y)} has {count:,} complete cells now, and had "
-                f"{self.observations:,} when it was first read. Give the same data, and do not "
-                "change or remove its store during a fit."
-            )
+    def read(self, request: Request, earlier: Reading | None) -> Reading:
+        """Run a pass. Without a mesh in the request, the Gram matrix is the earlier one."""
+        sums, sites = self._sums(request), request.sites
+        self.sample = self.sample if sums.sample is None else sums.sample
+        by_site = None if sums.sites is None or sites is None else sums.sites.over(len(sites.level))
+        gram: Gram
         if request.mesh is not None and sums.weights is not None:
-            gram = gram_of(self.design, request.mesh, sums.weights, count)
+            gram, nodes = gram_of(self.design, request.mesh, sums.weights, self.observations)
+            levels = None
+            if sites is not None and by_site is not None and sites.has_levels:
+                nodes = site_nodes(request.mesh, nodes, sites.points)
+                gram, levels = with_levels(self.design, gram, nodes, sites, by_site)
         else:
             assert earlier is not None
-            gram = earlier.gram
-        problem = problem_at(self.design, gram, sums, request.point)
-        return Reading(request, replace(sums, weights=None), problem)
+            gram, levels = earlier.problem.gram, earlier.levels
+        score, rise, gain = score_of(self.design, sums), np.zeros(1), 0.0
+        if sites is not None and by_site is not None and levels is not None:
+            pull = by_site.residual - sites.ridge * sites.level
+            rise = pull / levels.diagonal
+            score -= levels.scores(rise[None])[0]
+            gain = float(pull @ rise - sites.ridge * sites.level @ sites.level) / 2
+        total, known = float(sums.totals["squares"]) - 2 * gain, not self.design.family.linear
+        problem = Problem(gram, score, total, self.observations, known)
+        problem = problem if request.point is None else problem.less(-request.point)
+        return Reading(request, sums.totals, score, problem, by_site, levels, rise, gain)
+
+    def by_site(self, request: Request) -> SiteSums:
+        """Run a pass for the sums of the request's sites alone."""
+        sums = self._sums(replace(request, mesh=None, quota=None)).sites
+        assert sums is not None
+        assert request.sites is not None
+        return sums.over(len(request.sites.level))
 
     def advance(self, now: Reading, target: Vector, penalty: float, dispersion: float) -> Reading:
         """Read at the target, halving the step while it raises the penalised deviance.
@@ -110,18 +156,42 @@ class Reader:
         step, old = target - now.point, now.request
         curvature = step @ now.problem.gram.times(step)
         null = old.null
-        if "null" in now.sums.totals:
-            null += float(np.clip(now.sums.totals["null"][2] / now.sums.totals["null"][1], -2, 2))
+        if "null" in now.totals:
+            null += float(np.clip(now.totals["null"][2] / now.totals["null"][1], -2, 2))
         dispersions = tuple(dict.fromkeys([dispersion, old.dispersions[0]]))
+        mesh = None if self.design.family.linear else self.mesh
         for share in 0.5 ** np.arange(_MOST_HALVINGS):
-            request = Request(self.design, self.mesh, now.point + share * step, dispersions, null)
-            new = self.read(request, now.problem)
+            point = now.point + share * step
+            request = Request(self.design, mesh, point, dispersions, null, now.sites_at(point))
+            new = self.read(self.levelled(request), now)
             if old.point is None:
                 break
             promised = share * step @ now.score - 0.5 * share**2 * curvature
             shortfall = promised - (new.kernel(-1) - now.kernel())
-            if shortfall <= (share - share**2 / 2) * (curvature + penalty) + 1e-10 * abs(
-                now.kernel()
-            ):
+            allowed = (share - share**2 / 2) * (curvature + penalty) + 1e-10 * abs(now.kernel())
+            if shortfall <= allowed:
                 break
         return new
+
+    def levelled(self, request: Request) -> Request:
+        """Return the request with levels that suit its point. A coarse mesh only guesses them."""
+        if self.exact or request.sites is None or not request.sites.has_levels:
+            return request
+        return replace(request, sites=stepped(request.sites, self.by_site(request)))
+
+    def _sums(self, request: Request) -> Sums:
+        if self.sample is not None and self.holds_all:
+            self.passes += 1
+            return sum_tile(self.sample.compact, request)
+        assert self.panel is not None
+        self.passes += 1
+        stage = f"Pass {self.passes}: {'summing' if request.point is None else 'refining'}"
+        sums = run_pass(self.panel, sum_tile, request, merge_sums, self.progress, stage)
+        if (count := int(sums.totals.get("count", 0))) != self.observations:
+            y = self.design.coding.schema.y
+            raise InputError(
+                f"{y!r}{self.panel.origin(y)} has {count:,} complete cells now, and had "
+                f"{self.observations:,} when it was first read. Give the same data, and do not "
+                "change or remove its store during a fit."
+            )
+        return sums

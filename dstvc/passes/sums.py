@@ -14,6 +14,9 @@ from dstvc.data.coding import centred
 from dstvc.data.tile import Tile
 from dstvc.model.design import Design
 from dstvc.model.dispersion import dispersion_sums
+from dstvc.model.noise import Sites, at_sites
+from dstvc.passes.sample import Quota, Sample
+from dstvc.passes.sites import SiteSums
 from dstvc.passes.weights import WeightSums, WeightTally
 from dstvc.runtime.heap import scratch_room
 
@@ -24,7 +27,8 @@ class Request:
 
     `point` holds coefficients for all columns. None asks for the start: zero, or for a response
     that is not Gaussian a mean halfway to the data. `dispersions` holds the current one, and then
-    the last. `null` is the intercept of the model without covariates.
+    the last. `null` is the intercept of the model without covariates. `sites` have levels and
+    variances, and get sums of their own. A `quota` asks for a sample.
     """
 
     design: Design
@@ -32,6 +36,8 @@ class Request:
     point: Vector | None = None
     dispersions: tuple[float, ...] = (1.0,)
     null: float = 0.0
+    sites: Sites | None = None
+    quota: Quota | None = None
 
 
 @dataclass(frozen=True)
@@ -42,13 +48,16 @@ class Sums:
     varying: Array
     totals: dict[str, Vector]
     weights: WeightSums | None
+    sites: SiteSums | None
+    sample: Sample | None
 
 
 @scratch_room()
 def sum_tile(tile: Tile, request: Request) -> Sums:
     design, bases = request.design, request.design.bases
     schema, varying = design.coding.schema, list(design.varying)
-    tile = tile.filled()
+    sample = None if request.quota is None else Sample.of(tile, design.coding, request.quota)
+    tile, sites, by_site = tile.filled(), request.sites, []
     from_knots = bases.from_knots()
     fixed = np.zeros(design.layout.fixed)
     score = np.zeros((len(varying), len(from_knots), bases.shape[1]))
@@ -72,38 +81,59 @@ def sum_tile(tile: Tile, request: Request) -> Sums:
                 eta = np.einsum("p...,p...->...", frame.field(short_gamma), x_varying)
                 if len(varying) < len(x):
                     eta += np.tensordot(request.point[design.constant], x[design.constant], 1)
-            weight, residual, found = _working(slab, mask, eta, request)
+            known, shrunk = None, None
+            if sites is not None:
+                known = sites.find(slab.sites)
+            weight, residual, found = working(slab, mask, eta, request, known)
+            if sites is not None and known is not None:
+                by_site.append(SiteSums.of(slab, known, x, weight, residual))
+                if tally is not None and design.constant.size and sites.has_levels:
+                    shrunk = at_sites(design.from_origin(sites.means), known, 0)
             for name, value in found.items():
                 totals[name] = totals.get(name, 0) + np.asarray(value)
             short_score += frame.project(x_varying * residual)
             fixed[design.constant] += x[design.constant].reshape(-1, mask.size) @ residual.ravel()
             if tally is not None and time_nodes is not None:
-                tally.add(slab, time_nodes, mask, x, weight)
+                tally.add(slab, time_nodes, mask, x, weight, shrunk)
         score += short_score @ back.T
     fixed[varying] = score[:, 0, 0]
-    return Sums(fixed, from_knots.T @ score, totals, None if tally is None else tally.sums())
+    weights = None if tally is None else tally.sums()
+    site_sums = SiteSums.merged(by_site) if by_site else None
+    return Sums(fixed, from_knots.T @ score, totals, weights, site_sums, sample)
 
 
 def merge_sums(parts: list[Sums]) -> Sums:
     names = {name for part in parts for name in part.totals}
     weights = [part.weights for part in parts if part.weights is not None]
+    sites = [part.sites for part in parts if part.sites is not None]
+    samples = [part.sample for part in parts if part.sample is not None]
     return Sums(
         np.sum([part.fixed for part in parts], axis=0),
         np.sum([part.varying for part in parts], axis=0),
         {n: np.sum([part.totals[n] for part in parts if n in part.totals], axis=0) for n in names},
         WeightSums.merged(weights) if weights else None,
+        SiteSums.merged(sites) if sites else None,
+        Sample.merged(samples) if samples else None,
     )
 
 
-def _working(
-    slab: Tile, mask: Index, eta: Array | None, request: Request
+def working(
+    slab: Tile, mask: Index, eta: Array | None, request: Request, known: Index | None
 ) -> tuple[Array | None, Array, dict[str, object]]:
-    """Return the working weight (None for 1), the weighted working residual, and some sums."""
+    """Return the working weight (None for 1), the weighted working residual, and some sums.
+
+    `known` holds the positions of the slab's sites among those of the request.
+    """
     coding = request.design.coding
     schema, family = coding.schema, request.design.family
     weight = None if schema.weights is None else centred(slab.values[schema.weights], 0, mask)
     offset = None if schema.offset is None else centred(slab.values[schema.offset], 0, mask)
     found: dict[str, object] = {"count": np.count_nonzero(mask)}
+    if request.sites is not None and known is not None and eta is not None:
+        eta = eta + slab.by_site(at_sites(request.sites.level, known, 0)) * mask
+        if family.linear:
+            precision = slab.by_site(at_sites(request.sites.precision, known, 1))
+            weight = precision * (mask if weight is None else weight)
     if family.linear:
         residual = centred(slab.values[schema.y], coding.level, mask)
         for part in offset, eta:

@@ -76,8 +76,15 @@ class WeightTally:
         return np.searchsorted(self._times, self._mesh.times.nearest(places))
 
     def add(
-        self, slab: Tile, time_nodes: Index, mask: Mask, x: Array, weight: Array | None
+        self,
+        slab: Tile,
+        time_nodes: Index,
+        mask: Mask,
+        x: Array,
+        weight: Array | None,
+        shrunk: Matrix | None = None,
     ) -> None:
+        """Add a slab. `shrunk` is what its sites' levels take of each constant column."""
         site_nodes = np.searchsorted(self._sites, self._mesh.sites.nearest(slab.sites))
         sites, times = slab.by_site(site_nodes), slab.by_time(time_nodes)
         weighted = x if weight is None else x * weight
@@ -93,7 +100,9 @@ class WeightTally:
             self._add_heavy(slab, x, weight, weighted)
         if len(self._fixed):
             sites, times = (np.broadcast_to(a, mask.shape)[mask] for a in (sites, times))
-            self._add_constants(sites, times, x[:, mask], weighted[:, mask])
+            if shrunk is not None:
+                shrunk = shrunk[slab.locate(np.flatnonzero(mask))[0]]
+            self._add_constants(sites, times, x[:, mask], weighted[:, mask], shrunk)
 
     def sums(self) -> WeightSums:
         if self._mesh.listed:
@@ -112,14 +121,16 @@ class WeightTally:
         if len(self._heavy) > 8:
             self._heavy = [Heavy.merged(self._heavy)]
 
-    def _add_constants(self, sites: Index, times: Index, x: Matrix, weighted: Matrix) -> None:
+    def _add_constants(
+        self, sites: Index, times: Index, x: Matrix, weighted: Matrix, shrunk: Matrix | None
+    ) -> None:
         """Sum X'WZ with each column measured from `Design.origin`, so a level skips other rows."""
         design = self._design
         self._fixed += weighted[design.constant] @ x.T
         by_varying = weighted[list(design.varying)]
-        for cross, k in zip(self._cross, design.constant, strict=True):
-            values = x[k] - design.origin[k]
-            rows = np.flatnonzero(values > 1e-9 if design.origin[k] else values)
+        for i, (cross, k) in enumerate(zip(self._cross, design.constant, strict=True)):
+            values = x[k] - design.origin[k] - (0 if shrunk is None else shrunk[:, i])
+            rows = np.flatnonzero(np.abs(values) > 1e-9 if design.origin[k] else values)
             if rows.size:
                 (used_sites, site), (used_times, time) = (
                     _compact(sites[rows]),

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from dstvc.arrays import Matrix
 from dstvc.data.tile import Tile
 from dstvc.errors import unknown
+from dstvc.model.layout import SPACE
 from dstvc.results import evaluate
 from dstvc.results.intervals import multiplier
 from dstvc.results.labels import coefficient_units
@@ -27,6 +28,8 @@ class Coefficient:
         varying = fit._model.design.varying
         terms = [term for term in fit._model.prior_variance if varying[term.covariate] == self._k]
         self.axes = {axis for term in terms for axis in term.axes}
+        if not self._k and fit._model.level_variance:
+            self.axes.add(SPACE)
 
     def estimate(self, kept: list[int], sites: Matrix, times: Matrix) -> Matrix:
         """Return sites × times, averaged over the axes that are not kept."""

@@ -6,19 +6,23 @@ log|H| and d alone.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
-from dstvc.arrays import Matrix, Vector
+from dstvc.arrays import Index, Matrix, Vector
 from dstvc.linalg.gram import Gram
+from dstvc.model.layout import Layout
+from dstvc.model.noise import Calibration
 
 
 @dataclass(frozen=True)
 class Problem:
     """A weighted least-squares problem: the Gram matrix, [X Z]'Wy and y'Wy.
 
-    `known` says that the noise variance is 1, as in the working model of a count.
+    `known` says that the noise variance is 1, as in the working model of a count. With a
+    `calibration`, a column's prior variance is divided by its φ.
     """
 
     gram: Gram
@@ -26,6 +30,22 @@ class Problem:
     total: float
     observations: int
     known: bool = False
+    calibration: Calibration | None = None
+
+    @cached_property
+    def layout(self) -> Layout:
+        if self.calibration is None:
+            return self.gram.layout
+        return replace(self.gram.layout, shapes=self.calibration.shapes, spares=True)
+
+    def deflation(self, columns: Index) -> Vector:
+        """Return 1 / √φ for some columns."""
+        if self.calibration is None:
+            return np.ones(len(columns))
+        return np.asarray(self.calibration.inflation[columns] ** -0.5)
+
+    def calibrates(self, covariate: int) -> bool:
+        return self.calibration is not None and covariate in self.calibration.covariates
 
     @property
     def freedom(self) -> int:
@@ -46,6 +66,24 @@ class Problem:
             return -0.5 * (logdet + residual)
         log_variance = np.log(2 * np.pi * self.variance(residual))
         return float(-0.5 * (logdet + self.freedom * (1 + log_variance)))
+
+
+class RoughlyKnown(Problem):
+    """Columns whose noise should have a variance of 1, but may well have more.
+
+    `observations` counts them, and those on which the belief in 1 rests.
+    """
+
+    @property
+    def freedom(self) -> int:
+        return self.observations
+
+    def variance(self, residual: float) -> float:
+        return max(residual / self.freedom, 1.0)
+
+    def loglik(self, logdet: float, residual: float) -> float:
+        variance = self.variance(residual)
+        return float(-0.5 * (logdet + self.freedom * np.log(variance) + residual / variance))
 
 
 @dataclass(frozen=True)

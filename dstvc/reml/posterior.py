@@ -4,11 +4,13 @@ Its covariance is the head's given the tail, which is exact, plus that of the he
 mean and the tail, which seeded draws estimate.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from dstvc.arrays import Index, Matrix, Vector
+from dstvc.arrays import Index, Mask, Matrix, Vector
 from dstvc.model.layout import Term, Theta, log_spectrum, prior_sd
 from dstvc.reml.whole import Solved
 
@@ -50,7 +52,8 @@ class Figures:
 def summarise(point: Solved, doubtful: dict[Term, Theta], seed: int) -> tuple[Posterior, Figures]:
     model, root = point.model, point.root
     point.solve(1e-7)
-    sd = np.sqrt(point.variance) * point.scale
+    # The covariance is Φ^½ H⁻¹ Φ^½ σ².
+    sd = np.sqrt(point.variance) * point.scale / model.problem.deflation(model.columns)
     edf = float(np.sum(1 - point.ridge * root.variance))
     figures = Figures(root.logdet, 0.0, edf, point.solved)
     draws = signs = np.empty((0, len(sd)))
@@ -70,7 +73,7 @@ def summarise(point: Solved, doubtful: dict[Term, Theta], seed: int) -> tuple[Po
         draws = root.colour(whitened)
     control_sd = np.sqrt(root.tail_variance)
     control_sd[model.head] = 0
-    layout = model.problem.gram.layout
+    layout = model.problem.layout
     doubt = np.zeros(layout.size)
     for term, theta in doubtful.items():
         spectrum = log_spectrum(layout.eigenvalues(term, model.positive))
@@ -89,3 +92,38 @@ def summarise(point: Solved, doubtful: dict[Term, Theta], seed: int) -> tuple[Po
         np.sqrt(point.variance) * doubt[doubt > 0],
     )
     return posterior, figures
+
+
+def spliced(first: Posterior, second: Posterior, of_first: Mask, fixed: int) -> Posterior:
+    """Return the first's posterior for some columns of the layout, and the second's for the rest.
+
+    The two parts are independent.
+    """
+    sides = [(first, of_first), (second, ~of_first)]
+
+    def gathered(values: Callable[[Posterior], Matrix]) -> Matrix:
+        parts = [values(part)[..., mine[part.columns]] for part, mine in sides]
+        return np.concatenate(parts, axis=-1)[..., order]
+
+    def rows(values: Matrix) -> Matrix:
+        return np.pad(values, ((0, max(len(first.draws), len(second.draws)) - len(values)), (0, 0)))
+
+    def fixed_first(columns: Index) -> Index:
+        return np.argsort(np.minimum(columns, fixed), kind="stable")
+
+    columns = np.concatenate([part.columns[mine[part.columns]] for part, mine in sides])
+    head = np.concatenate([part.head[mine[part.head]] for part, mine in sides])
+    roots = [np.linalg.qr(part.head_root[:, mine[part.head]], "r") for part, mine in sides]
+    order, doubts = fixed_first(columns), [mine[part.doubtful] for part, mine in sides]
+    return Posterior(
+        np.where(of_first, first.mean, second.mean),
+        columns[order],
+        head[fixed_first(head)],
+        block_diag(*roots)[:, fixed_first(head)],
+        gathered(lambda part: part.unit),
+        gathered(lambda part: rows(part.draws)),
+        gathered(lambda part: rows(part.signs)),
+        gathered(lambda part: part.control_sd * bool(len(part.draws))),
+        np.append(first.doubtful[doubts[0]], second.doubtful[doubts[1]]),
+        np.append(first.doubtful_sd[doubts[0]], second.doubtful_sd[doubts[1]]),
+    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.linalg.krylov import Powers, Product, conjugate_gradients, lanczos
-from dstvc.model.layout import Prior, Term, Theta, log_spectrum, prior_sd
+from dstvc.model.layout import SPACE, Prior, Term, Theta, log_spectrum, prior_sd
 from dstvc.reml.likelihood import Problem, Slope, slope
 from dstvc.reml.newton import maximise
 from dstvc.reml.overlap import Overlap
@@ -46,7 +46,7 @@ class Whole:
     @classmethod
     def of(cls, problem: Problem, prior: Prior, dense: int, *, rough: bool = False) -> "Whole":
         """Return the model, factored whole if it has at most `dense` columns."""
-        layout, terms = problem.gram.layout, sorted(prior.thetas)
+        layout, terms = problem.layout, sorted(prior.thetas)
         spectra = [log_spectrum(layout.eigenvalues(term, prior.positive)) for term in terms]
         inside = [np.isfinite(spectrum) for spectrum in spectra]
         groups = [layout.columns(term)[mask] for term, mask in zip(terms, inside, strict=True)]
@@ -73,7 +73,7 @@ class Whole:
 
     @property
     def fixed(self) -> int:
-        return self.problem.gram.layout.fixed
+        return self.problem.layout.fixed
 
     @property
     def exact(self) -> bool:
@@ -102,7 +102,10 @@ class Solved:
         self.model, self.thetas = model, thetas
         problem = model.problem
         scales = [prior_sd(*pair) for pair in zip(thetas, model.spectra, strict=True)]
-        self.scale = np.concatenate([np.ones(model.fixed), *scales])
+        self._deflation = problem.deflation(model.columns)
+        self._deflation[: model.fixed] = 1
+        self.scale = np.concatenate([np.ones(model.fixed), *scales]) * self._deflation
+        self._correction = 0.0
         self.ridge = 1.0 * (np.arange(len(self.scale)) >= model.fixed)
         self.root = root or Root(model.head, model.head_gram, model.patches, self.scale, self.ridge)
         self._target = self.scale * problem.score[model.columns]
@@ -156,6 +159,11 @@ class Solved:
             self.model.held,
         )
 
+    def prior_variance(self, term: Term) -> float:
+        """Return that of a term at a typical cell."""
+        span = self.model.span(term)
+        return float(self.variance * np.sum((self.scale[span] / self._deflation[span]) ** 2))
+
     @property
     def variance(self) -> float:
         return self.model.problem.variance(self.residual)
@@ -163,7 +171,7 @@ class Solved:
     @property
     def mean(self) -> Vector:
         """The coefficients of all columns of the layout."""
-        mean = np.zeros(self.model.problem.gram.layout.size)
+        mean = np.zeros(self.model.problem.layout.size)
         mean[self.model.columns] = self.scale * self.estimate
         return mean
 
@@ -197,7 +205,18 @@ class Solved:
         logdet = self.root.logdet
         if self.model.overlap is not None:
             logdet -= self.model.overlap.loss(self.information)
-        return self.model.problem.loglik(logdet, self.residual)
+        return self.model.problem.loglik(logdet, self.residual) + self._correction
+
+    def continue_from(self, other: "Solved") -> None:
+        """Make `objective` comparable with that of the same model at another θ.
+
+        Between two θ, d changes by exactly Σ γ̂₁ γ̂₂ (1/V₂ − 1/V₁). A column's part of that is
+        evidence only in the share 1/φ.
+        """
+        ratio = other.scale / self.scale
+        change = self.estimate * other.estimate * (ratio - 1 / ratio)
+        discounted = change @ (1 - self._deflation**2) / (self.variance + other.variance)
+        self._correction = other._correction + float(discounted)
 
     @cached_property
     def edf(self) -> Vector:
@@ -207,6 +226,12 @@ class Solved:
             edf -= self.model.overlap.excess(self.information)
         # Rounding hides a tiny edf, and the column is then taken as it stands.
         return np.where((self.information > 1e-9) | (self.ridge == 0), edf, self.information)
+
+    @property
+    def edf_of_space(self) -> float:
+        """That of the intercept's constant and its spatial term."""
+        term = Term(0, (SPACE,))
+        return 1 + float(self.edf[self.model.span(term)].sum() if term in self.model.terms else 0)
 
     @cached_property
     def slope(self) -> Slope:
@@ -219,8 +244,8 @@ class Solved:
         overlap = self.model.overlap
         missing = None if overlap is None else overlap.curvature(self.information)[fixed:]
         found = slope(
-            self.model.problem, self.residual, self.estimate[fixed:], self.edf[fixed:], form,
-            self.model.spectra, missing,
+            self.model.problem, self.residual, (self.estimate * self._deflation)[fixed:],
+            self.edf[fixed:], form, self.model.spectra, missing,
         )  # fmt: skip
         free = np.repeat([term not in self.model.held for term in self.model.terms], 2)
         return Slope(found.gradient * free, found.information * np.outer(free, free), found.edf)
@@ -272,12 +297,13 @@ class Solved:
 
     def refitted(self, tolerance: float) -> tuple["Solved", bool]:
         """Return the point at the best θ, and whether the search settled or the overlap ran out."""
-        guess = self.mean
+        guess, best = self.mean, self
 
         def evaluate(thetas: list[Theta]) -> Solved:
-            nonlocal guess
+            nonlocal guess, best
             point = Solved(self.model, thetas, guess)
-            guess = point.mean
+            point.continue_from(best)
+            guess, best = point.mean, max(best, point, key=lambda at: at.objective)
             return point
 
         return maximise(evaluate, self, self.model.spectra, tolerance, lambda at: at.trusted)

@@ -22,13 +22,13 @@ from dstvc.errors import InputError
 from dstvc.results import means
 from dstvc.results.grouping import Grouping, checked_weights
 from dstvc.results.margins import margin_of, points_of
-from dstvc.results.means import Sums
+from dstvc.results.means import CellSums
 from dstvc.results.model import Model
+from dstvc.results.moments import crossed_moments, groups_at_once, moments
 from dstvc.runtime.sharing import share
 
 IN_MEMORY = 2**16  # a result of more means than this is lazy
 _BLOCK = 1024  # groups of sites, or of times, in one task
-_NUMBERS = 2**23  # in the sums of one task
 _FAN_IN = 4
 
 
@@ -69,7 +69,7 @@ def cube_means(model: Model, cube: Cube, grouping: Grouping) -> Any:
 
 def batches(model: Model, count: int) -> Iterator[range]:
     """Yield runs of groups whose sums over cells fit in memory together."""
-    step = max(_NUMBERS // max(prod(model.design.bases.shape), len(model.posterior.columns)), 1)
+    step = groups_at_once(model)
     return (range(start, min(start + step, count)) for start in range(0, count, step))
 
 
@@ -90,12 +90,13 @@ def nothing_to_average() -> InputError:
     )
 
 
-def _cell_sums(tally: Tally, groups: range, tile: Tile, model: Model) -> Sums:
+def _cell_sums(tally: Tally, groups: range, tile: Tile, model: Model) -> CellSums:
     return means.cell_sums(model, tally.of(tile, groups), len(groups))
 
 
-def _moments(model: Model, sums: Sums) -> Array:
-    return np.stack([means.moments(model, k, sums) for k in range(len(model.design.names))], 1)
+def _moments(model: Model, sums: CellSums) -> Array:
+    whole = sums.whole(model)
+    return np.stack([moments(model, k, whole) for k in range(len(model.design.names))], 1)
 
 
 def _uncrossed(model: Model, cube: Cube, grouping: Grouping) -> Any:
@@ -165,8 +166,8 @@ def _crossed(model: Model, sites: tuple[Matrix, csr_array], times: tuple[Matrix,
 
     def block(k: int, a: tuple[Any, int], b: tuple[Any, int]) -> Any:
         if not lazy:
-            return means.crossed_moments(model, k, a[0], b[0])
-        found = dask.delayed(means.crossed_moments, pure=False)(shared, k, a[0], b[0])
+            return crossed_moments(model, k, a[0], b[0])
+        found = dask.delayed(crossed_moments, pure=False)(shared, k, a[0], b[0])
         return da.from_delayed(found, (2, a[1], b[1]), float)
 
     rows, columns = blocks(means.site_sums, *sites), blocks(means.time_sums, *times)

@@ -32,16 +32,16 @@ _MATTERS = 0.1
 _SURE = 3.0  # standard errors
 _OF_SITES = "Moran's I of the sites' means"
 _ADVICE = (
-    "The standard errors assume independent noise, so {effect}. Add the covariate, time axis or "
-    "process that is missing, or average the data over longer steps, and judge the model on "
-    "held-out data."
+    "The standard errors assume independent noise, so {effect}. Fit with the default "
+    "Options(noise='auto'), or add the covariate, time axis or process that is missing."
 )
+_ALLOWED = "The slopes' selection and standard errors allow for that."
 
 
 def diagnose(fit: "Fit", data: Any) -> xr.Dataset:
-    """Return the checks, and warn if the residuals do not look independent."""
+    """Return the checks, and warn if the fit wrongly took the noise to be independent."""
     found = checks(fit, data)
-    if not found["independent"]:
+    if not found["independent"] and fit._model.noise.kind == "independent":
         warn(found.attrs["verdict"])
     return found
 
@@ -64,7 +64,9 @@ def checks(fit: "Fit", data: Any) -> xr.Dataset:
             "there are no residuals. Give data with observations."
         )
     found = _dependence(schema, gathered)
-    found.attrs["verdict"], found["independent"] = _verdict(found, fit.edf / fit.nobs)
+    found.attrs["verdict"], found["independent"] = _verdict(
+        found, fit.edf / fit.nobs, model.noise.kind
+    )
     parts = [_sizes(schema, gathered, side, cube) for side in ("site", "time")]
     parts = [_overall(gathered), *parts[: 2 if schema.axes else 1], found]
     taken = [name for part in parts for name in {*part.variables, *part.dims}]
@@ -190,7 +192,7 @@ def _series(cells: Totals, q: int) -> Index:
     return numbered(np.column_stack([cells.keys[:, 0], times[:, free]]))
 
 
-def _verdict(found: xr.Dataset, leverage: float) -> tuple[str, bool]:
+def _verdict(found: xr.Dataset, leverage: float, kind: str) -> tuple[str, bool]:
     def figure(name: str, **where: Any) -> Correlation:
         return Correlation(*(found[n].sel(where).item() for n in (name, f"{name}_std_error")))
 
@@ -210,7 +212,7 @@ def _verdict(found: xr.Dataset, leverage: float) -> tuple[str, bool]:
 
     if alike or opposed:
         effect = "intervals are too narrow and false terms are likely" if alike else "they are off"
-        advice = _ADVICE.format(effect=effect)
+        advice = _ADVICE.format(effect=effect) if kind == "independent" else _ALLOWED
         return f"The residuals do not look independent: {quoted(alike + opposed)}. {advice}", False
     if not known and np.isnan(figures[_OF_SITES].value):
         return "There are too few neighbouring residuals to judge their independence.", True

@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from dstvc.arrays import Array, Mask, Matrix, Vector
 from dstvc.bases.frame import Frame
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
+from dstvc.hashing import hashed
 from dstvc.model.layout import SPACE, Term
 from dstvc.results.intervals import predictive_bounds, wald
-from dstvc.results.model import Loadings, Model
+from dstvc.results.model import Loadings, Model, SiteLevels
 from dstvc.results.variance import Variance
 from dstvc.runtime.heap import scratch_room
 
@@ -51,7 +53,42 @@ class _Slab:
                 fields = near.field(bases.from_knots() @ gamma)
             for field, load in zip(fields, loadings.varying.values(), strict=True):
                 total += load * field
+        for p, load in loadings.spatial.items():
+            spatial = self.frame.sites @ self.model.design.layout.gamma(coefficients)[p, :, 0]
+            total += self.tile.by_site(load * spatial)
         return total
+
+    @cached_property
+    def levels(self) -> SiteLevels | None:
+        return self.model.site_levels(self.tile.sites)
+
+    @property
+    def level(self) -> Array | float:
+        """Each cell's site's own level."""
+        return 0.0 if self.levels is None else self.tile.by_site(self.levels.estimate)
+
+    @property
+    def level_variance(self) -> Array | float:
+        return 0.0 if self.levels is None else self.tile.by_site(self.levels.variance)
+
+    def level_draw(self, seed: int, number: int) -> Array | float:
+        """Return the part of the levels' error that is their own: the same in any tile."""
+        if self.levels is None:
+            return 0.0
+        salt = np.random.default_rng([seed, number, 1]).random()
+        keys = hashed(np.column_stack([self.tile.sites, np.full(len(self.tile.sites), salt)]))
+        return self.tile.by_site(np.sqrt(self.levels.variance) * ndtri((keys + 0.5) / 2.0**53))
+
+    def with_levels(self, loadings: Loadings) -> Loadings:
+        """Return the loadings of the error of a combination that includes the sites' levels."""
+        if self.levels is None:
+            return loadings
+        varies, by_site = sorted(self.model.varies), self.tile.by_site
+        return Loadings(
+            {k: loadings.fixed[k] - by_site(mean) for k, mean in enumerate(self.levels.fixed.T)},
+            {p: loadings.varying.get(p, 0.0) for p in varies},
+            {p: -self.levels.spatial[:, p] for p in varies},
+        )
 
     def variance(self, posterior: Variance, loadings: Loadings) -> Array:
         """Return the posterior variance, plus the prior's where the basis has faded."""
@@ -109,13 +146,14 @@ class _Slab:
         return y
 
     @cached_property
-    def loadings(self) -> Loadings:
-        return self.model.predictor(self.model.design.coding.matrix(self.tile, self.complete))
+    def x(self) -> Array:
+        return self.model.design.coding.matrix(self.tile, self.complete)
 
     @cached_property
     def eta(self) -> Array:
         coding = self.model.design.coding
-        eta = coding.level + self.value(self.model.posterior.mean, self.loadings)
+        eta = self.value(self.model.posterior.mean, self.model.predictor(self.x))
+        eta += coding.level + self.level
         if coding.schema.offset is not None:
             eta += self.tile.values[coding.schema.offset]
         return np.where(self.complete, eta, np.nan)
@@ -158,20 +196,61 @@ def _over_slabs(
 def estimates(covariates: Sequence[int], tile: Tile, model: Model) -> Array:
     parts = [model.coefficient(k) for k in covariates]
     mean = model.posterior.mean
-    return _over_slabs(tile, model, len(parts), lambda s: [a + s.value(mean, b) for a, b in parts])
+
+    def evaluate(slab: _Slab) -> list[Array]:
+        return [
+            base + slab.value(mean, loadings) + (0 if k else slab.level)
+            for k, (base, loadings) in zip(covariates, parts, strict=True)
+        ]
+
+    return _over_slabs(tile, model, len(parts), evaluate)
 
 
 def std_errors(covariates: Sequence[int], tile: Tile, model: Model) -> Array:
-    loadings = [model.coefficient(k)[1] for k in covariates]
-    parts = [(Variance(model, list(one.fixed), sorted(one.varying)), one) for one in loadings]
-    return _over_slabs(tile, model, len(parts), lambda s: [np.sqrt(s.variance(*p)) for p in parts])
+    def error_of(k: int) -> Callable[[_Slab], Array]:
+        loadings = model.coefficient(k)[1]
+        if k or not model.level_variance:
+            posterior = Variance(model, list(loadings.fixed), sorted(loadings.varying))
+            return lambda slab: np.sqrt(slab.variance(posterior, loadings))
+        # Like a prediction at x = 0, the intercept with its level takes φ for the slopes alone.
+        x = -model.design.coding.centre / model.design.coding.spread
+        x[0], predictor = 1, _Predictor(model)
+        return lambda slab: np.sqrt(predictor.variance(slab, x))
+
+    errors = [error_of(k) for k in covariates]
+    return _over_slabs(tile, model, len(errors), lambda slab: [error(slab) for error in errors])
+
+
+class _Predictor:
+    """The variance of the linear predictor."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, fixed = model, list(range(model.design.layout.fixed))
+        working, excess = model.split
+        self._working = Variance(working, fixed, sorted(model.varies))
+        self._excess = (
+            None if excess is None else Variance(excess, fixed, sorted(model.varies - {0}))
+        )
+
+    def variance(self, slab: _Slab, x: Array) -> Array:
+        """Return it at the slab's cells, given X there."""
+        loadings = slab.with_levels(self._model.predictor(x))
+        total = slab.variance(self._working, loadings) + slab.level_variance
+        if self._excess is None:
+            return total
+        # A slope's error counts as far as its covariate lies from what the intercept can follow.
+        design = self._model.design
+        own = design.mixing.diagonal()
+        apart = {p: own[p] * loadings.fixed[design.varying[p]] for p in loadings.varying if p}
+        return np.asarray(total + self._excess.at(slab.frame, Loadings(loadings.fixed, apart)))
 
 
 def coefficient_table(level: float, tile: Tile, model: Model) -> Array:
     """Return the estimate, standard error, bounds and p-value, each for all covariates."""
     covariates = range(model.design.layout.fixed)
     estimate, error = estimates(covariates, tile, model), std_errors(covariates, tile, model)
-    return np.concatenate(list(wald(estimate, error, level, model.freedom).values()))
+    found = [wald(estimate[k], error[k], level, model.freedom_of(k)) for k in covariates]
+    return np.array([one[name] for name in found[0] for one in found])
 
 
 def components(axes: tuple[int, ...], tile: Tile, model: Model) -> Array:
@@ -182,9 +261,12 @@ def components(axes: tuple[int, ...], tile: Tile, model: Model) -> Array:
         columns = layout.columns(Term(p, axes))
         only[columns] = model.posterior.mean[columns]
     loadings = [Loadings({}, model.coefficient(k)[1].varying) for k in range(layout.fixed)]
-    return _over_slabs(
-        tile, model, layout.fixed, lambda s: [s.value(only, one) for one in loadings]
-    )
+
+    def evaluate(slab: _Slab) -> list[Array]:
+        found = [slab.value(only, one) for one in loadings]
+        return [found[0] + (slab.level if axes == (SPACE,) else 0), *found[1:]]
+
+    return _over_slabs(tile, model, layout.fixed, evaluate)
 
 
 def samples(
@@ -192,16 +274,25 @@ def samples(
 ) -> Array:
     """Return the numbered posterior draws, each for the covariates in turn."""
     draws = [model.draw(seed, number) for number in numbers]
-    parts = [model.coefficient(k) for k in covariates]
+    parts, mean = [model.coefficient(k) for k in covariates], model.posterior.mean
 
     def evaluate(slab: _Slab) -> list[Array]:
         fading = [slab.fading(loadings) for _, loadings in parts]
+        centres = [
+            base + slab.value(mean, loadings, often=True) + (0 if k else slab.level)
+            for k, (base, loadings) in zip(covariates, parts, strict=True)
+        ]
+        errors = [
+            one if k else slab.with_levels(one)
+            for k, (_, one) in zip(covariates, parts, strict=True)
+        ]
         return [
-            base
-            + slab.value(drawn, loadings, often=True)
+            centre
+            + slab.value(drawn - mean, loadings, often=True)
             + sum(far[t] * share for t, share in faded.items())
-            for drawn, far in draws
-            for (base, loadings), faded in zip(parts, fading, strict=True)
+            + (0 if k else slab.level_draw(seed, number))
+            for number, (drawn, far) in zip(numbers, draws, strict=True)
+            for k, centre, loadings, faded in zip(covariates, centres, errors, fading, strict=True)
         ]
 
     return _over_slabs(tile, model, len(draws) * len(parts), evaluate)
@@ -230,11 +321,12 @@ def residuals(tile: Tile, model: Model, *, weighted: bool = False) -> Array:
 
 def intervals(level: float, kind: str, tile: Tile, model: Model) -> Array:
     """Return the lower and the upper bound for a new observation, or for its mean."""
-    posterior = Variance(model, list(range(model.design.layout.fixed)), sorted(model.varies))
+    predictor = _Predictor(model)
 
     def evaluate(slab: _Slab) -> Sequence[Array]:
-        variance = slab.variance(posterior, slab.loadings)
-        weight = slab.weight if kind == "observation" else None
+        variance, weight = predictor.variance(slab, slab.x), None
+        if kind == "observation":
+            weight = slab.weight * slab.tile.by_site(model.precision(slab.tile.sites))
         return predictive_bounds(model, slab.eta, variance, weight, level)
 
     return _over_slabs(tile, model, 2, evaluate)

@@ -15,6 +15,7 @@ from dstvc.errors import InputError, unknown
 from dstvc.results import evaluate
 from dstvc.results.fields import Fields
 from dstvc.results.model import Model
+from dstvc.results.noise import noise_dataset
 from dstvc.spec.options import Options
 from dstvc.spec.terms import processes
 
@@ -59,8 +60,13 @@ class Fit:
 
     @property
     def fixed(self) -> pd.DataFrame:
-        """Each coefficient's constant part, and the variance of covariate × coefficient."""
+        """Each coefficient's constant part with its 95% interval, and the variance it explains."""
         return self._fixed.copy()
+
+    @property
+    def noise(self) -> xr.Dataset:
+        """What was found of the noise: its correlations, how sites differ, and what that costs."""
+        return noise_dataset(self._model, self.nobs)
 
     @property
     def nobs(self) -> int:

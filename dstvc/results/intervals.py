@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from dstvc.arrays import Array
+from dstvc.arrays import Array, Vector
 from dstvc.results.model import Model
 
 # Past this many degrees of freedom, Student's t is the normal to four digits, and ten times slower.
@@ -41,6 +41,17 @@ def wald(estimate: Any, error: Any, level: float, freedom: float) -> dict[str, A
         "upper": estimate + width,
         "p_value": chance,
     }
+
+
+def constant_parts(
+    model: Model, estimate: Vector, error: Vector, explained: Vector
+) -> dict[str, Vector]:
+    """Return the columns of `Fit.fixed`."""
+    rows = [wald(estimate[[k]], error[[k]], 0.95, model.freedom_of(k)) for k in range(len(error))]
+    found = {name: np.concatenate([row[name] for row in rows]) for name in rows[0]}
+    found["variance_explained"] = explained
+    order = "estimate", "std_error", "p_value", "variance_explained", "lower", "upper"
+    return {name: found[name] for name in order}
 
 
 def predictive_bounds(

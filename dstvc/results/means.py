@@ -1,24 +1,43 @@
-"""The posterior of weighted means of a coefficient, from the same means of its basis.
+"""Weighted sums of the bases over groups of sites, of times or of cells.
 
 A coefficient is linear in Ê Γ F̂', so its mean under weights W is Γ times the entries of Ê' W F̂.
 Where W is a weight for each site times one for each time, that is a mean of Ê times a mean of F̂.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, diags_array
 
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.bases.frame import Frame
+from dstvc.bases.points import distinct
 from dstvc.data.tile import Tile
 from dstvc.model.layout import SPACE
-from dstvc.results.model import Loadings, Model
-from dstvc.results.variance import Variance
+from dstvc.results.model import Model
 
 _POINTS = 4096  # evaluated at once
-_FEW = 16  # means, which cost less one by one than it does to set up a `Variance`
+
+
+@dataclass(frozen=True)
+class LevelMeans:
+    """Each group's mean of `SiteLevels`, with the variance of that mean.
+
+    `spatial` is the mean of theirs times Ê, as group × varying covariate × row. `alone` says that
+    no group has more than one site.
+    """
+
+    estimate: Vector
+    variance: Vector
+    fixed: Matrix
+    spatial: Array
+    alone: bool
+
+    def __getitem__(self, groups: Index) -> "LevelMeans":
+        arrays = self.estimate, self.variance, self.fixed, self.spatial
+        estimate, variance, fixed, spatial = (array[groups] for array in arrays)
+        return LevelMeans(estimate, variance, fixed, spatial, self.alone)
 
 
 @dataclass(frozen=True)
@@ -30,9 +49,7 @@ class Sums:
 
     basis: Array
     fading: Matrix
-
-    def __add__(self, other: "Sums") -> "Sums":
-        return Sums(self.basis + other.basis, self.fading + other.fading)
+    levels: LevelMeans | None = None
 
     @property
     def weight(self) -> Vector:
@@ -41,7 +58,26 @@ class Sums:
     def means(self) -> "Sums":
         """Return the sums over their weight, and zeros for an empty group."""
         weight = np.where(self.weight > 0, self.weight, 1)
-        return Sums((self.basis.T / weight).T, self.fading / weight[:, None])
+        return Sums((self.basis.T / weight).T, self.fading / weight[:, None], self.levels)
+
+
+@dataclass(frozen=True)
+class CellSums:
+    """Sums over some tiles. If sites have levels, `visits` has rows of group, site and weight."""
+
+    sums: Sums
+    visits: Matrix
+
+    def __add__(self, other: "CellSums") -> "CellSums":
+        ours, theirs = self.sums, other.sums
+        sums = Sums(ours.basis + theirs.basis, ours.fading + theirs.fading)
+        return CellSums(sums, _merged([self.visits, other.visits]))
+
+    def whole(self, model: Model) -> Sums:
+        """Return the sums, once they are over all tiles."""
+        (sites, site), group = distinct(self.visits[:, 1:-1]), self.visits[:, 0].astype(np.intp)
+        weights = csr_array((self.visits[:, -1], (group, site)), (len(self.sums.basis), len(sites)))
+        return replace(self.sums, levels=_level_means(model, sites, weights))
 
 
 def site_sums(model: Model, sites: Matrix, weights: csr_array) -> Sums:
@@ -52,7 +88,7 @@ def site_sums(model: Model, sites: Matrix, weights: csr_array) -> Sums:
     for points, part in _pieces(sites, weights):
         near += part @ bases.near_knots(points)
         fading += part @ _fading(model, {SPACE: points})
-    return Sums(near @ bases.from_knots(), fading)
+    return Sums(near @ bases.from_knots(), fading, _level_means(model, sites, weights))
 
 
 def time_sums(model: Model, times: Matrix, weights: csr_array) -> Sums:
@@ -67,10 +103,11 @@ def time_sums(model: Model, times: Matrix, weights: csr_array) -> Sums:
     return Sums(basis, fading)
 
 
-def cell_sums(model: Model, tile: Tile, count: int) -> Sums:
+def cell_sums(model: Model, tile: Tile, count: int) -> CellSums:
     """Return the sums over a tile, whose values are a `weight` and a `group` below `count`."""
     bases = model.design.bases
     sums = Sums(np.zeros((count, *bases.shape)), np.zeros((count, len(model.prior_variance))))
+    visits = [np.empty((0, 2 + tile.sites.shape[1]))]
     for _, stretch in tile.filled().stretches():
         times, by_time = bases.at_times(stretch.times), _fading(model, _by_axis(stretch.times))
         for _, slab in stretch.slabs():
@@ -88,83 +125,41 @@ def cell_sums(model: Model, tile: Tile, count: int) -> Sums:
                 (rows, row), (columns, column) = _renumbered(site), _renumbered(time)
                 frame = Frame(sites[rows], times[columns], (row, column))
                 sums.basis[group[cells[0]]] += frame.project(weight[cells][None])[0]
+                if model.level_variance:
+                    own = np.full(len(rows), group[cells[0]]), slab.sites[rows]
+                    visits.append(np.column_stack([*own, np.bincount(row, weight[cells])]))
                 if by_site.any() or by_time.any():
-                    both = _either(by_site[site], by_time[time])
+                    both = either(by_site[site], by_time[time])
                     sums.fading[group[cells[0]]] += weight[cells] @ both
-    return sums
+    return CellSums(sums, _merged(visits))
 
 
-def crossed_moments(model: Model, k: int, sites: Sums, times: Sums) -> Array:
-    """Return the estimate and the standard error of β_k, as 2 × site groups × time groups."""
-    shape = len(sites.basis), len(times.basis)
-    if np.prod(shape) <= _FEW:
-        a, b = (side.means().fading for side in (sites, times))
-        basis = np.einsum("ai,bj->abij", sites.basis, times.basis)
-        fading = np.outer(sites.weight, times.weight)[..., None] * _either(a[:, None], b)
-        cells = Sums(np.concatenate(list(basis)), np.concatenate(list(fading)))
-        return moments(model, k, cells).reshape(2, *shape)
-    empty = np.outer(sites.weight > 0, times.weight > 0) == 0
-    sites, times = sites.means(), times.means()
-    base, loadings = model.coefficient(k)
-    frame, mean = Frame(sites.basis, times.basis), model.posterior.mean
-    estimate = np.full(empty.shape, base + sum(a * mean[j] for j, a in loadings.fixed.items()))
-    for p, load in loadings.varying.items():
-        estimate += load * frame.field(model.design.layout.gamma(mean)[[p]])[0]
-    variance = Variance(model, list(loadings.fixed), sorted(loadings.varying)).at(frame, loadings)
-    for t, prior in enumerate(_prior_variances(model, loadings)):
-        if prior:
-            variance = variance + prior * _either(sites.fading[:, [t]], times.fading[:, t]) ** 2
-    return np.where(empty, np.nan, [estimate, np.sqrt(variance)])
+def _merged(visits: list[Matrix]) -> Matrix:
+    """Return one row for each group and site, with the sum of its weights."""
+    rows = np.concatenate(visits)
+    keys, place = distinct(rows[:, :-1])
+    return np.column_stack([keys, np.bincount(place, rows[:, -1], len(keys))])
 
 
-def moments(model: Model, k: int, cells: Sums) -> Array:
-    """Return the estimate and the standard error of β_k, as 2 × groups."""
-    empty, cells = cells.weight == 0, cells.means()
-    base, loadings = model.coefficient(k)
-    posterior = model.posterior
-
-    def on(columns: Index) -> Matrix:
-        return _loads(model, loadings, cells.basis, columns)
-
-    loads = on(posterior.columns)
-    variance = np.square(on(posterior.head) @ posterior.head_root.T).sum(axis=1)
-    variance += np.square(on(posterior.doubtful)) @ posterior.doubtful_sd**2
-    variance += cells.fading**2 @ _prior_variances(model, loadings)
-    if len(posterior.draws):
-        variance += _tail_variance(model, loads * posterior.unit)
-    estimate = base + loads @ posterior.mean[posterior.columns]
-    return np.where(empty, np.nan, [estimate, np.sqrt(variance)])
-
-
-def _loads(model: Model, loadings: Loadings, basis: Array, columns: Index) -> Matrix:
-    """Return each group's multiple of the columns, given its mean of the basis."""
-    layout = model.design.layout
-    loads, fixed = np.zeros((len(basis), len(columns))), columns < layout.fixed
-    loads[:, fixed] = [loadings.fixed.get(j, 0.0) for j in columns[fixed]]
-    covariates, rows, slots = layout.locate(columns[~fixed])
-    for p, load in loadings.varying.items():
-        own = covariates == p
-        loads[:, np.flatnonzero(~fixed)[own]] = load * basis[:, rows[own], slots[own]]
-    return loads
-
-
-def _tail_variance(model: Model, loads: Matrix) -> Vector:
-    """Return the draws' mean square, corrected by the controls as `Variance` does at a cell."""
-    posterior = model.posterior
-    size = np.abs(loads).max(axis=1)
-    loads = loads / size[:, None]
-    draws, loads = loads @ posterior.draws.T, loads * posterior.control_sd
-    controls, known = loads @ posterior.signs.T, np.square(loads).sum(axis=1)
-    squares, control_squares = np.mean(draws**2, axis=1), np.mean(controls**2, axis=1)
-    trust = np.mean(draws * controls, axis=1) ** 2 / (squares * control_squares + 1e-300)
-    ratio = (known + 1e-300) / (control_squares + 1e-300)
-    return np.asarray(size**2 * squares * ratio ** np.minimum(trust, 1))
-
-
-def _prior_variances(model: Model, loadings: Loadings) -> Vector:
-    """Return the variance that each term gives the coefficient where its basis has faded."""
-    loads = [loadings.varying.get(term.covariate, 0.0) for term in model.prior_variance]
-    return np.asarray(np.square(np.array(loads)) * list(model.prior_variance.values()))
+def _level_means(model: Model, sites: Matrix, weights: csr_array) -> LevelMeans | None:
+    """Return the means of the levels of distinct sites, for weights of groups × sites."""
+    if not model.level_variance:
+        return None
+    layout, bases, totals = model.design.layout, model.design.bases, weights.sum(axis=1)
+    shares = csr_array(diags_array(1 / np.where(totals > 0, totals, 1)) @ weights)
+    estimate, variance = np.zeros((2, len(totals)))
+    fixed = np.zeros((len(totals), layout.fixed))
+    spatial = np.zeros((len(totals), layout.varying, len(bases.from_knots())))
+    for points, part in _pieces(sites, shares):
+        levels, near = model.site_levels(points), bases.near_knots(points)
+        assert levels is not None
+        estimate += part @ levels.estimate
+        variance += part.power(2) @ levels.variance
+        fixed += part @ levels.fixed
+        for p in model.varies:
+            spatial[:, p] += part @ (levels.spatial[:, [p]] * near)
+    alone = bool((np.diff(shares.indptr) <= 1).all())
+    return LevelMeans(estimate, variance, fixed, spatial @ bases.from_knots(), alone)
 
 
 def _fading(model: Model, points: dict[int, Matrix]) -> Matrix:
@@ -180,7 +175,7 @@ def _fading(model: Model, points: dict[int, Matrix]) -> Matrix:
     return shares
 
 
-def _either(a: Array, b: Array) -> Array:
+def either(a: Array, b: Array) -> Array:
     """Return the share of an sd that is missed, if space misses `a` of it and time `b`."""
     return np.asarray(np.sqrt(np.maximum(a**2 + b**2 - (a * b) ** 2, 0)))
 

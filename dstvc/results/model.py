@@ -1,6 +1,6 @@
 """The fitted model as tasks get it, and linear combinations of its coefficients at cells."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,15 +8,34 @@ import numpy as np
 from dstvc.arrays import Array, Matrix, Vector
 from dstvc.model.design import Design
 from dstvc.model.layout import Term
+from dstvc.model.noise import Noise, at_sites
 from dstvc.reml.posterior import Posterior
 
 
 @dataclass(frozen=True)
 class Loadings:
-    """Multiples of fixed effects and of varying covariates' fields: numbers, or arrays of cells."""
+    """Multiples of fixed effects and of varying covariates' fields: numbers, or arrays of cells.
+
+    `spatial` holds further multiples of the fields' spatial processes alone, one for each site.
+    """
 
     fixed: dict[int, Array | float]
     varying: dict[int, Array | float]
+    spatial: dict[int, Vector] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class SiteLevels:
+    """The levels of some sites, given the coefficients: each is independent of all else.
+
+    When the coefficients rise, a level falls by `fixed` (site × column of X) times the rise of the
+    fixed effects, and by `spatial` (site × varying covariate) times that of the spatial processes.
+    """
+
+    estimate: Vector
+    variance: Vector
+    fixed: Matrix
+    spatial: Matrix
 
 
 @dataclass(frozen=True)
@@ -31,6 +50,7 @@ class Model:
     prior_variance: dict[Term, float]
     dispersion: float
     freedom: float
+    noise: Noise
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -47,7 +67,60 @@ class Model:
 
     def freedom_of(self, k: int) -> float:
         """Return the degrees of freedom of Student's t for the coefficient of column k of X."""
-        return self.freedom
+        return float(min(self.freedom, self.noise.freedom[k]))
+
+    @property
+    def level_variance(self) -> float:
+        """That of a new site's level."""
+        return 0.0 if self.noise.sites is None else self._scale / self.noise.sites.ridge
+
+    @property
+    def _scale(self) -> float:
+        return self.dispersion if self.design.family.linear else 1.0
+
+    def site_levels(self, points: Matrix) -> SiteLevels | None:
+        """Return the levels at any points, which are a part of the intercept, if sites have any."""
+        sites, design = self.noise.sites, self.design
+        if sites is None or not sites.has_levels:
+            return None
+        found = sites.find(points)
+        means = at_sites(sites.means, found, 0)
+        return SiteLevels(
+            at_sites(sites.level, found, 0),
+            self._scale * at_sites(sites.error, found, 1 / sites.ridge),
+            means,
+            means[:, list(design.varying)] @ design.mixing.T,
+        )
+
+    def precision(self, points: Matrix) -> Vector:
+        """Return σ² over the variance of the noise at each point."""
+        sites = self.noise.sites
+        if sites is None:
+            return np.ones(len(points))
+        return at_sites(sites.precision, sites.find(points), 1)
+
+    @cached_property
+    def split(self) -> "tuple[Model, Model | None]":
+        """The model as if every φ were 1, and one whose covariance is what φ adds, if anything.
+
+        In a prediction the slopes' errors cancel against the intercept's, which has no φ.
+        """
+        inflation, posterior = self.noise.inflation, self.posterior
+        order = np.argsort(posterior.columns)
+        head = order[np.searchsorted(posterior.columns[order], posterior.head)]
+
+        def scaled(factor: Vector, doubt: float) -> Model:
+            changed = replace(
+                posterior,
+                head_root=posterior.head_root * factor[head],
+                unit=posterior.unit * factor,
+                doubtful_sd=posterior.doubtful_sd * doubt,
+            )
+            return replace(self, posterior=changed)
+
+        if inflation.max() <= 1:
+            return self if inflation.min() == 1 else scaled(inflation**-0.5, 1), None
+        return scaled(inflation**-0.5, 1), scaled(np.sqrt(np.maximum(1 - 1 / inflation, 0)), 0)
 
     def everywhere(self, values: Array) -> Array:
         """Return values for the model's columns as values for all columns of the layout."""
@@ -75,11 +148,14 @@ class Model:
         """Return β_k in the data's units, as a number plus loadings."""
         design, coding = self.design, self.design.coding
         varying: dict[int, Array | float] = {
-            p: 1 / coding.size[k] for p in self.varies if design.varying[p] == k
+            p: 1 / design.size[k] for p in self.varies if design.varying[p] == k
         }
         if k:
             return 0.0, Loadings({k: 1 / coding.spread[k]}, varying)
         fixed = dict(enumerate(-coding.centre / coding.spread)) | {0: 1.0}
+        for p in self.varies:
+            if zero := design.zero[design.varying[p]]:
+                varying[p] = -zero / design.size[design.varying[p]]
         return coding.level, Loadings(fixed, varying)
 
     def predictor(self, x: Array) -> Loadings:

@@ -5,15 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from dstvc.arrays import Matrix, Vector
+from dstvc.arrays import Array, Matrix, Vector
 from dstvc.bases.moran import Basis
+from dstvc.bases.points import NOWHERE, even_sample
 from dstvc.bases.product import Bases
 from dstvc.data.clock import Axis
 from dstvc.model.layout import SPACE
+from dstvc.model.noise import Sites
 from dstvc.results.labels import cycle_length, time_values
 from dstvc.results.model import Model
 
-_MOST_TIMES = 4096
+_MOST_TIMES = _MOST_SITES = 4096
 
 
 def averaged(model: Model, kept: Collection[int]) -> Model:
@@ -28,7 +30,21 @@ def averaged(model: Model, kept: Collection[int]) -> Model:
 
     bases = Bases(basis(SPACE), tuple(map(basis, range(len(model.design.bases.time)))))
     prior = {t: v * (set(t.axes) <= set(kept)) for t, v in model.prior_variance.items()}
-    return replace(model, design=replace(model.design, bases=bases), prior_variance=prior)
+    design, noise = replace(model.design, bases=bases), model.noise
+    if SPACE not in kept and noise.sites is not None:
+        noise = replace(noise, sites=_pooled(noise.sites))
+    return replace(model, design=design, prior_variance=prior, noise=noise)
+
+
+def _pooled(sites: Sites) -> Sites:
+    """Return the mean of the sites as one that lies `NOWHERE`. A real one sets the map's scale."""
+    points = np.vstack([np.full_like(sites.points[0], NOWHERE), sites.points.max(axis=0)])
+
+    def mean(values: Array) -> Array:
+        return np.stack([values.mean(axis=0)] * 2)
+
+    error = mean(sites.error) / len(sites.error)
+    return Sites(points, np.ones(2), sites.ridge, mean(sites.level), error, mean(sites.means))
 
 
 def observed_positions(basis: Basis) -> Vector:
@@ -65,7 +81,11 @@ def spreads(model: Model) -> Vector:
         # The spatial basis is orthonormal, so the rows of Γ add up.
         mean_square = np.sum(gamma[p] @ moments * gamma[p])
         variance[design.varying[p]] = mean_square - (gamma[p, 0] @ moments[0]) ** 2
-    return np.asarray(np.sqrt(np.maximum(variance, 0)) / design.coding.size)
+    if (sites := model.noise.sites) is not None and sites.has_levels:
+        some = even_sample(sites.points, _MOST_SITES)
+        spatial = design.bases.at_sites(sites.points[some]) @ (gamma[0] @ moments[0])
+        variance[0] += np.var(spatial + sites.level[some]) - np.var(spatial)
+    return np.asarray(np.sqrt(np.maximum(variance, 0)) / design.size)
 
 
 def _time_moments(model: Model) -> Matrix:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dstvc.arrays import Matrix
-from dstvc.results.intervals import multiplier
+from dstvc.data.schema import INTERCEPT
 from dstvc.results.labels import with_units
+from dstvc.results.noise import noise_line
 from dstvc.results.profile import spreads
 from dstvc.results.typeset import Cell, Table, aligned, html
 from dstvc.spec.terms import processes
@@ -90,6 +90,7 @@ def _figures(fit: "Fit") -> Iterator[str]:
             else f"; dispersion {_number(fit.dispersion)}"
         )
         yield f"deviance explained {explained:.1%}; deviance {fit.deviance:,.1f}{extra}"
+    yield noise_line(fit._model, fit.nobs)
     size = f"{figures.loglik_error:,.2f}" if figures.loglik_error >= 0.01 else "<0.01"
     error = f" (standard error {size})" if figures.loglik_error else ""
     yield f"log-likelihood {fit.loglik:,.1f}{error}; BIC {fit.bic:,.1f}; AIC {fit.aic:,.1f}"
@@ -100,14 +101,16 @@ def _coefficients(fit: "Fit") -> Table:
     terms = terms[terms["selected"]].sort_values("variance_share", ascending=False, kind="stable")
     largest = fixed["variance_explained"].max() or 1.0
     rows = []
-    for row, sd, bounds in zip(fixed.itertuples(), spreads(fit._model), _bounds(fit), strict=True):
+    for row, sd in zip(fixed.itertuples(), spreads(fit._model), strict=True):
         over = terms.loc[terms["covariate"] == row.Index, "process"].tolist()
+        if row.Index == INTERCEPT and fit._model.level_variance:
+            over.append("site levels")
         rows.append(
             [
                 Cell(str(row.Index)),
                 Cell(_number(row.estimate, 4)),
                 Cell(_number(row.std_error, 2)),
-                Cell(_interval(*bounds)),
+                Cell(_interval(row.lower, row.upper)),
                 Cell("<0.001" if row.p_value < 0.001 else f"{row.p_value:.3f}"),
                 Cell(_number(row.variance_explained), row.variance_explained / largest),
                 Cell(_number(sd) if over else _DROPPED),
@@ -141,7 +144,7 @@ def _coefficients(fit: "Fit") -> Table:
 def _ratios(fit: "Fit", name: str) -> Table:
     fixed = fit.fixed
     with np.errstate(over="ignore"):
-        ratios = np.exp(np.column_stack([fixed["estimate"], _bounds(fit)]))
+        ratios = np.exp(fixed[["estimate", "lower", "upper"]].to_numpy())
     rows = []
     for covariate, (ratio, lower, upper) in zip(fixed.index[1:], ratios[1:], strict=True):
         digits = _digits(lower, upper)
@@ -152,13 +155,6 @@ def _ratios(fit: "Fit", name: str) -> Table:
         "Where the coefficient varies, this is the ratio's geometric mean."
     )
     return Table(f"{name.capitalize()}s", ["covariate", name, "95% interval"], rows, note)
-
-
-def _bounds(fit: "Fit") -> Matrix:
-    fixed = fit.fixed
-    multiples = [multiplier(0.95, fit._model.freedom_of(k)) for k in range(len(fixed))]
-    width = fixed["std_error"] * multiples
-    return np.column_stack([fixed["estimate"] - width, fixed["estimate"] + width])
 
 
 def _interval(lower: float, upper: float) -> str:

@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from dstvc.arrays import Array, Matrix, Vector
 from dstvc.bases.points import distinct
 from dstvc.data.tile import Tile
+from dstvc.hashing import hashed, mixed
 from dstvc.results import evaluate
 from dstvc.results.model import Model
 
@@ -113,7 +114,7 @@ def gather(tile: Tile, request: Request) -> Gathered:
     maps = tile.by_time(hashed(tile.times))
     if len(request.regions):
         region = KDTree(request.regions).query(np.nan_to_num(tile.sites))[1]
-        maps = _mixed(maps.astype(np.uint64) ^ tile.by_site(region.astype(np.uint64)))
+        maps = mixed(maps.astype(np.uint64) ^ tile.by_site(region.astype(np.uint64)))
     standard = np.clip(residual[seen] / request.unit, BIN_EDGES[0], BIN_EDGES[-1])
     return Gathered(
         margin(0, tile.sites),
@@ -134,22 +135,6 @@ def merge(parts: list[Gathered]) -> Gathered:
         np.sum([part.histogram for part in parts], axis=0),
         np.sum([part.overall for part in parts], axis=0),
     )
-
-
-def hashed(points: Matrix) -> Vector:
-    """Return a number for each row, which looks random and which a float64 holds exactly."""
-    result = np.zeros(len(points))
-    for column in np.ascontiguousarray(points.T + 0.0, float).view(np.uint64):
-        result = _mixed(result.astype(np.uint64) ^ column)
-    return result
-
-
-def _mixed(bits: Array) -> Array:
-    bits = bits + np.uint64(0x9E3779B97F4A7C15)
-    for _ in range(3):
-        bits ^= bits >> np.uint64(32)
-        bits *= np.uint64(0xD6E8FEB86659FD93)
-    return np.asarray(bits >> np.uint64(11), float)
 
 
 def _pearson(tile: Tile, model: Model, residual: Array) -> Array:

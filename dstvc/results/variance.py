@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix, single
+from dstvc.arrays import Array, Index, Matrix, Vector, single
 from dstvc.bases.frame import Frame
 from dstvc.results.model import Loadings, Model
 
@@ -27,6 +27,7 @@ class Variance:
         none = np.zeros(len(fixed), np.intp)
         self._rows, self._slots = np.append(none, rows[used]), np.append(none, slots[used])
         place = len(fixed) + np.searchsorted(varying, covariates[used])
+        place += len(varying) * (slots[used] == 0)
         self._loads = np.append(np.arange(len(fixed)), place)
         fresh = np.diff(self._slots, prepend=-1) | np.diff(self._loads, prepend=-1)
         self._starts = np.flatnonzero(fresh)
@@ -51,6 +52,10 @@ class Variance:
         loads = [
             *(loadings.fixed[k] for k in self._fixed),
             *(loadings.varying[p] for p in self._varying),
+            *(
+                loadings.varying[p] + _by_site(frame, loadings.spatial.get(p))
+                for p in self._varying
+            ),
         ]
         variance = np.maximum(self._head(frame, loads), 0)
         for p, doubt in self._doubt.items():
@@ -145,6 +150,9 @@ class Variance:
             field *= np.asarray(load / size, np.float32)
             field += values
             values = field
+        for p, load in loadings.spatial.items():
+            spatial = self._draws[p][batch, :, 0] @ frame.sites.T * (load / size).astype(np.float32)
+            values += spatial[..., None] if frame.cells is None else spatial[:, frame.cells[0]]
         return values
 
     @staticmethod
@@ -152,6 +160,12 @@ class Variance:
         """Return a scale of the loadings. Those of a predictor, which vary by cell, are near 1."""
         loads = [*loadings.fixed.values(), *loadings.varying.values()]
         return 1.0 if any(map(np.ndim, loads)) else float(np.abs(np.array(loads)).max())
+
+
+def _by_site(frame: Frame, values: Vector | None) -> Array | float:
+    if values is None:
+        return 0.0
+    return values[:, None] if frame.cells is None else values[frame.cells[0]]
 
 
 def _squared(frame: Frame) -> Frame:

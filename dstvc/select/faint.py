@@ -11,15 +11,16 @@ A rejected term that the data could not rule out is still in doubt. Intervals al
 variance, times the chance that it exists, is added to the posterior's.
 """
 
+from collections.abc import Collection
+
 import numpy as np
 from scipy.special import log_expit, logsumexp
 
 from dstvc.arrays import Vector
 from dstvc.model.layout import Term, Theta, log_spectrum, prior_sd
 from dstvc.reml.whole import Solved
-from dstvc.select.noise import finest, is_inflated, noise_ratio
 from dstvc.select.schur import diagonal_gains
-from dstvc.select.selection import Selection
+from dstvc.select.selection import Selection, price
 
 _SHARES = np.geomspace(1e-6, 1, 37)  # of the largest variance
 _WORTHY_GAIN = 1.0  # in l, on the head
@@ -34,7 +35,7 @@ def worth_trying(point: Solved, selection: Selection) -> tuple[dict[Term, Theta]
     head, layout, thetas = selection.head, selection.head.layout, point.prior.thetas
     thin, found = [], {}
     for term in selection.rules.candidates:
-        if not term.is_interaction or term in thetas or selection.noise.get(term, 1) > 1:
+        if not term.is_interaction or term in thetas or head.problem.calibrates(term.covariate):
             continue
         # An interaction with a column for most cells is hard to tell from the noise.
         cells = np.prod([float(layout.basis(axis).points) for axis in term.axes])
@@ -62,6 +63,19 @@ def in_doubt(rejected: Evidence) -> dict[Term, Theta]:
     }
 
 
+def near_misses(selection: Selection, chosen: Collection[Term]) -> Evidence:
+    """Return the evidence for calibrated slopes' terms that were left out: half the criterion's."""
+    problem, positive = selection.head.problem, selection.prior.positive
+    return {
+        term: (
+            gain - price(problem, term, positive, selection.rules.penalty or 0) / 2,
+            selection.tried[term],
+        )
+        for term, gain in selection.gains.items()
+        if term.covariate and problem.calibrates(term.covariate) and term not in chosen
+    }
+
+
 def outside_evidence(point: Solved, terms: list[Term]) -> Evidence:
     """Return the log Bayes factor and the posterior mean of θ for outsiders, roughly."""
     if not terms:
@@ -70,17 +84,15 @@ def outside_evidence(point: Solved, terms: list[Term]) -> Evidence:
     score = problem.score - problem.gram.times(point.mean)
     found = {}
     for term in terms:
-        spectrum = log_spectrum(problem.gram.layout.eigenvalues(term, point.model.positive))
-        columns = problem.gram.layout.columns(term)[np.isfinite(spectrum)]
+        spectrum = log_spectrum(problem.layout.eigenvalues(term, point.model.positive))
+        columns = problem.layout.columns(term)[np.isfinite(spectrum)]
         # The model's own terms take up some of each column. The finest ones show how much.
-        fine = finest(problem, term, point.model.positive)
-        ratio = noise_ratio(problem, fine, score, point.variance)
-        if is_inflated(ratio, fine):
-            continue
-        spectrum, information = (
-            spectrum[np.isfinite(spectrum)],
-            min(ratio, 1) * problem.gram.diagonal[columns],
+        spectrum, diagonal = spectrum[np.isfinite(spectrum)], problem.gram.diagonal[columns]
+        fine = spectrum <= np.quantile(spectrum, 1 / 3)
+        left = np.sum(score[columns[fine]] ** 2) / max(
+            point.variance * diagonal[fine].sum(), 1e-300
         )
+        information = min(left, 1) * diagonal
         found[term] = _weigh(point, term, spectrum, information, score[columns])
     return found
 

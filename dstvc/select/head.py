@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from dstvc.arrays import Index, Matrix, Vector
-from dstvc.model.layout import Layout, Prior, Term, Theta, log_spectrum, prior_sd
-from dstvc.reml.likelihood import Problem, factor, forward, logdet_of
+from dstvc.model.layout import SPACE, Layout, Prior, Shape, Term, Theta, log_spectrum, prior_sd
+from dstvc.reml.likelihood import Problem, RoughlyKnown, factor, forward, logdet_of
 from dstvc.runtime.threads import each
 from dstvc.select.schur import Conditioned, Joined, best_fit
 
@@ -17,8 +17,14 @@ INTERACTION_HEAD = 200
 _MAIN_COLUMNS = 2400
 _INTERACTION_COLUMNS = 8000
 _LEAST_HEAD = 24
+_TRUST = 40  # observations' worth of belief in a term's φ, which makes it good to a fifth
 
 FIXED = Term(-1, ())
+PACES = 1.0, 8.0, 64.0, 512.0, 4096.0
+
+
+def is_paced(problem: Problem, term: Term) -> bool:
+    return bool(term.covariate) and problem.calibrates(term.covariate) and term.axes != (SPACE,)
 
 
 def choose_head(
@@ -41,11 +47,12 @@ def choose_head(
     cap = int(sizes.max(initial=0))
     while cap > _LEAST_HEAD and np.minimum(sizes, cap).sum() > mains:
         cap -= 1
-    by_process = {
-        axes: layout.leading(term, interaction if term.is_interaction else cap, positive, undecided)
-        for axes, term in {term.axes: term for term in inside}.items()
+    kinds = {term: (term.axes, layout.shapes.get(term)) for term in inside}
+    by_kind = {
+        kind: layout.leading(term, interaction if term.is_interaction else cap, positive, undecided)
+        for kind, term in {kind: term for term, kind in kinds.items()}.items()
     }
-    return {term: by_process[term.axes] for term in inside}
+    return {term: by_kind[kind] for term, kind in kinds.items()}
 
 
 def candidate_head(
@@ -64,11 +71,15 @@ def candidate_head(
 
 @dataclass(frozen=True)
 class Head:
-    """The problem on the head's columns. A block is computed when it is first needed."""
+    """The problem on the head's columns. A block is computed when it is first needed.
+
+    Calibrated terms are weighed about `whole`: the coefficients and σ² of a fit on all columns.
+    """
 
     problem: Problem
     positions: dict[Term, Index]
     _blocks: dict[tuple[Term, Term], Matrix] = field(default_factory=dict)
+    whole: tuple[Vector, float] | None = None
 
     @classmethod
     def of(
@@ -78,7 +89,19 @@ class Head:
         positive: frozenset[int] | None = None,
         undecided: frozenset[int] | None = None,
     ) -> "Head":
-        return cls(problem, candidate_head(problem.gram.layout, terms, positive, undecided))
+        shapes = problem.layout.shapes
+        layout = replace(problem.layout, shapes={t: shapes[t] for t in shapes if not t.covariate})
+        positions = candidate_head(layout, terms, positive, undecided)
+        for term in (term for term in terms if is_paced(problem, term) and term.is_interaction):
+            # Whatever its pace turns out to be, the term's broadest columns are to be here.
+            spectra = layout.axes_with("positive") if positive is None else positive
+            inside = np.count_nonzero(layout.eigenvalues(term, spectra))
+            if len(positions[term]) < inside:
+                paced = (replace(layout, shapes={term: Shape(pace)}) for pace in PACES[::2])
+                size = 2 * len(positions[term]) // 5
+                leading = [one.leading(term, size, spectra, frozenset()) for one in paced]
+                positions[term] = np.unique(np.concatenate(leading))
+        return cls(problem, positions)
 
     def narrowed(
         self, terms: Collection[Term], positive: frozenset[int], undecided: frozenset[int]
@@ -97,7 +120,7 @@ class Head:
 
     @property
     def layout(self) -> Layout:
-        return self.problem.gram.layout
+        return self.problem.layout
 
     def with_response(self, score: Vector, total: float) -> "Head":
         return replace(self, problem=replace(self.problem, score=score, total=total))
@@ -138,7 +161,18 @@ class Head:
     ) -> Joined:
         inside, spectrum = self.spectrum(term, positive)
         size = float(self._blocks[term, term].diagonal().mean())
-        return best_fit(self.problem, candidate.take(inside), spectrum, size, start, tolerance)
+        problem, candidate = self.problem, candidate.take(inside)
+        if problem.calibrates(term.covariate) and self.whole is not None:
+            assert problem.calibration is not None
+            columns, (mean, variance) = self.columns(term)[inside], self.whole
+            inflation = problem.calibration.inflation[columns]
+            retained = problem.calibration.retained[columns]
+            candidate = candidate.calibrated(mean[columns], variance, inflation, retained)
+            # φ is pooled and columns' errors go together, so all may score high at once by chance.
+            candidate = replace(candidate, residual=candidate.residual + _TRUST)
+            problem = RoughlyKnown(problem.gram, problem.score, 0, len(inside) + _TRUST, known=True)
+            size *= float(np.mean(retained / inflation))
+        return best_fit(problem, candidate, spectrum, size, start, tolerance)
 
     def visit(
         self, terms: list[Term], prior: Prior, action: Callable[[Term, Conditioned], None]
@@ -182,7 +216,8 @@ class Head:
             if term in prior.thetas:
                 inside, spectrum = self.spectrum(term, prior.positive)
                 positions.append(start + inside)
-                scales.append(prior_sd(prior.thetas[term], spectrum))
+                deflation = self.problem.deflation(self.columns(term)[inside])
+                scales.append(prior_sd(prior.thetas[term], spectrum) * deflation)
             start += len(self.positions[term])
         return np.concatenate(positions), np.concatenate(scales)
 
@@ -204,18 +239,7 @@ class Outsiders:
         self.candidates = {term: head.system([term]) for term in terms}
         self._crosses = {term: np.empty((0, len(head.positions[term]))) for term in terms}
         ridge = 1.0 * (np.arange(len(scale)) >= fixed)
-        lower, score = self._absorb(
-            system, scale, ridge, lambda term: head.block(members, [term])[joining]
-        )
-        # The model as it is at the start: its coefficients over all columns, and σ².
-        self.mean, self.variance = (
-            np.zeros(head.layout.size),
-            head.problem.variance(system.residual - score @ score),
-        )
-        columns = np.concatenate([head.columns(term) for term in members])[joining]
-        self.mean[columns] = scale * solve_triangular(
-            lower, score, trans="T", lower=True, check_finite=False
-        )
+        self._absorb(system, scale, ridge, lambda term: head.block(members, [term])[joining])
 
     def admit(self, joining: Term, prior: Prior) -> None:
         """Move a candidate into the model, with its θ in `prior`."""
@@ -235,7 +259,7 @@ class Outsiders:
         scale: Vector,
         ridge: Vector | float,
         between: Callable[[Term], Matrix],
-    ) -> tuple[Matrix, Vector]:
+    ) -> None:
         lower = factor(system.gram, scale, ridge)
         score = solve_triangular(lower, scale * system.score, lower=True, check_finite=False)
 
@@ -251,4 +275,3 @@ class Outsiders:
             )
 
         each(update, list(self.candidates))
-        return lower, score

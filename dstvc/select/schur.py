@@ -46,6 +46,28 @@ class Conditioned:
             self.logdet + logdet_of(lower),
         )
 
+    def calibrated(
+        self, estimate: Vector, variance: float, inflation: Vector, retained: Vector
+    ) -> "Conditioned":
+        """Return columns of unit noise that hold as much evidence as these really do.
+
+        Their information is the share `retained` of the Gram block, and what the `estimate` leaves
+        of their score varies `inflation` times as much as that explains. Each column is scaled
+        given those before it, so that no score arises in a direction without information.
+        """
+        norm = np.sqrt(np.maximum(self.gram.diagonal(), 1e-12 * np.abs(self.gram).max() + 1e-300))
+        try:
+            lower = norm[:, None] * factor(self.gram, 1 / norm, 1e-8)
+        except np.linalg.LinAlgError:
+            lower = np.diag(norm)
+        left = solve_triangular(lower, self.score - self.gram @ estimate, lower=True)
+        root = np.sqrt(retained / inflation)
+        gram = root[:, None] * self.gram * root
+        score = root * (lower @ (left / np.sqrt(retained * inflation))) + gram @ estimate
+        score /= np.sqrt(variance)
+        whitened = solve_triangular(lower, score / root, lower=True)
+        return Conditioned(gram, score, float(whitened @ whitened), 0.0)
+
     def _block(self, rows: Index, columns: Index) -> Matrix:
         return self.gram[as_run(rows)][:, as_run(columns)]
 

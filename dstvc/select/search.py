@@ -9,11 +9,11 @@ from dstvc.model.layout import Prior, Term, Theta, log_spectrum
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.whole import Solved, Whole
 from dstvc.runtime.threads import each
-from dstvc.select.faint import Evidence, in_doubt, inside_evidence, worth_trying
+from dstvc.select.faint import Evidence, in_doubt, inside_evidence, near_misses, worth_trying
 from dstvc.select.head import Head
-from dstvc.select.noise import is_scattered
 from dstvc.select.schur import diagonal_gains, diagonal_guess
 from dstvc.select.selection import Rules, Selection
+from dstvc.select.shapes import noise_shape, slope_shapes
 
 EXACT_COLUMNS = 3000  # a model up to this size is factored whole in the end
 SEARCH_COLUMNS = 1000  # and up to this size at every step
@@ -48,15 +48,15 @@ def search(
     most of the tail from leaking into the first choice, which in a large panel takes every term.
     """
     if earlier is not None and rules.refined:
-        found, again = moved(earlier, problem), True
+        found, again = reshaped(moved(earlier, problem), rules), True
+        problem = found.point.model.problem
         head = Head.of(problem, rules.candidates, found.point.model.positive, frozenset())
-        selection = Selection(
-            head, replace(rules, keep=rules.keep | found.faint), found.point.prior
-        )
+        faint = frozenset(term for term in found.faint if not problem.calibrates(term.covariate))
+        found = replace(found, faint=faint)
+        selection = Selection(head, replace(rules, keep=rules.keep | faint), found.point.prior)
     else:
         first = problem
-        # Among scattered sites, selection reads the level of the noise from the tail.
-        if guess is not None and rules.refined and not is_scattered(problem):
+        if guess is not None and rules.refined:
             beyond = guess.copy()
             beyond[Head.of(problem, rules.candidates).every_column()] = 0
             first = problem.less(beyond)
@@ -75,11 +75,11 @@ def search(
     found = refit(found, rules, rough=True)
     for _ in range(_MOST_ROUNDS if again else 0):
         point = found.point
-        selection.head, selection.prior = _without_tail(head, point), point.prior
+        selection.head, selection.prior = _about(head, point), point.prior
         if not selection.revise():
             break
-        known = point.prior.thetas
-        thetas = {term: known.get(term, new) for term, new in selection.prior.thetas.items()}
+        known, fresh = point.prior.thetas, _extended(head, selection.prior).thetas
+        thetas = {term: known.get(term, new) for term, new in fresh.items()}
         found = refit(replace(found, point=_with_terms(point, thetas)), rules, rough=True)
     return _with_faint_terms(replace(found, gains=selection.gains), selection)
 
@@ -106,9 +106,13 @@ def refit(found: Found, rules: Rules, *, rough: bool = False) -> Found:
 def moved(found: Found, problem: Problem) -> Found:
     """Return the model with its θ held, solved for another problem on the same columns."""
     old = found.point
+    if problem.layout.shapes != old.model.problem.layout.shapes:
+        model = Whole.of(problem, old.prior, SEARCH_COLUMNS)
+        return replace(found, point=model.at(old.prior, old.mean))
     if problem.gram is old.model.problem.gram:
         model = replace(old.model, problem=problem)
-        return replace(found, point=Solved(model, old.thetas, old.mean, old.root))
+        root = old.root if problem.calibration is old.model.problem.calibration else None
+        return replace(found, point=Solved(model, old.thetas, old.mean, root))
     model = replace(Whole.of(problem, old.prior, SEARCH_COLUMNS), overlap=old.model.overlap)
     return replace(found, point=model.at(old.prior, old.mean))
 
@@ -132,7 +136,7 @@ def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
     coarse mesh that is about the noise which the mesh itself adds to a first solution. Only smooth
     processes are on offer, since a flat spectrum would fit noise of uneven size.
     """
-    layout, noise = problem.gram.layout, 2 * problem.total / problem.observations
+    layout, noise = problem.layout, 2 * problem.total / problem.observations
     positive = layout.axes_with("positive") | layout.axes_with("auto")
     diagonal = problem.gram.diagonal
     if start is None:
@@ -164,10 +168,37 @@ def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
     return model.at(prior, start, tolerance=tolerance).mean
 
 
+def reshaped(found: Found, rules: Rules) -> Found:
+    """Return the model with the shapes of spectra that its candidates favour."""
+    point, problem = found.point, found.point.model.problem
+    if problem.calibration is None:
+        return found
+    head = Head.of(problem, rules.candidates, point.model.positive, frozenset())
+    changes = slope_shapes(_about(head, point), point.prior)
+    for term in rules.candidates:
+        linear = term.is_interaction and problem.layout.basis(term.axes[-1]).geometry == "flat"
+        if linear and not term.covariate and (better := noise_shape(point, term)):
+            changes[term] = better
+    shapes = problem.layout.shapes | {term: shape for term, (shape, _) in changes.items()}
+    problem = replace(problem, calibration=replace(problem.calibration, shapes=shapes))
+    thetas = point.prior.thetas
+    thetas |= {t: theta for t, (_, theta) in changes.items() if t in thetas or not t.covariate}
+    if thetas == point.prior.thetas:
+        model = replace(point.model, problem=problem)
+        return replace(found, point=Solved(model, point.thetas, point.mean, point.root))
+    prior = replace(point.prior, thetas=thetas)
+    return replace(found, point=Whole.of(problem, prior, SEARCH_COLUMNS).at(prior, point.mean))
+
+
+def _about(head: Head, point: Solved) -> Head:
+    return replace(_without_tail(head, point), whole=(point.mean, point.variance))
+
+
 def _with_faint_terms(found: Found, selection: Selection) -> Found:
     """Return the refitted model, with the interactions that a Bayes factor lets in."""
     point, rules = found.point, selection.rules
     tried, evidence = worth_trying(point, selection)
+    evidence |= near_misses(selection, point.model.terms)
     if not (faint := found.faint.union(tried)):
         return refit(replace(found, doubtful=in_doubt(evidence)), rules)
     trial, inside = _weighed(_with_terms(point, point.prior.thetas | tried), faint, rules.seed)

@@ -9,24 +9,28 @@ from dstvc.model.layout import SPACE, Layout, Prior, Term, Theta, log_spectrum
 from dstvc.reml.likelihood import Problem
 from dstvc.runtime.threads import each
 from dstvc.select.head import Head, Outsiders
-from dstvc.select.noise import head_noise, is_scattered
 from dstvc.select.schur import Conditioned, Joined
 
 _MOST_SWEEPS = 12
 _SETTLED = 1.0  # a sweep that lowers the criterion by less than this is the last
 _SPECTRUM_MARGIN = 2.0  # in l
+_FEWEST = 100  # observations, at which BIC lets in one false term in three hundred
 _ENOUGH = 12  # positive eigenvalues
 
 
 @dataclass(frozen=True)
 class Rules:
-    """`penalty` is the criterion's price for one parameter, or None to keep every candidate."""
+    """`penalty` is the criterion's price for one parameter, or None to keep every candidate.
+
+    With `whole_spectra`, an axis whose spectrum is left open keeps all of it.
+    """
 
     candidates: tuple[Term, ...]
     keep: frozenset[Term] = frozenset()
     penalty: float | None = None
     refined: bool = True
     seed: int = 0
+    whole_spectra: bool = False
 
 
 def parameters(layout: Layout, term: Term, positive: frozenset[int]) -> int:
@@ -35,26 +39,37 @@ def parameters(layout: Layout, term: Term, positive: frozenset[int]) -> int:
     return 2 if np.ptp(spectrum[np.isfinite(spectrum)]) else 1
 
 
+def price(problem: Problem, term: Term, positive: frozenset[int], penalty: float) -> float:
+    """Return what the criterion charges for a term, where one parameter costs `penalty`.
+
+    BIC's log N counts independent observations. Those of a calibrated slope's term are N / φ, and
+    no more than the points of its axes.
+    """
+    layout = problem.layout
+    if term.covariate and problem.calibrates(term.covariate):
+        points = np.prod([float(layout.basis(axis).points) for axis in term.axes])
+        effective = problem.observations * problem.deflation(layout.columns(term)[:1])[0] ** 2
+        penalty = min(penalty, float(np.log(max(min(points, effective), _FEWEST))))
+    return penalty * parameters(layout, term, positive)
+
+
 @dataclass
 class Selection:
-    """A search in progress. `gains` holds what each candidate last added to l, at `tried`.
-
-    `noise` holds the factor on σ² against which an interaction has to stand out.
-    """
+    """A search in progress. `gains` holds what each candidate last added to l, at `tried`."""
 
     head: Head
     rules: Rules
     prior: Prior
     gains: dict[Term, float] = field(default_factory=dict)
-    noise: dict[Term, float] = field(default_factory=dict)
     tried: dict[Term, Theta] = field(default_factory=dict)
 
     @classmethod
     def run(cls, problem: Problem, rules: Rules) -> "Selection":
         """Return the published procedure's choice, revised if the rules ask for that."""
-        layout = problem.gram.layout
+        layout = problem.layout
         undecided, prior = layout.axes_with("auto"), Prior({}, layout.axes_with("positive"))
-        search = cls(Head.of(problem, rules.candidates), rules, prior)
+        undecided = frozenset() if rules.whole_spectra else undecided
+        search = cls(Head.of(problem, rules.candidates, undecided=undecided), rules, prior)
         mains = [term for term in rules.candidates if not term.is_interaction]
         search._sweep(mains)
         first = set(search.prior.thetas)
@@ -91,29 +106,15 @@ class Selection:
 
     def _fit(self, term: Term, candidate: Conditioned) -> Joined:
         start = self.prior.thetas.get(term, self.tried.get(term))
-        candidate = self._discounted(term, candidate)
         tolerance = 0.02 if self.rules.refined else 1e-4
         best = self.head.best_fit(term, candidate, self.prior.positive, start, tolerance)
         self.gains[term], self.tried[term] = best.gain, best.thetas[0]
         return best
 
-    def _discounted(self, term: Term, candidate: Conditioned) -> Conditioned:
-        return replace(candidate, score=candidate.score / np.sqrt(self.noise.get(term, 1)))
-
-    def _measure_noise(self, outside: Outsiders) -> None:
-        head, positive = self.head, self.prior.positive
-        due = [t for t in outside.candidates if t.is_interaction and t not in self.noise]
-        if due := [term for term in due if head.has_long_tail(term, positive)]:
-            score = head.problem.score - head.problem.gram.times(outside.mean)
-            for term in due:
-                self.noise[term] = head_noise(
-                    head.problem, term, head.columns(term), score, outside.variance
-                )
-
     def _profit(self, term: Term) -> float:
         """Return how far the term lowers the criterion."""
-        size = parameters(self.head.layout, term, self.prior.positive)
-        return 2 * self.gains[term] - (self.rules.penalty or 0) * size
+        penalty = self.rules.penalty or 0
+        return 2 * self.gains[term] - price(self.head.problem, term, self.prior.positive, penalty)
 
     def _wanted(self, term: Term) -> bool:
         # A linear axis can mimic a cycle, and so hide a main effect that an interaction implies.
@@ -138,11 +139,7 @@ class Selection:
                 value += 2 * self.gains[term]
                 for axis in undecided.intersection(term.axes):
                     other = self.head.best_fit(
-                        term,
-                        self._discounted(term, candidate),
-                        positive ^ {axis},
-                        thetas[term],
-                        0.05,
+                        term, candidate, positive ^ {axis}, thetas[term], 0.05
                     )
                     others[axis][term] = other
             size = sum(parameters(self.head.layout, t, positive) for t in thetas)
@@ -166,12 +163,6 @@ class Selection:
         if not terms:
             return
         outside = Outsiders(self.head, terms, self.prior)
-        if (
-            self.rules.refined
-            and self.rules.penalty is not None
-            and is_scattered(self.head.problem)
-        ):
-            self._measure_noise(outside)
         while outside.candidates:
             wanted = self._weigh(outside.candidates) or self._weigh_idle(outside, undecided)
             if not wanted:

@@ -8,12 +8,13 @@ from typing import Any, cast
 from dstvc.errors import InputError, unknown
 
 _PROCEDURES = ("refined", "published")
+_NOISES = ("auto", "serial", "independent")
 _CRITERIA = ("bic", "aic", None)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """How terms are selected.
+    """How terms are selected, and what is assumed of the noise.
 
     Parameters
     ----------
@@ -26,19 +27,32 @@ class Options:
         Terms that selection may not drop: (covariate, process) pairs, or a mapping from covariate
         to processes.
     seed
-        Seeds the random probes of a model that is too large to factor.
+        Seeds the placebos that calibrate the noise, and the probes of a model that is too large
+        to factor.
+    noise
+        ``"auto"`` allows for noise that is dependent and uneven. ``"serial"`` also filters by AR(1)
+        along the linear axis. ``"independent"`` is the paper's model, which the published
+        procedure implies.
     """
 
     procedure: str = "refined"
     criterion: str | None = "bic"
     keep: Iterable[tuple[str, str]] | Mapping[str, str | Iterable[str]] = ()
     seed: int = 0
+    noise: str = "auto"
 
     def __post_init__(self) -> None:
         if self.procedure not in _PROCEDURES:
             raise unknown("procedure", self.procedure, _PROCEDURES)
         if self.criterion not in _CRITERIA:
             raise unknown("criterion", self.criterion, _CRITERIA)
+        if self.noise not in _NOISES:
+            raise unknown("noise", self.noise, _NOISES)
+        if self.procedure == "published" and self.noise == "serial":
+            raise InputError(
+                "procedure='published' takes the noise to be independent, so it cannot have "
+                "noise='serial'. Leave one of the two out."
+            )
         if not isinstance(self.seed, Integral) or self.seed < 0:
             raise InputError(f"seed is {self.seed!r}. Give a whole number, 0 or more.")
         object.__setattr__(self, "keep", _as_pairs(self.keep))
@@ -59,6 +73,10 @@ def _as_pairs(keep: Any) -> tuple[tuple[str, str], ...]:
         processes = [given] if isinstance(given, str) else given
         found += [(str(covariate), str(process)) for process in processes]
     return tuple(found)
+
+
+def noise_kind(options: Options) -> str:
+    return "independent" if options.procedure == "published" else options.noise
 
 
 def kept_pairs(options: Options) -> tuple[tuple[str, str], ...]:

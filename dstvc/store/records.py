@@ -1,4 +1,6 @@
-"""Format 1, field by field. Every later version must read these names, whatever its classes are."""
+"""Fits and statistics, field by field. Every later version must read these names."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -11,16 +13,19 @@ from dstvc.model.layout import Term
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.posterior import Posterior
 from dstvc.results.fit import Figures, Fit
+from dstvc.results.intervals import constant_parts
 from dstvc.results.model import Model
 from dstvc.spec.options import Options
 from dstvc.store.design import read_design, write_design
 from dstvc.store.extent import read_extent, write_extent
+from dstvc.store.noise import read_noise, read_sample, write_noise, write_sample
 from dstvc.store.values import Group, get, get_labels, number, plain, put, put_labels, rich
 
 _TERMS = (
     "covariate", "process", "selected", "tau2", "alpha", "rank", "variance_share", "delta_bic",
+    "p_value",
 )  # fmt: skip
-_FIXED = ("estimate", "std_error", "p_value", "variance_explained")
+_FIXED = ("estimate", "std_error", "p_value", "variance_explained", "lower", "upper")
 
 
 def write_fit(group: Group, fit: Fit) -> None:
@@ -51,6 +56,7 @@ def write_fit(group: Group, fit: Fit) -> None:
             "criterion": options.criterion,
             "keep": [plain(list(pair)) for pair in options.keep],
             "seed": int(options.seed),
+            "noise": options.noise,
         },
     )
 
@@ -60,10 +66,17 @@ def read_fit(group: Group) -> Fit:
     covariates = pd.Index(
         get_labels(group["fixed"], "covariate"), object, name="covariate", tupleize_cols=False
     )
+    model, fixed = _read_model(group), _read_table(group["fixed"], _FIXED).set_axis(covariates)
+    # Format 1 has neither bounds nor the terms' p-values.
+    if "lower" not in fixed:
+        given = (fixed[name].to_numpy() for name in ("estimate", "std_error", "variance_explained"))
+        parts = constant_parts(model, *given)
+        fixed = fixed.assign(lower=parts["lower"], upper=parts["upper"])
+    terms = _read_table(group["terms"], _TERMS)
     return Fit(
-        _model=_read_model(group),
-        _terms=_read_table(group["terms"], _TERMS),
-        _fixed=_read_table(group["fixed"], _FIXED).set_axis(covariates),
+        _model=model,
+        _terms=terms if "p_value" in terms else terms.assign(p_value=np.nan),
+        _fixed=fixed,
         _figures=Figures(
             nobs=figures["nobs"],
             loglik=float(figures["loglik"]),
@@ -80,6 +93,7 @@ def read_fit(group: Group) -> Fit:
             criterion=options["criterion"],
             keep=rich(options["keep"]),
             seed=options["seed"],
+            noise=options.get("noise", "independent"),
         ),
         _extent=read_extent(group),
     )
@@ -89,6 +103,7 @@ def write_statistics(group: Group, statistics: Statistics) -> None:
     problem = statistics._problem
     write_design(group, statistics._design)
     write_extent(group, statistics._extent)
+    write_sample(group, statistics._sample, statistics._design.coding)
     sums = group.create_group(
         "sums",
         attributes={
@@ -133,18 +148,21 @@ def read_statistics(group: Group) -> Statistics:
         ),
         _constant=float(sums.attrs["constant"]),
         _exact=sums.attrs["exact"],
+        _sample=read_sample(group, design.coding),
         _extent=read_extent(group),
     )
 
 
 def _write_model(parent: Group, model: Model) -> None:
     write_design(parent, model.design)
+    write_noise(parent, model.noise)
     prior = [
         {"varying": int(term.covariate), "axes": list(map(int, term.axes)), "variance": number(v)}
         for term, v in model.prior_variance.items()
     ]
     attributes = {
         "prior": prior,
+        "centred": list(map(int, model.design.centred)),
         "dispersion": number(model.dispersion),
         "freedom": number(model.freedom),
     }
@@ -162,9 +180,10 @@ def _write_model(parent: Group, model: Model) -> None:
 
 
 def _read_model(parent: Group) -> Model:
-    group = parent["posterior"]
+    group, design = parent["posterior"], read_design(parent)
     return Model(
-        design=read_design(parent),
+        design=replace(design, centred=tuple(group.attrs.get("centred", ()))),
+        noise=read_noise(parent, group["columns"].shape[0], design.layout.fixed),
         posterior=Posterior(
             mean=get(group, "mean"),
             columns=get(group, "columns"),
@@ -192,5 +211,5 @@ def _write_table(group: Group, dim: str, table: pd.DataFrame, columns: tuple[str
 
 
 def _read_table(group: Group, columns: tuple[str, ...]) -> pd.DataFrame:
-    found = {name: get_labels(group, name) for name in columns}
+    found = {name: get_labels(group, name) for name in columns if name in group}
     return pd.DataFrame({name: pd.Series(a, dtype=a.dtype) for name, a in found.items()})

@@ -80,6 +80,8 @@ def test_rescaling_a_varying_covariate_changes_no_prediction(factor):
 def test_labels_are_treatment_coded_with_readable_names(dtype):
     rows, kind = table(), kinds()
     column = kind.astype("string").astype(dtype)
+    if dtype == "str":  # before pandas 3, this spells out a missing value
+        column = column.mask(kind.isna())
     found = linear(rows.assign(kind=column), x=["kind", "x"])
     assert list(found.fixed.index) == ["Intercept", "kind[rural]", "kind[urban]", "x"]
     assert_least_squares(

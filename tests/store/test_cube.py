@@ -91,6 +91,7 @@ def test_indexes_stay_on_the_coordinates_that_had_them():
 
 
 def test_other_kinds_of_index_leave_their_coordinates():
+    pytest.importorskip("xarray", "2026.9")  # for an NDPointIndex along one dimension
     points = xr.Dataset(coords={"east": ("site", [0.0, 1]), "north": ("site", [2.0, 3])})
     ranged = xr.indexes.RangeIndex.arange(0.0, 3.0, 1.0, dim="time")
     coords = points.set_xindex(["east", "north"], xr.indexes.NDPointIndex)

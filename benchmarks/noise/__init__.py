@@ -1,0 +1,1 @@
+"""Error, coverage and false terms under noise that is dependent and uneven."""

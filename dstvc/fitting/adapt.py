@@ -1,0 +1,79 @@
+"""The two ways in which a calibrated fit's columns differ from the paper's.
+
+Origins. Far from zero, a covariate's terms all but repeat the intercept's, and can take up the
+noise in their place. So Z has x less its mean, wherever the intercept is offered the same terms.
+
+Ends. With a range of one step, Moran vectors in time are sines, which vanish at both ends. A slope
+that drifts from one value to another then needs fast vectors too, and those fill with noise. Turned
+within their span, towards the eigenvectors of a kernel as long as the record, they become cosines.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from dstvc.arrays import Array, Matrix
+from dstvc.bases.moran import Basis
+from dstvc.data.schema import INTERCEPT
+from dstvc.linalg.gram import Gram
+from dstvc.linalg.product import pair_number
+from dstvc.model.design import Design
+from dstvc.reml.likelihood import Problem
+from dstvc.spec.terms import Candidate
+
+_SHORT = 64  # times, over which the ends are no special place
+
+
+def adapted(design: Design, candidates: list[Candidate]) -> Design:
+    time = tuple(
+        replace(basis, loadings=basis.loadings @ turn, shift=basis.shift @ turn)
+        for basis, turn in zip(design.bases.time, _turns(design), strict=True)
+    )
+    alone = {name for name, process in candidates if (INTERCEPT, process) not in candidates}
+    centred = (
+        k for k in design.varying if k and not (design.origin[k] or design.names[k] in alone)
+    )
+    return replace(design, bases=replace(design.bases, time=time), centred=tuple(centred))
+
+
+def adapted_problem(problem: Problem, old: Design, new: Design) -> Problem:
+    """Return the same problem in the columns of the adapted design."""
+    turn, mixing = block_diag(1.0, *_turns(old)), new.mixing @ np.linalg.inv(old.mixing)
+    layout, count = new.layout, len(mixing)
+    pairs = np.array([[pair_number(p, q) for q in range(count)] for p in range(count)])
+
+    def moved(rows: Matrix) -> Matrix:
+        stacks = rows[:, layout.fixed :].reshape(len(rows), count, -1, len(turn)) @ turn
+        stacks = np.einsum("pq,rqlm->rplm", mixing, stacks)
+        return np.hstack([rows[:, : layout.fixed], stacks.reshape(len(rows), -1)])
+
+    def mixed(weights: Array) -> Array:
+        matrix = np.zeros((len(weights), count, count))
+        matrix[pairs, *np.indices(pairs.shape)] = 1
+        lower = (mixing @ matrix @ mixing.T)[:, *np.tril_indices(count)]
+        return np.tensordot(lower.T, weights, 1)
+
+    margins = tuple(
+        replace(
+            part,
+            frame=replace(part.frame, times=part.frame.times @ turn),
+            weights=mixed(part.weights),
+        )
+        for part in problem.gram.margins
+    )
+    gram = Gram(layout, moved(problem.gram.border), margins)
+    return replace(problem, gram=gram, score=moved(problem.score[None])[0])
+
+
+def _turns(design: Design) -> list[Matrix]:
+    return [_turn(basis) for basis in design.bases.time]
+
+
+def _turn(basis: Basis) -> Matrix:
+    if basis.geometry != "flat" or basis.reach or basis.points <= _SHORT or basis.rank < 2:
+        return np.eye(basis.rank)
+    times, values = basis.knots[:, 0], basis.at(basis.knots)
+    kernel = np.exp(-np.abs(times - times[:, None]) / np.ptp(times))
+    turn = np.linalg.eigh(values.T @ kernel @ values)[1][:, ::-1]
+    return np.asarray(turn * np.sign(np.random.default_rng(0).normal(size=basis.rank) @ turn))

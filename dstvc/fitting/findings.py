@@ -1,0 +1,98 @@
+"""From a fit's outcome to what it says of the noise, and the warnings that go with that."""
+
+import numpy as np
+
+from dstvc.arrays import Vector
+from dstvc.errors import listed, warn
+from dstvc.fitting.stages import Outcome
+from dstvc.model.design import Design
+from dstvc.model.layout import Term
+from dstvc.model.noise import Noise
+from dstvc.noise.calibrate import Calibrator
+from dstvc.noise.placebos import LONG_ENOUGH, Parts
+from dstvc.reml.posterior import Posterior
+from dstvc.results.dependence import autocorrelation, moran, numbered
+from dstvc.select.rivals import cancelling
+from dstvc.spec.terms import processes
+
+_MAP_CELLS = 2**15
+
+
+def noise_of(design: Design, outcome: Outcome, posterior: Posterior, kind: str) -> Noise:
+    calibration, calibrator = outcome.found.point.model.problem.calibration, outcome.calibrator
+    layout, head = design.layout, posterior.head
+    if calibration is None or calibrator is None:
+        return Noise.independent(len(posterior.columns), layout.fixed)
+    # A coefficient's variance is as uncertain as the φ of the columns that make it up.
+    variance = np.einsum("ij,ij->j", posterior.head_root, posterior.head_root)
+    owner = np.append(
+        head[: layout.fixed], np.array(design.varying)[layout.locate(head[layout.fixed :])[0]]
+    )
+    variance[layout.fixed :] *= ((design.coding.spread / design.size) ** 2)[owner[layout.fixed :]]
+    doubt = np.bincount(owner, variance * calibration.doubt[head]) / np.bincount(owner, variance)
+    serial, spatial = _correlations(calibrator, outcome.residuals())
+    inflation = calibration.inflation.copy()
+    if outcome.field is not None:
+        inflation[0] = layout.gamma(inflation)[0] = 1
+    inflation = inflation[posterior.columns]
+    return Noise(kind, outcome.sites, inflation, freedom(doubt), serial, spatial, outcome.filter)
+
+
+def freedom(doubt: Vector) -> Vector:
+    """Return the degrees of freedom of a χ² whose logarithm has about this variance."""
+    with np.errstate(divide="ignore"):
+        return 1 + 2 / doubt
+
+
+def _correlations(calibrator: Calibrator, residuals: Vector) -> tuple[float, float]:
+    cells = calibrator.cells
+    axes, times = cells.design.coding.schema.axes, cells.tile.times
+    serial = np.nan
+    for q in [q for q, axis in enumerate(axes) if not axis.period][:1]:
+        # Other coordinates, such as the hour beside the month, make series of their own.
+        others = [j for j, axis in enumerate(axes) if axis.coord != axes[q].coord]
+        series = cells.site * len(times) + numbered(times[:, others])[cells.time]
+        serial = autocorrelation(series, times[cells.time, q], residuals, np.array([1]))[0].value
+    maps = np.flatnonzero(cells.step % -(-len(residuals) // _MAP_CELLS) == 0)
+    points = cells.tile.sites[cells.site[maps]]
+    once = np.unique(cells.site[maps] * len(times) + cells.time[maps], return_index=True)[1]
+    return serial, moran(cells.time[maps][once], points[once], residuals[maps][once]).value
+
+
+def warn_if_short(calibrator: Calibrator) -> None:
+    """Warn of covariates whose placebos would be too few to differ."""
+    cells, records = calibrator.cells, calibrator.records
+    steps, sites = len(cells.tile.times), len(cells.tile.sites)
+    if steps >= 1.5 * LONG_ENOUGH or steps == 1 or len(cells.site) < 2 * sites:
+        return
+    short = []
+    for k in calibrator.measured[1:]:
+        x = cells.column(k)
+        shared = Parts.of(x, np.ones(len(x)), records).shared[records.moment]
+        if sites < LONG_ENOUGH or np.var(shared) > np.var(x) / 2:
+            short.append(cells.design.names[k])
+    if short:
+        warn(
+            f"The record is too short to calibrate the noise for {listed(short)}: it has {steps} "
+            f"times, and what varies is mostly shared by the {sites} sites. If the noise is "
+            "shared too, intervals are too narrow. Give a longer record, or accept that with "
+            "Options(noise='independent')."
+        )
+
+
+def warn_if_cancelling(design: Design, outcome: Outcome) -> None:
+    pair = cancelling(outcome.found.point, outcome.variation)
+    if pair is None:
+        return
+    names = {axes: name for name, axes in processes(design.coding.schema).items()}
+    first, second = (
+        f"{names[part.axes]!r} of {design.names[design.varying[part.covariate]]!r}"
+        if isinstance(part, Term)
+        else f"the mean effect of {design.names[part]!r}"
+        for part in pair
+    )
+    warn(
+        f"Two parts of the fit cancel each other: {first} and {second}. Each varies more than the "
+        "response does, so the data tell their sum and hardly either one. Centre the covariate, "
+        "or leave one of the two out of terms."
+    )

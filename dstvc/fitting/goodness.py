@@ -1,0 +1,46 @@
+"""How well a model fits: its likelihood and its deviance."""
+
+import numpy as np
+
+from dstvc.bases.points import Cloud
+from dstvc.fitting.stages import Outcome
+from dstvc.model.design import Design
+
+
+def goodness(
+    design: Design, outcome: Outcome, logdet: float, histogram: Cloud
+) -> tuple[float, float, float]:
+    """Return l less its constant, the deviance, and that of the model without covariates.
+
+    Sites' levels are integrated out of l. The deviances take no account of the sites' variances.
+    """
+    point, now, sites, sums = (
+        (outcome.field or outcome.found).point,
+        outcome.now,
+        outcome.sites,
+        outcome.sums,
+    )
+    penalty, of_levels, uneven = point.ridge @ point.estimate**2, 0.0, 0.0
+    if sites is not None and sums is not None:
+        logdet += np.log1p(sums.weight / sites.ridge).sum()
+        of_levels = sites.ridge * float(sites.level @ sites.level) if sites.has_levels else 0.0
+        uneven = 0.5 * float(sums.count @ np.log(sites.precision))
+    if design.family.linear:
+        deviance = point.residual - penalty
+        if sites is not None and sums is not None:
+            deviance = np.sum(sums.squares / sites.precision)
+        loglik = point.model.problem.loglik(logdet, point.residual) + uneven
+        return loglik, max(deviance, 0.0), outcome.variation
+
+    family, totals, dispersion = design.family, now.totals, now.request.dispersions[0]
+    y, weights = histogram.points[:, 0], histogram.counts
+    kernel = now.kernel() + now.promised(point.mean - now.point) + of_levels / 2
+    if "null" in totals:
+        null = totals["null"][0] + 0.5 * totals["null"][2] ** 2 / totals["null"][1]
+    else:
+        level = np.full_like(y, design.coding.level)
+        null = weights @ family.kernel(y, level, family.mean(level), dispersion)
+    saturated = weights @ family.saturated(y, dispersion)
+    laplace = design.layout.fixed * np.log(2 * np.pi) - penalty - of_levels - logdet
+    loglik = kernel + weights @ family.constant(y, dispersion) + 0.5 * laplace
+    return float(loglik), float(2 * (saturated - kernel)), float(2 * (saturated - null))

@@ -1,0 +1,72 @@
+"""A fit from its design on: the first sums, a guess, the stages, and the report."""
+
+from dstvc.bases.points import Cloud
+from dstvc.data.extent import Extent
+from dstvc.data.panel import Panel
+from dstvc.fitting import checks, stages
+from dstvc.fitting.adapt import adapted
+from dstvc.fitting.extent import extent_of
+from dstvc.fitting.iterate import Passes
+from dstvc.fitting.report import report
+from dstvc.model.design import Design
+from dstvc.passes.reader import Reader, Reading
+from dstvc.passes.sample import Quota
+from dstvc.passes.sums import Request
+from dstvc.passes.survey import Survey
+from dstvc.results.fit import Fit
+from dstvc.runtime.progress import Progress
+from dstvc.spec.options import Options, noise_kind
+from dstvc.spec.terms import Candidate
+
+
+def fit_panel(
+    panel: Panel,
+    survey: Survey,
+    design: Design,
+    candidates: list[Candidate],
+    options: Options,
+    progress: Progress,
+) -> Fit:
+    calibrates = noise_kind(options) != "independent"
+    design = adapted(design, candidates) if calibrates else design
+    reader = Reader(panel, design, survey.count, progress, (survey.sites, survey.times))
+    first = first_reading(reader, survey, sampled=calibrates)
+    passes = guessed(reader, first, survey.histogram, candidates, options)
+    return fitted(passes, candidates, options, survey.total("constant"), extent_of(panel, survey))
+
+
+def first_reading(reader: Reader, survey: Survey, *, sampled: bool) -> Reading:
+    """Sum the Gram matrix, and take a sample on the way if the noise is to be calibrated."""
+    design = reader.design
+    quota = Quota.of(design.coding, survey.sites, survey.times, survey.count) if sampled else None
+    dispersions = (design.family.shape or 1.0,)
+    return reader.start(Request(design, None, dispersions=dispersions, quota=quota))
+
+
+def guessed(
+    reader: Reader, first: Reading, histogram: Cloud, candidates: list[Candidate], options: Options
+) -> Passes:
+    """Check what the first sums show, and read on until they are fit to select on."""
+    design = reader.design
+    checks.check_collinear(design, first.problem.gram.fixed)
+    if design.family.linear:
+        checks.check_varies(design, first.problem)
+    centred = [design.names[k] for k in design.centred]
+    checks.warn_of_origins(design, [one for one in candidates if one[0] not in centred])
+    passes = Passes(reader, first, histogram)
+    passes.guess(design.rules(candidates, options, reader.observations))
+    return passes
+
+
+def fitted(
+    passes: Passes, candidates: list[Candidate], options: Options, constant: float, extent: Extent
+) -> Fit:
+    """Select, fit and report. `constant` is the part of l that only the weights and y decide."""
+    reader, design = passes.reader, passes.reader.design
+    rules = design.rules(candidates, options, reader.observations)
+    if noise_kind(options) == "independent" or reader.sample is None:
+        outcome = stages.independent(passes, rules)
+    else:
+        outcome = stages.calibrated(passes, rules, serial=options.noise == "serial")
+    with reader.progress.stage("Measuring uncertainty"):
+        return report(design, candidates, options, outcome, passes.histogram, constant, extent)

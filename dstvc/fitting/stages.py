@@ -1,0 +1,204 @@
+"""The stages of a fit, in which the model and what is known of its noise improve in turn."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dstvc.arrays import Vector
+from dstvc.bases.points import MOST_POINTS
+from dstvc.fitting.iterate import Passes, Solver
+from dstvc.fitting.serial import check_filter, filtered
+from dstvc.model.layout import SPACE, Term
+from dstvc.model.noise import Calibration, Sites
+from dstvc.noise.calibrate import Calibrator
+from dstvc.noise.sites import learn
+from dstvc.passes.reader import Reading
+from dstvc.passes.sites import SiteSums, stepped
+from dstvc.passes.sums import Request
+from dstvc.select.rivals import without_mimics
+from dstvc.select.search import Found, factored, moved, refit, reshaped, search
+from dstvc.select.selection import Rules
+
+_MOST_ROUNDS = 3
+_MOST_MEANS = 2**24  # sites × columns of X
+PINNED = 1e10  # times its own information, which holds a fixed effect where it is
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A fitted model, with the reading that it was solved on.
+
+    If there is a `field`, it has the intercept, fitted given the slopes of `found`.
+    `variation` is the working response's sum of squares about its mean. Where there are `sites`,
+    `sums` are theirs at the solution.
+    """
+
+    found: Found
+    now: Reading
+    converged: bool
+    variation: float
+    calibrator: Calibrator | None = None
+    field: Found | None = None
+    sites: Sites | None = None
+    sums: SiteSums | None = None
+    filter: float = 0.0
+
+    @property
+    def mean(self) -> Vector:
+        if self.field is None:
+            return self.found.point.mean
+        return np.asarray(_slopes(self.found) + self.field.point.mean)
+
+    def residuals(self) -> Vector:
+        """Return the sample's, standardised."""
+        assert self.calibrator is not None
+        request = replace(self.now.request, point=self.mean, sites=self.sites)
+        return self.calibrator.cells.standardised(request)
+
+
+def independent(passes: Passes, rules: Rules) -> Outcome:
+    """Return the fit under the paper's assumption: noise that is independent, and of one size."""
+    variation = _variation(passes.now)
+    found, converged = passes.settle(Solver(rules, passes.reader.progress))
+    return Outcome(_finished(found, passes), passes.now, converged, variation)
+
+
+def calibrated(passes: Passes, rules: Rules, *, serial: bool) -> Outcome:
+    """Return the fit that learns how large a score is by chance, and how the sites differ."""
+    reader, variation = passes.reader, _variation(passes.now)
+    if serial:
+        check_filter(reader)
+    rules = without_mimics(reader.design, passes.now.problem.gram, rules)
+    rounds = _Rounds(passes, rules)
+    found, converged = rounds.run()
+    rho = 0.0
+    if serial:
+        cells = rounds.calibrator.cells
+        weight, residual = cells.working(replace(passes.now.request, point=found.point.mean))
+        rho = rounds.calibrator.persistence(found.point, weight, residual)
+        other, rho = filtered(reader, cells, _slopes(found), rho)
+        differences = Passes(other, other.start(Request(other.design, None)), passes.histogram)
+        differences.guess(rules)
+        found, converged = _Rounds(differences, rules).run()
+    field = None
+    if serial or found.point.model.problem.calibrates(0):
+        field = rounds.described(found)
+    outcome = Outcome(found, passes.now, converged, variation, rounds.calibrator, field, filter=rho)
+    return _with_sites(outcome, passes)
+
+
+class _Rounds:
+    """Selection and calibration in turn."""
+
+    def __init__(self, passes: Passes, rules: Rules) -> None:
+        reader = passes.reader
+        assert reader.sample is not None
+        self._passes, self._rules, self._progress = passes, rules, reader.progress
+        self.calibrator = Calibrator.of(reader.design, reader.sample, rules)
+        # A slope that varies can fit dependent noise, so none does until φ is known.
+        own = tuple(term for term in rules.candidates if not term.covariate)
+        self._own = replace(rules, candidates=own, keep=rules.keep & set(own), whole_spectra=True)
+        neutral = Calibration.neutral(reader.design.layout.size)
+        found = passes.solve(Solver(self._own, self._progress, neutral))
+        with self._progress.stage("Refitting"):
+            self._first = refit(reshaped(found, self._own), self._own, rough=True)
+
+    def run(self) -> tuple[Found, bool]:
+        """Return the model, and whether its passes converged."""
+        passes, found = self._passes, self._first
+        complete = self._own.candidates == self._rules.candidates
+        calibration = self._calibrate(found, complete=complete)
+        if 0 in calibration.covariates:
+            found = self._refitted(found, calibration)
+            calibration = self._calibrate(found, complete=complete)
+        solver = self._solver(calibration, found)
+        found = passes.solve(solver)
+
+        sites = self._sites(found)
+        if sites is not None:
+            passes.reweigh(found.point.mean, sites)
+            found = self._refitted(found, calibration)
+
+        for _ in range(_MOST_ROUNDS):
+            terms, earlier = found.point.model.terms, calibration
+            calibration = self._calibrate(found)
+            if sites is not None:
+                solver = Solver(self._rules, self._progress, calibration, found)
+            elif calibration.covariates or earlier.covariates:
+                solver = self._solver(calibration, found)
+            found, converged = passes.settle(solver)
+            if found.point.model.terms == terms or not (converged and calibration.covariates):
+                break
+        return _finished(_under(found, calibration), passes), converged
+
+    def described(self, found: Found) -> Found:
+        """Return the intercept's terms, fitted at full strength to what the slopes leave."""
+        problem = self._passes.now.problem.less(_slopes(found))
+        border, slopes = problem.gram.border.copy(), np.arange(1, problem.layout.fixed)
+        border[slopes, slopes] *= PINNED
+        calibration = self._first.point.model.problem.calibration
+        problem = replace(
+            problem, gram=replace(problem.gram, border=border), calibration=calibration
+        )
+        with self._progress.stage("Describing the field"):
+            return _finished(search(problem, self._own, self._first), self._passes)
+
+    def _calibrate(self, found: Found, *, complete: bool = True) -> Calibration:
+        with self._progress.stage("Calibrating the noise"):
+            return self.calibrator.calibrate(self._passes.now, found.point, complete=complete)
+
+    def _refitted(self, found: Found, calibration: Calibration) -> Found:
+        with self._progress.stage("Refitting"):
+            found = _under(found, calibration, self._passes.now)
+            return refit(found, self._rules, rough=True)
+
+    def _solver(self, calibration: Calibration, found: Found) -> Solver:
+        """Where no term needs calibrating, selection starts afresh, as for independent noise."""
+        if calibration.covariates:
+            return Solver(self._rules, self._progress, calibration, found)
+        return Solver(self._rules, self._progress, replace(calibration, shapes={}))
+
+    def _sites(self, found: Found) -> Sites | None:
+        """Return the sites' levels and variances, if the intercept may vary over space at all."""
+        reader, point = self._passes.reader, found.point
+        if reader.clouds is None or Term(0, (SPACE,)) not in self._rules.candidates:
+            return None
+        points, columns = reader.clouds[0].points, reader.design.layout.fixed
+        if len(points) >= min(MOST_POINTS, reader.observations // 2 + 1, _MOST_MEANS // columns):
+            return None
+        alike, cells = Sites.alike(points, columns), self.calibrator.cells
+        request = replace(self._passes.now.request, point=point.mean, sites=alike)
+        return learn(alike, reader.by_site(request), point, cells, cells.standardised(request))
+
+
+def _under(found: Found, calibration: Calibration, now: Reading | None = None) -> Found:
+    """Return the model with its θ and shapes held, under another φ and perhaps another reading."""
+    problem = found.point.model.problem
+    calibration = replace(calibration, shapes=problem.layout.shapes)
+    return moved(found, replace(problem if now is None else now.problem, calibration=calibration))
+
+
+def _with_sites(outcome: Outcome, passes: Passes) -> Outcome:
+    now, mean = outcome.now, outcome.mean
+    sites, sums = now.sites_at(mean), now.sums
+    if sites is not None and passes.reader.design.family.linear:
+        sums = passes.reader.by_site(replace(now.request, point=mean, sites=sites))
+        before, sites = sites.level, stepped(sites, sums)
+        sums = sums.after(sites.level - before)
+    return replace(outcome, sites=sites, sums=sums)
+
+
+def _slopes(found: Found) -> Vector:
+    """Return the coefficients, with zeros for the intercept's."""
+    mean = found.point.mean
+    mean[0] = found.point.model.problem.layout.gamma(mean)[0] = 0
+    return mean
+
+
+def _variation(now: Reading) -> float:
+    problem = now.problem
+    return float(problem.total - problem.score[0] ** 2 / problem.gram.border[0, 0])
+
+
+def _finished(found: Found, passes: Passes) -> Found:
+    return factored(found, polish=passes.reader.design.family.linear)

@@ -1,0 +1,1 @@
+"""Learning the noise: sites' levels and variances, and how large a score is by chance."""

@@ -1,0 +1,177 @@
+"""A sample's rows beside a fitted model, with the residuals that it leaves of any response."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import csr_array, hstack
+
+from dstvc.arrays import Index, Matrix, Vector
+from dstvc.bases.frame import Frame
+from dstvc.data.tile import Tile
+from dstvc.linalg.krylov import solve_rows
+from dstvc.model.design import Design
+from dstvc.model.noise import at_sites
+from dstvc.passes.reader import Reading
+from dstvc.passes.sums import Request, working
+from dstvc.reml.whole import Solved
+
+_NUMBERS = 2**22  # in a piece of X
+_SOLVED = 1e-5  # the error that a solve may leave, in the residuals' variance for each column
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The columns at the rows: `varying` has those of X that have a Γ.
+
+    `constant` has the others, measured from `Design.origin`, so that a category's are sparse.
+    """
+
+    design: Design
+    tile: Tile
+    frame: Frame
+    varying: Matrix
+    constant: csr_array
+
+    @classmethod
+    def of(cls, design: Design, tile: Tile) -> "Cells":
+        assert tile.cells is not None
+        varying, constant, step = [], [], max(1, _NUMBERS // design.layout.fixed)
+        for start in range(0, tile.shape[0], step):
+            rows = slice(start, start + step)
+            values = {name: array[rows] for name, array in tile.values.items()}
+            cells = tile.cells[0][rows], tile.cells[1][rows]
+            piece = Tile(tile.sites, tile.times, cells, values, tile.levels)
+            x = design.coding.matrix(piece, np.ones(piece.shape, bool))
+            shifted = x[design.constant] - design.origin[design.constant, None]
+            varying.append(x[list(design.varying)])
+            constant.append(csr_array(shifted * (np.abs(shifted) > 1e-9)))
+        bases = design.bases
+        frame = Frame(bases.at_sites(tile.sites), bases.at_times(tile.times), tile.cells)
+        return cls(design, tile, frame, np.hstack(varying), hstack(constant, "csr"))
+
+    @property
+    def site(self) -> Index:
+        assert self.tile.cells is not None
+        return self.tile.cells[0]
+
+    @property
+    def time(self) -> Index:
+        assert self.tile.cells is not None
+        return self.tile.cells[1]
+
+    @cached_property
+    def starts(self) -> Index:
+        """Where each site's rows begin, and then their number."""
+        return np.searchsorted(self.site, np.arange(len(self.tile.sites) + 1))
+
+    @cached_property
+    def step(self) -> Index:
+        """Each row's place in the order of time, which a linear axis decides before a cycle."""
+        axes = self.design.coding.schema.axes
+        keys = [self.tile.times[:, q] for q in np.argsort([not axis.period for axis in axes])]
+        return np.argsort(np.lexsort(keys))[self.time] if axes else self.time
+
+    def by_site(self, values: Matrix) -> Matrix:
+        """Return each site's sum, for each row of values."""
+        return np.add.reduceat(values, self.starts[:-1], axis=-1)
+
+    def persistence(self, values: Vector) -> float:
+        """Return the correlation of each row's value with that of its site's next, or else 0."""
+        order = np.lexsort((self.step, self.site))
+        ordered, within = values[order], np.diff(self.site[order]) == 0
+        before, after = ordered[:-1][within], ordered[1:][within]
+        size = np.sqrt((before @ before) * (after @ after))
+        return float(np.clip(before @ after / max(size, 1e-300), 0, 1 - 1e-6))
+
+    def column(self, k: int) -> Vector:
+        """Return a column of X."""
+        design = self.design
+        if k in design.varying:
+            return np.asarray(self.varying[design.varying.index(k)])
+        row = self.constant[[np.searchsorted(design.constant, k)]].toarray()[0]
+        return np.asarray(row + design.origin[k])
+
+    def fitted(self, coefficients: Vector) -> Vector:
+        design = self.design
+        fixed, gamma = coefficients[design.constant], design.centred_gamma(coefficients)
+        total = fixed @ self.constant + fixed @ design.origin[design.constant]
+        for x, one in zip(self.varying, gamma, strict=True):
+            rows, slots = _used(one != 0)
+            total = total + x * self.frame.part(rows, slots).field(one[None, :rows, slots])[0]
+        return np.asarray(total)
+
+    def working(self, request: Request) -> tuple[Vector, Vector]:
+        """Return the working weights and residuals at the request's point."""
+        tile, count = self.tile, len(self.site)
+        known = None if request.sites is None else request.sites.find(tile.sites)
+        eta = None if request.point is None else self.fitted(request.point)
+        given, weighted, _ = working(tile, np.ones(count, bool), eta, request, known)
+        weight = np.ones(count) if given is None else np.maximum(given, 1e-300)
+        return weight, weighted / weight
+
+    def standardised(self, request: Request) -> Vector:
+        """Return the residuals times the root of their weight, less each site's mean."""
+        weight, residual = self.working(request)
+        means = self.by_site(weight * residual) / self.by_site(weight)
+        repeated = np.diff(self.starts) > 1
+        return np.asarray(np.sqrt(weight) * (residual - (means * repeated)[self.site]))
+
+    def scores(self, weighted: Matrix, columns: Index) -> Matrix:
+        """Return [X Z]' times each row, for some columns that begin with all of X."""
+        design, layout = self.design, self.design.layout
+        found, active = np.zeros((len(weighted), layout.size)), np.zeros(layout.size, bool)
+        active[columns] = True
+        found[:, design.constant] = weighted @ self.constant.T
+        found[:, design.constant] += np.outer(weighted.sum(axis=1), design.origin[design.constant])
+        found[:, list(design.varying)] = weighted @ self.varying.T
+        for p, x in enumerate(design.mixing @ self.varying):
+            rows, slots = _used(layout.gamma(active)[p])
+            frame = self.frame.part(rows, slots)
+            for result, values in zip(found, weighted, strict=True):
+                layout.gamma(result)[p][:rows, slots] = frame.project((x * values)[None])[0]
+        return found[:, columns]
+
+
+def _used(entries: Matrix) -> tuple[int, Index]:
+    """Return how many rows of a Γ hold the entries, and which slots. The constant always counts."""
+    rows = 1 + int(np.flatnonzero(entries.any(axis=1)).max(initial=0))
+    return rows, np.union1d(0, np.flatnonzero(entries.any(axis=0)))
+
+
+def residuals(
+    cells: Cells, now: Reading, point: Solved, random: np.random.Generator, draws: int
+) -> tuple[Vector, Matrix]:
+    """Return the working weights, and working residuals: those of y, and then of draws.
+
+    The draws are from the working model, and are fitted as y is. So they show what the fit itself
+    does to noise that is independent. `now` and `point` must be for these rows alone.
+    """
+    tile, sites, count = cells.tile, now.request.sites, len(cells.site)
+    weight, residual = cells.working(now.request)
+    sd = np.sqrt(point.variance)
+    noise = sd * random.standard_normal((1 + draws, count)) / np.sqrt(weight)
+    noise[0] = residual - cells.fitted(point.mean - now.point)
+    prior = sd * random.standard_normal((1 + draws, len(point.scale))) * point.ridge
+    prior[0] = point.estimate * point.ridge
+    pull, error = np.zeros((2, 1 + draws, len(tile.sites)))
+    if sites is not None and sites.has_levels:
+        pull = sd * np.sqrt(sites.ridge) * random.standard_normal(pull.shape)
+        pull[0] = sites.ridge * at_sites(sites.level, sites.find(tile.sites), 0)
+        error = 1 / (cells.by_site(weight) + sites.ridge)
+
+    def levelled(values: Matrix) -> Matrix:
+        return np.asarray(values - (error * (cells.by_site(weight * values) - pull))[:, cells.site])
+
+    columns, step = point.model.columns, np.zeros(len(now.point))
+    left = np.inf
+    # Where the model takes nearly all of the noise, what it leaves needs a second, finer solve.
+    while (size := np.mean(weight * levelled(noise)[-1] ** 2)) < left / 10:
+        targets = point.scale * cells.scores(weight * levelled(noise), columns) - prior
+        tolerance, left = np.full(1 + draws, _SOLVED * len(columns) * size), size
+        steps = solve_rows(point.times, point.precondition, targets, lambda _, t=tolerance: t)  # type: ignore[misc]
+        prior += steps * point.ridge
+        for values, one in zip(noise, steps, strict=True):
+            step[columns] = point.scale * one
+            values -= cells.fitted(step)
+    return weight, levelled(noise)

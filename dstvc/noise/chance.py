@@ -1,0 +1,145 @@
+"""φ for one covariate: what its placebos score on the real residuals, over that on drawn ones."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import digamma
+
+from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.noise.cells import Cells
+from dstvc.noise.groups import Groups
+from dstvc.noise.placebos import COUNT
+
+_NUMBERS = 2**21  # in a temporary array
+_SPREADS = 0.03 * 3.0 ** np.arange(6)  # prior variances of log φ
+_EVIDENCE = 10.0  # twice the log of a likelihood ratio that chance passes once in a thousand
+_OCTAVES = 4.0  # over which log φ stays alike
+_MATTERS = 0.25  # in log φ, which is an eighth of a standard error
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """Weighted residuals, ready to be scored: `timed` is row × (residual, slot)."""
+
+    cells: Cells
+    groups: Groups
+    weighted: Matrix
+    timed: Matrix
+    spatial: Matrix
+
+    @classmethod
+    def of(cls, cells: Cells, groups: Groups, weighted: Matrix) -> "Scorer":
+        weighted = weighted / np.abs(weighted).max()
+        times = cells.frame.times[:, groups.slots].astype(np.float32)[cells.time]
+        timed = weighted.T.astype(np.float32)[:, :, None] * times[:, None]
+        spatial = cells.frame.sites[:, groups.rows].T.astype(np.float32)
+        return cls(cells, groups, weighted, timed.reshape(len(times), -1), spatial)
+
+    def log_inflation(
+        self, placebos: Matrix, uneven: float = 0.0, gained: Matrix | None = None
+    ) -> tuple[Matrix, Matrix]:
+        """Return log φ by octave × band, and its variance.
+
+        All sites have `gained` times the information of the sample's. The part of φ that lies
+        between sites grows with that, and the part within them does not.
+        """
+        squares = self._squares(placebos, own=gained is not None)
+        sizes = self.groups.pooled(np.ones((len(self.groups.rows), len(self.groups.slots))))
+        log, variance = log_ratio(squares[0], sizes)
+        if gained is None:
+            return smoothed(log + uneven, variance)
+        within, doubt = log_ratio(squares[1], sizes)
+        between, variance = smoothed(log - within, variance)
+        within, doubt = smoothed(within + uneven, doubt)
+        factor = np.exp(between) + np.maximum(np.expm1(between), 0) * (gained - 1)
+        return within + np.log(factor), np.maximum(variance, doubt)
+
+    def of_the_mean(self, block: Index) -> tuple[Matrix, Matrix]:
+        """Return the same for the intercept's constant, from its score in each neighbourhood."""
+        squares = np.array([np.sum(np.bincount(block, row) ** 2) for row in self.weighted])
+        sizes = np.full((1, 1), len(np.unique(block)) / COUNT)
+        log, doubt = smoothed(*log_ratio(squares[:, None, None], sizes))
+        return np.maximum(log, 0), doubt * (log > 0)
+
+    def unevenness(self, x: Vector, placebos: Matrix) -> float:
+        """Return the log of how much larger the noise is where x is large than where placebos are.
+
+        A shift parts the two, as when both have a season.
+        """
+        usual, squares = np.einsum("ij,ij->i", placebos, placebos), self.weighted**2
+        ratios = squares @ x**2 / np.maximum(squares @ usual, 1e-300)
+        return float(np.log(ratios[0] / ratios[1:].mean())) if ratios.all() else 0.0
+
+    def restlessness(self, moment: Index) -> Vector:
+        """Return how much more than a draw's each octave's residual moves from moment to moment."""
+        squares = []
+        for values in self.weighted:
+            maps = csr_array((values.astype(np.float32), (moment, self.cells.site)))
+            squares.append(np.square(np.diff(maps @ self.spatial.T, axis=0)).sum(axis=0))
+        octave = self.groups.octave[self.groups.rows]
+        real, drawn = np.bincount(octave, squares[0]), np.bincount(octave, np.mean(squares[1:], 0))
+        return np.asarray(real / np.maximum(drawn, 1e-300))
+
+    def _squares(self, placebos: Matrix, *, own: bool) -> Array:
+        """Return the placebos' squared scores by residual × octave × band.
+
+        With `own`, a second such table leaves out the products of different sites.
+        """
+        starts, width = self.cells.starts, self.timed.shape[1]
+        counts, sums = np.diff(starts), np.zeros((1 + own, len(self.spatial), COUNT * width))
+        for count in np.unique(counts):
+            alike = np.flatnonzero(counts == count)
+            pieces = 1 + len(alike) * (count + COUNT) * width // _NUMBERS
+            for sites in np.array_split(alike, min(pieces, len(alike))):
+                rows = starts[sites, None] + np.arange(count)
+                by_site = (placebos[rows].swapaxes(1, 2) @ self.timed[rows]).reshape(len(sites), -1)
+                sums[0] += self.spatial[:, sites] @ by_site
+                if own:
+                    sums[1] += self.spatial[:, sites] ** 2 @ by_site**2
+        sums[0] **= 2
+        squares = sums.reshape(*sums.shape[:2], COUNT, len(self.weighted), -1).sum(axis=2)
+        return self.groups.pooled(squares.swapaxes(1, 2))
+
+
+def log_ratio(squares: Array, sizes: Matrix) -> tuple[Matrix, Matrix]:
+    """Return the log of the real residuals' squares over the drawn ones', and its variance.
+
+    Each group has `sizes` columns. Shifts of a smooth covariate repeat each other. The draws'
+    scatter shows by how much.
+    """
+    squares = squares + 1e-10 * squares.max() + 1e-300
+    real, drawn = squares[0], squares[1:]
+    freedom = COUNT * sizes
+    scatter = np.var(drawn / drawn.mean(axis=0), axis=0, ddof=1) * freedom / 2
+    freedom = np.maximum(freedom / np.maximum(scatter.mean(axis=0), 1), 1)
+
+    def bias(count: Matrix) -> Matrix:
+        return np.asarray(digamma(count / 2) - np.log(count / 2))
+
+    log = np.log(real / drawn.mean(axis=0)) - bias(freedom) + bias(freedom * len(drawn))
+    return log, 2 / freedom * (1 + 1 / len(drawn))
+
+
+def smoothed(log: Matrix, variance: Matrix) -> tuple[Matrix, Matrix]:
+    """Return the posterior mean and variance of log φ, which neighbouring groups share in part.
+
+    Both are zero unless the groups together depart from zero, clearly and by enough to matter.
+    """
+    octave, band = (keys.ravel() for keys in np.indices(log.shape))
+    near = np.exp(-np.abs(octave - octave[:, None]) / _OCTAVES)
+    kernel = (1 + near * (1 + (band == band[:, None])) / 2) / 2
+    values, noise = log.ravel(), np.diag(variance.ravel())
+
+    def deviance(spread: float) -> float:
+        covariance = spread * kernel + noise
+        return float(
+            np.linalg.slogdet(covariance)[1] + values @ np.linalg.solve(covariance, values)
+        )
+
+    spread = min(_SPREADS, key=deviance)
+    weights = np.linalg.solve(spread * kernel + noise, spread * kernel).T
+    mean = weights @ values
+    if deviance(0) - deviance(spread) < _EVIDENCE or np.abs(mean).max() < _MATTERS:
+        return np.zeros_like(log), np.zeros_like(log)
+    return mean.reshape(log.shape), (weights @ noise).diagonal().reshape(log.shape)

@@ -1,0 +1,79 @@
+"""How much the data say of a slope's columns, once the intercept's terms have had their share.
+
+Selection conditions on the intercept's head alone. Its tail can take most of what is left of a
+smooth covariate, so random combinations of each group's columns measure the rest.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.linalg.krylov import solve_rows
+from dstvc.model.layout import Prior
+from dstvc.noise.groups import Groups
+from dstvc.reml.likelihood import factor, forward
+from dstvc.reml.whole import Solved, Whole
+from dstvc.select.head import Head
+from dstvc.select.search import SEARCH_COLUMNS
+
+_ERROR = 0.04  # the share by which a solve may miss the information
+_LEAST = 1e-9  # of a column's own sum of squares, below which rounding decides
+
+
+def information(point: Solved, head: Head, groups: Groups, random: np.random.Generator) -> Array:
+    """Return a column's information given all the intercept's terms, and given their head.
+
+    Each is by varying covariate × octave × axis, and NaN where no candidate has a column.
+    """
+    problem, layout = point.model.problem, head.layout
+    shape = layout.varying, groups.octave[-1] + 1, 1 + len(layout.bases.time)
+    tables = np.full((2, *shape), np.nan)
+    slopes = [head.columns(term) for term in head.positions if term.covariate]
+    if not slopes:
+        return tables
+    columns = np.concatenate(slopes)
+    covariates, rows, slots = layout.locate(columns)
+    keys = np.ravel_multi_index((covariates, groups.octave[rows], groups.axis[slots]), shape)
+    keys, member, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+
+    own = {term: theta for term, theta in point.prior.thetas.items() if not term.covariate}
+    prior = Prior(own, point.model.positive)
+    model = Whole.of(replace(problem, score=0 * problem.score), prior, SEARCH_COLUMNS)
+    alone = model.at(prior)
+    probes = np.zeros((len(keys), len(model.columns) + len(columns)))
+    probes[member, len(model.columns) + np.arange(len(columns))] = random.choice(
+        [-1.0, 1.0], len(columns)
+    )
+    images = problem.gram.product(np.concatenate([model.columns, columns]))(probes)
+    squares = np.einsum("ij,ij->i", probes, images)
+    targets = alone.scale * images[:, : len(model.columns)]
+
+    def left(taken: Vector) -> Vector:
+        return np.asarray(np.maximum(squares - taken, _LEAST * np.abs(squares) + 1e-300))
+
+    solutions = solve_rows(alone.times, alone.precondition, targets, lambda at: _ERROR * left(at))
+    parts = [np.arange(layout.fixed), *map(head.columns, model.terms)]
+    parts = [part[np.isin(part, model.columns)] for part in parts]
+    taken = _taken(alone, parts, targets)
+    whole = np.maximum(np.einsum("ij,ij->i", targets, solutions), taken)
+    tables.reshape(2, -1)[:, keys] = np.array([left(whole), left(taken)]) / sizes
+    return tables
+
+
+def _taken(point: Solved, parts: list[Index], targets: Matrix) -> Vector:
+    """Return target' H⁻¹ target for the model that has only some of the point's columns."""
+    columns = point.model.columns
+    order = np.argsort(columns)
+    place = order[np.searchsorted(columns[order], np.concatenate(parts))]
+    lower = factor(point.model.problem.gram.dense(parts), point.scale[place], point.ridge[place])
+    return np.asarray(np.sum(forward(lower, targets[:, place].T) ** 2, axis=0))
+
+
+def filled(table: Array) -> Array:
+    """Return ratios by covariate × octave × axis, each gap filled from a broader octave, or 1."""
+    table = table.copy()
+    for octave in range(1, table.shape[1]):
+        gaps = np.isnan(table[:, octave])
+        table[:, octave][gaps] = table[:, octave - 1][gaps]
+    return np.nan_to_num(table, nan=1.0)

@@ -1,0 +1,162 @@
+"""Placebos: covariates like a real one, which cannot have had a hand in the response.
+
+What moves in time is shifted, by the same step at all sites. That keeps its dependence in space and
+time. What has no time to be shifted in gets a random sign for each neighbourhood, as in the wild
+cluster bootstrap.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
+
+from dstvc.arrays import Index, Mask, Matrix, Vector, single
+from dstvc.bases.points import even_sample
+from dstvc.noise.cells import Cells
+
+COUNT = 32
+LONG_ENOUGH = 8  # times in a record that can be shifted
+_NEAREST = 0.1  # the least shift, as a share of the record
+_LASTING = 0.25  # the share of a variance that a parabola explains, beyond chance
+_SWEEPS = 4
+_FILLS = 10
+_NEIGHBOURS = 4
+_SITES_TO_A_VECTOR = 4  # neighbourhoods, which the spatial basis cannot see into
+
+
+@dataclass(frozen=True)
+class Records:
+    """Each row's place in a grid: by `moment` among all rows, and by `period` within its site.
+
+    `block` is its neighbourhood. A sparse panel has periods of several moments, and a short one
+    has none.
+    """
+
+    site: Index
+    moment: Index
+    period: Index | None
+    block: Index
+    neighbours: Index  # of each site
+
+    @classmethod
+    def of(cls, cells: Cells) -> "Records":
+        points, step, rows = cells.tile.sites, cells.step, len(cells.site)
+        steps, each = int(step.max()) + 1, rows / len(points)
+        linear = any(not axis.period for axis in cells.design.coding.schema.axes)
+        moment = _binned(
+            step, min(steps, max(rows // LONG_ENOUGH, 1)) if rows < 2 * steps else steps
+        )
+        period = None
+        if linear and min(each, steps) >= LONG_ENOUGH:
+            period = _binned(step, steps if steps <= 4 * each else int(each))
+        vectors = max(cells.design.bases.space.rank, 100)
+        middles = points[even_sample(points, _SITES_TO_A_VECTOR * vectors)]
+        block = KDTree(middles).query(points)[1][cells.site]
+        ranks = np.minimum(np.arange(_NEIGHBOURS) + 2, len(points))
+        return cls(cells.site, moment, period, block, KDTree(points).query(points, ranks)[1])
+
+
+def _binned(step: Index, count: int) -> Index:
+    return np.asarray(step * count // (int(step.max()) + 1))
+
+
+@dataclass(frozen=True)
+class Parts:
+    """A covariate as what all sites share at each moment, each site's own course, and the rest.
+
+    The rest is each site's mean, and whatever differs within a period. `moving` is x less the
+    sites' means.
+    """
+
+    records: Records
+    shared: Vector
+    course: Vector | None  # site × period
+    rest: Vector
+    moving: Vector
+    weight: Vector
+
+    @classmethod
+    def of(cls, x: Vector, weight: Vector, records: Records) -> "Parts":
+        def means(groups: Index, values: Vector, size: int = 0) -> Vector:
+            total = np.bincount(groups, weight, size)
+            return np.asarray(
+                np.bincount(groups, weight * values, size) / np.maximum(total, 1e-300)
+            )
+
+        site, moment = records.site, records.moment
+        x = x - np.average(x, weights=weight)
+        shared = means(moment, x)
+        for _ in range(_SWEEPS if records.period is not None else 0):
+            shared = means(moment, x - means(site, x - shared[moment])[site])
+        rest, moving = x - shared[moment], x - means(site, x)[site]
+        if records.period is None:
+            return cls(records, shared, None, rest, moving, weight)
+        shape = int(site.max()) + 1, int(records.period.max()) + 1
+        cell = site * shape[1] + records.period
+        course = means(cell, rest - means(site, rest)[site], shape[0] * shape[1])
+        gaps = np.bincount(cell, minlength=len(course)).reshape(shape) == 0
+        filled = _filled(course.reshape(shape), gaps, records.neighbours)
+        return cls(records, shared, filled, rest - course[cell], moving, weight)
+
+    @property
+    def lasts(self) -> bool:
+        """Whether much of what moves is a drift over the whole record.
+
+        No shift gives an independent copy of that, and noise that drifts would go unseen.
+        """
+        records = self.records
+        if self.course is None:
+            return False
+        place = 2 * records.moment / records.moment.max() - 1
+        count, slow = np.bincount(records.site), 0.0
+        for curve in place, place**2:
+            curve = curve - (np.bincount(records.site, curve) / count)[records.site]
+            sums = np.bincount(records.site, curve * self.moving)
+            slow += np.sum(sums**2 / np.maximum(np.bincount(records.site, curve**2), 1e-300))
+        by_chance = 2 * len(count) / len(place)
+        return bool(slow > (by_chance + _LASTING) * (self.moving @ self.moving))
+
+    def unshifted(self, x: Vector) -> "Parts":
+        """Return parts whose placebos only change the signs of x."""
+        return replace(self, shared=0 * self.shared, course=None, rest=x)
+
+    def placebos(self, random: np.random.Generator) -> Matrix:
+        """Return them as row × placebo, in float32."""
+        records = self.records
+        shares = np.linspace(_NEAREST, 1 - _NEAREST, COUNT)
+        signs = random.choice(np.array([-1, 1], np.float32), (int(records.block.max()) + 1, COUNT))
+        values = signs[records.block]
+        values *= single(self.rest)[:, None]
+        values += single(self.shared)[_shifted(len(self.shared), shares)][records.moment]
+        if self.course is not None:
+            shifted = single(self.course)[:, _shifted(self.course.shape[1], shares)]
+            values += shifted[records.site, records.period]
+            # A slope that the model lacks at a site must not pass for chance.
+            weighted = self.weight * self.moving
+            size = np.bincount(records.site, weighted * self.moving)
+            weighted /= (size + 1e-9 * size.mean() + 1e-300)[records.site]
+            slopes = (
+                csr_array((single(weighted), (records.site, np.arange(len(weighted))))) @ values
+            )
+            values -= slopes[records.site] * single(self.moving)[:, None]
+        return np.asarray(values)
+
+
+def _filled(values: Matrix, gaps: Mask, neighbours: Index) -> Matrix:
+    """Return site × period values whose gaps follow their neighbours in space and time.
+
+    A shift moves gaps onto observed cells, and sharp holes would make a smooth covariate rough.
+    """
+    values, (site, period) = values.copy(), np.nonzero(gaps)
+    before, after = np.maximum(period - 1, 0), np.minimum(period + 1, gaps.shape[1] - 1)
+    for _ in range(_FILLS):
+        around = values[neighbours[site], period[:, None]].mean(axis=1)
+        values[site, period] = (2 * around + values[site, before] + values[site, after]) / 4
+    return values
+
+
+def _shifted(count: int, shares: Vector) -> Index:
+    """Return where each of so many places takes its value from, as place × shift."""
+    steps = np.clip(np.rint(shares * count), 1, max(count - 1, 1)).astype(np.intp)
+    return np.asarray((np.arange(count)[:, None] - steps) % count)

@@ -1,0 +1,165 @@
+"""A fixed sample of the observations, from which the driver learns the noise.
+
+It holds whole records of some sites, or long windows of them. Coordinates and values decide who
+is in it, so it does not depend on chunks. A small panel is its own sample.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dstvc.arrays import Mask, Matrix, Vector
+from dstvc.bases.points import Cloud, distinct
+from dstvc.data.coding import Coding
+from dstvc.data.tile import Tile
+from dstvc.hashing import hashed
+
+MOST_CELLS = 2**20
+_MOST_NUMBERS = 2**23
+_MOST_SCATTERED = 2**16  # cells that fill little of sites × times cost far more each
+_FILL = 1 / 24
+_MOST_POINTS = 2**15  # sites, and twice as many times: the bases are held at each
+_LEAST_POINTS = 64  # sites, and times in a window
+_WINDOWS = 4
+
+
+@dataclass(frozen=True)
+class Quota:
+    """The shares of the sites and of the rows to keep, and the windows on one time axis."""
+
+    sites: float = 1.0
+    rows: float = 1.0
+    axis: int = 0
+    windows: Vector | None = None  # their edges, in order
+
+    @classmethod
+    def of(cls, coding: Coding, sites: Cloud, times: Cloud, observations: int) -> "Quota":
+        most = min(MOST_CELLS, _MOST_NUMBERS // len(coding.schema.variables))
+        if observations < _FILL * len(sites) * len(times):
+            most = min(most, _MOST_SCATTERED)
+        by_site = max(most / observations, _LEAST_POINTS / len(sites))
+        by_site = min(by_site, _MOST_POINTS / max(len(sites), observations / len(times) / 8), 1)
+        if len(sites) <= _MOST_POINTS and observations <= most:
+            by_site = 1
+        left = min(most / (by_site * observations), 1)
+        if observations * by_site > most or most > _MOST_SCATTERED:
+            left = min(left, 2 * _MOST_POINTS / len(times))
+        linear = [q for q, axis in enumerate(coding.schema.axes) if not axis.period]
+        if left > 0.99:
+            return cls(by_site)
+        if linear:
+            steps = np.unique(times.points[:, linear[0]])
+            if left * len(steps) >= _WINDOWS * _LEAST_POINTS:
+                starts = np.linspace(0, 1 - left / _WINDOWS, _WINDOWS)
+                edges = np.column_stack([starts, starts + left / _WINDOWS]).ravel()
+                return cls(by_site, 1, linear[0], np.quantile(steps, np.minimum(edges, 1)))
+        return cls(by_site, left)
+
+    def takes(self, tile: Tile) -> Mask:
+        """Return the cells whose site and time are in the sample."""
+        taken = tile.by_site(_uniform(tile.sites) < self.sites)
+        if self.windows is not None:
+            inside = np.searchsorted(self.windows, tile.times[:, self.axis], "right") % 2 == 1
+            taken = taken & tile.by_time(inside)
+        return np.broadcast_to(taken, tile.shape)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows in the order of their sites and times, with the shares of both that were kept."""
+
+    tile: Tile
+    sites: float
+    rows: float
+
+    def __len__(self) -> int:
+        return self.tile.shape[0]
+
+    @classmethod
+    def of(cls, tile: Tile, coding: Coding, quota: Quota) -> "Sample":
+        cells = np.flatnonzero(quota.takes(tile) & tile.complete(coding.schema))
+        site, time = tile.locate(cells)
+        where = (site, time) if tile.cells is None else cells
+        values = {
+            name: np.broadcast_to(array, tile.shape)[where].astype(float)
+            for name, array in tile.values.items()
+        }
+        for name, levels in coding.levels.items():
+            # A level that the model lacks is refused by the sums.
+            known = {level: code for code, level in enumerate(levels)}
+            recode = np.array([known.get(level, 0) for level in tile.levels[name]], float)
+            values[name] = recode[values[name].astype(np.intp)]
+        coded = {name: list(given) for name, given in coding.levels.items()}
+        rows = Tile(tile.sites, tile.times, (site, time), values, coded)
+        return cls._ordered([rows], quota.sites, quota.rows)
+
+    @classmethod
+    def merged(cls, parts: list["Sample"]) -> "Sample":
+        sites, rows = min(part.sites for part in parts), min(part.rows for part in parts)
+        return cls._ordered([part.tile for part in parts], sites, rows)
+
+    def bounded(self) -> "Sample":
+        """Return the sample thinned, if adding parts has made it twice as large as one may be."""
+        sites, rows = len(self.tile.sites), len(self)
+        scattered = rows < _FILL * sites * len(self.tile.times)
+        most = _MOST_SCATTERED if scattered else MOST_CELLS
+        if rows <= 2 * most and sites <= 2 * _MOST_POINTS:
+            return self
+        half = {"sites": self.sites / 2} if sites > 2 * _LEAST_POINTS else {"rows": self.rows / 2}
+        return self.merged([replace(self, **half)]).bounded()  # type: ignore[arg-type]
+
+    @cached_property
+    def compact(self) -> Tile:
+        """The rows as a grid with gaps, which is quicker to sum, if they fill one."""
+        tile = self.tile
+        assert tile.cells is not None
+        shape = len(tile.sites), len(tile.times)
+        repeats = (np.diff(tile.cells[0] * shape[1] + tile.cells[1]) == 0).any()
+        if repeats or 4 * len(self) < shape[0] * shape[1]:
+            return tile
+        values = {
+            name: np.full(shape, -1 if name in tile.levels else np.nan) for name in tile.values
+        }
+        for name, grid in values.items():
+            grid[tile.cells] = tile.values[name]
+        return replace(tile, cells=None, values=values)
+
+    def clouds(self, weights: str | None) -> tuple[Cloud, Cloud]:
+        """Return the sites and the times, with the weight at each."""
+        tile = self.tile
+        assert tile.cells is not None
+        weight = np.ones(len(self)) if weights is None else tile.values[weights]
+        site, time = (np.bincount(cells, weight) for cells in tile.cells)
+        return Cloud(tile.sites, site), Cloud(tile.times, time)
+
+    @classmethod
+    def _ordered(cls, tiles: list[Tile], sites: float, rows: float) -> "Sample":
+        names, levels = sorted(tiles[0].values), tiles[0].levels
+        values = np.hstack([[tile.values[name] for name in names] for tile in tiles]).astype(float)
+        sides = []
+        for side, points in enumerate([[t.sites for t in tiles], [t.times for t in tiles]]):
+            offsets = np.cumsum([0, *map(len, points)])
+            unique, position = distinct(np.nan_to_num(np.concatenate(points)) + 0.0)
+            cells = [t.cells[side] + a for t, a in zip(tiles, offsets, strict=False) if t.cells]
+            sides.append((unique, position[np.concatenate(cells)]))
+        (places, site), (moments, time) = sides
+        key = _uniform(values.T)
+        kept = np.flatnonzero((_uniform(places) < sites)[site])
+        if rows < 1:
+            spot = np.column_stack([key, _uniform(places)[site], _uniform(moments)[time]])
+            kept = kept[_uniform(spot[kept]) < rows]
+        kept = kept[np.lexsort((key[kept], site[kept] * len(moments) + time[kept]))]
+        used_sites, site = np.unique(site[kept], return_inverse=True)
+        used_times, time = np.unique(time[kept], return_inverse=True)
+        columns = {
+            name: column[kept].astype(np.intp if name in levels else float)
+            for name, column in zip(names, values, strict=True)
+        }
+        tile = Tile(places[used_sites], moments[used_times], (site, time), columns, levels)
+        return cls(tile, sites, rows)
+
+
+def _uniform(points: Matrix) -> Vector:
+    """Return a number in [0, 1) for each row, which looks random."""
+    return hashed(points) / 2.0**53

@@ -1,0 +1,68 @@
+"""Terms that the data cannot tell apart."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dstvc.bases.moran import TIE
+from dstvc.linalg.gram import Gram
+from dstvc.model.design import Design
+from dstvc.model.layout import Term
+from dstvc.reml.whole import Solved
+from dstvc.select.selection import Rules
+
+_DRAWN = 0.9  # the share of a variance that one thing explains of another that it mimics
+
+
+def without_mimics(design: Design, gram: Gram, rules: Rules) -> Rules:
+    """Return the rules without the candidates that only repeat a term of the intercept.
+
+    If a covariate is itself a broad pattern along an axis, as a trend is along time, then so is
+    its product with any process of that axis. The intercept's same process is the simpler term.
+    """
+    if rules.penalty is None:
+        return rules
+    axes = {axis for term in rules.candidates if term.covariate for axis in term.axes}
+    drawn = {axis: _drawn(design, gram, axis) for axis in axes}
+
+    def mimics(term: Term) -> bool:
+        rival = term.covariate and Term(0, term.axes) in rules.candidates
+        k = design.varying[term.covariate]
+        return bool(rival) and any(drawn[axis][k] > _DRAWN for axis in term.axes)
+
+    kept = (term for term in rules.candidates if term in rules.keep or not mimics(term))
+    return replace(rules, candidates=tuple(kept))
+
+
+def _drawn(design: Design, gram: Gram, axis: int) -> list[float]:
+    """Return the share of each column of X that the broad vectors of an axis explain."""
+    layout, weight, sums = design.layout, gram.border[0, 0], gram.border[0]
+    columns = layout.columns(Term(0, (axis,)))[layout.basis(axis).eigenvalues > TIE]
+    inner = gram.block(columns, columns) - np.outer(sums[columns], sums[columns]) / weight
+    cross = gram.border[:, columns] - np.outer(sums[: layout.fixed], sums[columns]) / weight
+    explained = np.einsum("kj,jk->k", cross, np.linalg.lstsq(inner, cross.T, rcond=1e-8)[0])
+    total = gram.fixed.diagonal() - sums[: layout.fixed] ** 2 / weight
+    return list(explained / np.maximum(total, 1e-300))
+
+
+def cancelling(point: Solved, total: float) -> tuple[Term | int, Term] | None:
+    """Return two parts of the fit that each exceed the response's sum of squares, and cancel.
+
+    A number stands for the constant part of that column of X.
+    """
+    model = point.model
+    gram = model.problem.gram.plain or model.problem.gram
+    fixed = np.flatnonzero(gram.fixed.diagonal() * point.estimate[: model.fixed] ** 2 > total)
+    names: list[Term | int] = [*(int(k) for k in fixed if k), *model.terms]
+    if not model.terms:
+        return None
+    parts = np.zeros((len(names), len(point.scale)))
+    for part, name in zip(parts, names, strict=True):
+        where = model.span(name) if isinstance(name, Term) else slice(name, name + 1)
+        part[where] = (point.scale * point.estimate)[where]
+    images = gram.product(model.columns)(parts)
+    products = parts @ images.T - np.outer(images[:, 0], images[:, 0]) / gram.border[0, 0]
+    size = np.sqrt(np.where(products.diagonal() > total, products.diagonal(), np.inf))
+    correlation = np.triu(products / size / size[:, None])[:, -len(model.terms) :]
+    i, j = np.unravel_index(correlation.argmin(), correlation.shape)
+    return (names[i], model.terms[j]) if correlation[i, j] < -np.sqrt(_DRAWN) else None

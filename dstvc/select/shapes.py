@@ -1,0 +1,124 @@
+"""Spectra that differ from the paper's, whose one α serves both axes of an interaction.
+
+The intercept's interaction with time is the model's picture of the noise. That may be rough in
+space and slow in time, as in a regional panel, or the reverse, as in weather. Were a slope's term
+any better at it, the slope would take the noise. A slope, for its part, may drift over years on a
+basis of days, and should not have to share its prior with columns that only weather fills.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from dstvc.arrays import Index, Vector
+from dstvc.model.layout import Prior, Shape, Term, Theta, paced
+from dstvc.reml.whole import Solved
+from dstvc.select.head import PACES, Head, is_paced
+from dstvc.select.schur import Conditioned
+
+_MARGIN = 2.0  # in l, by which a pace has to beat the one in force
+_TOLERANCE = 0.1
+_BINS = 4  # to an octave of ranks
+_DRIFT = 2  # time vectors
+_STEEPEST = 12.0
+
+Reshaped = dict[Term, tuple[Shape, Theta]]
+
+
+def slope_shapes(head: Head, prior: Prior) -> Reshaped:
+    """Return the calibrated slopes' terms that another pace suits better."""
+    problem, calibration = head.problem, head.problem.calibration
+    assert calibration is not None
+    found: Reshaped = {}
+
+    def choose(term: Term, candidate: Conditioned) -> None:
+        fits = {}
+        for shape in (Shape(pace) for pace in PACES if is_paced(problem, term)):
+            other = replace(problem, calibration=replace(calibration, shapes={term: shape}))
+            fits[shape] = replace(head, problem=other).best_fit(
+                term, candidate, prior.positive, None, _TOLERANCE
+            )
+        best = max(fits, key=lambda shape: fits[shape].gain, default=None)
+        if best and fits[best].gain > fits[calibration.shapes.get(term, Shape())].gain + _MARGIN:
+            found[term] = best, fits[best].thetas[0]
+
+    if any(is_paced(problem, term) for term in head.positions):
+        due = [term for term in head.positions if term in prior.thetas or is_paced(problem, term)]
+        head.visit(due, prior, choose)
+    return found
+
+
+def noise_shape(point: Solved, term: Term) -> tuple[Shape, Theta] | None:
+    """Return the shape that an interaction of the intercept clearly favours over its present one.
+
+    Its columns are nearly orthogonal, and are taken as such.
+    """
+    problem, positive = point.model.problem, point.model.positive
+    columns, diagonal = problem.layout.columns(term), problem.gram.diagonal
+    score = (problem.score - problem.gram.times(point.mean) + diagonal * point.mean)[columns]
+    sides = [problem.gram.layout.eigenvalues(Term(0, (axis,)), positive) for axis in term.axes]
+    space, time = (values[values > 0] / values.max() for values in sides)
+    used = problem.layout.eigenvalues(term, positive) > 0
+    # A covariate that drifts lives in the slowest vectors, so those must not shape the noise.
+    used.reshape(len(sides[0]), -1)[:, : min(_DRIFT, len(time) // 4)] = False
+    information = np.maximum(diagonal[columns][used], 1e-300)
+    evidence = (score * problem.deflation(columns))[used] ** 2 / information / point.variance
+    information = information * problem.deflation(columns)[used] ** 2
+    rows, slots = _bins(len(space)), _bins(len(time))
+    spanned = np.outer(sides[0] > 0, sides[1] > 0).ravel()
+    cells, group = np.unique(
+        (rows[:, None] * (slots[-1] + 1) + slots).ravel()[used[spanned]], return_inverse=True
+    )
+    counts = np.bincount(group)
+    size, evidence = (np.bincount(group, values) / counts for values in (information, evidence))
+    others = max(problem.freedom - point.edf[_outside(point, term)].sum() - counts.sum(), 1)
+
+    def spectrum(shape: Shape) -> Vector:
+        sides = shape.space * np.log(space), shape.time * np.log(paced(time, shape.pace))
+        a, b = (
+            np.bincount(k, v) / np.bincount(k) for k, v in zip((rows, slots), sides, strict=True)
+        )
+        return np.asarray(np.add.outer(a, b).ravel()[cells])
+
+    def deviance(level: float, noise: float, logs: Vector) -> float:
+        noise = 0.0 if problem.known else noise
+        variance = np.exp(noise) + size * np.exp(level + logs)
+        inside = counts @ (np.log(variance) + evidence / variance)
+        return float(inside + others * (noise + np.exp(-noise)))
+
+    level, present = (
+        np.log(evidence.max() / size.mean()),
+        spectrum(problem.layout.shapes.get(term, Shape())),
+    )
+    free = (level - 30, level + 10), (-8, 2)
+    before = minimize(
+        lambda v: deviance(v[0], v[1], v[2] * present), [level, 0, 1], bounds=[*free, (0, None)]
+    )
+    powers = [(0, _STEEPEST)] * 2
+    after = min(
+        (
+            minimize(
+                lambda v: deviance(v[0], v[1], spectrum(Shape(np.exp(v[2]), v[3], v[4]))),
+                [level, 0, start, 1, 1],
+                bounds=[*free, (0, np.log(len(time) ** 2)), *powers],
+            )
+            for start in (0, np.log(len(time)))
+        ),
+        key=lambda found: found.fun,
+    )
+    if before.fun - after.fun < 2 * np.log(problem.observations):
+        return None
+    level, noise, pace, *power = after.x
+    shape = Shape(float(np.exp(pace)), *(max(float(one), 1e-3) for one in power))
+    return shape, Theta(float(level - noise * (not problem.known)), 1.0)
+
+
+def _bins(count: int) -> Index:
+    return np.asarray(
+        np.unique(np.floor(_BINS * np.log2(1 + np.arange(count))), return_inverse=True)[1]
+    )
+
+
+def _outside(point: Solved, term: Term) -> Index:
+    return np.flatnonzero(~np.isin(point.model.columns, point.model.problem.layout.columns(term)))
