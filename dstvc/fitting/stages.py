@@ -1,6 +1,7 @@
 """The stages of a fit, in which the model and what is known of its noise improve in turn."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -98,20 +99,25 @@ class _Rounds:
         # A slope that varies can fit dependent noise, so none does until φ is known.
         own = tuple(term for term in rules.candidates if not term.covariate)
         self._own = replace(rules, candidates=own, keep=rules.keep & set(own), whole_spectra=True)
-        neutral = Calibration.neutral(reader.design.layout.size)
-        found = passes.solve(Solver(self._own, self._progress, neutral))
+        self._neutral = Calibration.neutral(reader.design.layout.size)
+
+    @cached_property
+    def _first(self) -> Found:
+        """The model in which only the intercept varies."""
+        found = self._passes.solve(Solver(self._own, self._progress, self._neutral))
         with self._progress.stage("Refitting"):
-            self._first = refit(reshaped(found, self._own), self._own, rough=True)
+            return refit(reshaped(found, self._own), self._own, rough=True)
 
     def run(self) -> tuple[Found, bool]:
         """Return the model, and whether its passes converged."""
-        passes, found = self._passes, self._first
-        complete = self._own.candidates == self._rules.candidates
-        calibration = self._calibrate(found, complete=complete)
+        passes, calibration, start = self._passes, self._neutral, None
+        if self.calibrator.white != self.calibrator.measured[1:]:
+            start, complete = self._first, self._own.candidates == self._rules.candidates
+            calibration = self._calibrate(start, complete=complete)
         if 0 in calibration.covariates:
-            found = self._refitted(found, calibration)
-            calibration = self._calibrate(found, complete=complete)
-        solver = self._solver(calibration, found)
+            # With a weaker intercept the slopes keep more of their information, and at most all.
+            calibration = replace(calibration, retained=np.ones_like(calibration.retained))
+        solver = self._solver(calibration, start)
         found = passes.solve(solver)
 
         sites = self._sites(found)
@@ -152,7 +158,7 @@ class _Rounds:
             found = _under(found, calibration, self._passes.now)
             return refit(found, self._rules, rough=True)
 
-    def _solver(self, calibration: Calibration, found: Found) -> Solver:
+    def _solver(self, calibration: Calibration, found: Found | None) -> Solver:
         """Where no term needs calibrating, selection starts afresh, as for independent noise."""
         if calibration.covariates:
             return Solver(self._rules, self._progress, calibration, found)

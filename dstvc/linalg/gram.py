@@ -130,15 +130,19 @@ class Gram:
         return self.product(np.arange(self.layout.size))
 
     @cached_property
-    def _blocks(self) -> dict[tuple[int, bytes, bytes], Matrix]:
+    def _blocks(self) -> dict[tuple[int, bytes, bytes, int], Matrix]:
         """Selection, each refit and each preset ask for many of the same blocks."""
         return {}
 
-    def _key(self, a: Index, b: Index) -> tuple[int, bytes, bytes]:
-        """Name a block by its weights, which swapped covariates share, and its entries of Γ."""
+    def _key(self, a: Index, b: Index) -> tuple[int, bytes, bytes, int]:
+        """Name a block by its weights and its entries of Γ.
+
+        Swapped covariates share their weights, but not what levels take from them.
+        """
         fixed, size = self.layout.fixed, self.layout.numbers[0].size
         p, q = (int(a[0]) - fixed) // size, (int(b[0]) - fixed) // size
-        return pair_number(p, q), (a - p * size).tobytes(), (b - q * size).tobytes()
+        side = 0 if self.absorbed is None else p
+        return pair_number(p, q), (a - p * size).tobytes(), (b - q * size).tobytes(), side
 
     def _columns(self, columns: Index) -> Columns:
         covariates, rows, slots = self.layout.locate(columns)

@@ -1,6 +1,7 @@
 """From a fitted model and a sample to φ for every column."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from dstvc.noise.cells import Cells, residuals
 from dstvc.noise.chance import Scorer
 from dstvc.noise.groups import Groups
 from dstvc.noise.information import filled, information
-from dstvc.noise.placebos import Parts, Records
+from dstvc.noise.placebos import Parts, Records, is_white
 from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.sample import Sample
 from dstvc.reml.whole import Solved, Whole
@@ -71,6 +72,9 @@ class Calibrator:
             if not k:
                 return scorer.of_the_mean(self.records.block)
             x, random = self.cells.column(k), np.random.default_rng([*seed, k])
+            if k in self.white and not complete:
+                none = np.zeros((groups.octave[-1] + 1, groups.band[-1] + 1))
+                return none, none
             parts, x = Parts.of(x, weight, self.records), x - np.average(x, weights=weight)
             placebos = parts.placebos(random)
             uneven = scorer.unevenness(x, placebos) if complete else 0.0
@@ -123,6 +127,11 @@ class Calibrator:
         noise = residual + cells.fitted(taken)
         noise -= (cells.by_site(weight * noise) / cells.by_site(weight))[cells.site]
         return cells.persistence(np.sqrt(weight) * noise)
+
+    @cached_property
+    def white(self) -> list[int]:
+        """Those of the measured covariates whose values are independent of each other."""
+        return [k for k in self.measured[1:] if is_white(self.cells.column(k), self.records)]
 
     @property
     def measured(self) -> list[int]:

@@ -37,10 +37,12 @@ def information(point: Solved, head: Head, groups: Groups, random: np.random.Gen
     keys = np.ravel_multi_index((covariates, groups.octave[rows], groups.axis[slots]), shape)
     keys, member, sizes = np.unique(keys, return_inverse=True, return_counts=True)
 
-    own = {term: theta for term, theta in point.prior.thetas.items() if not term.covariate}
-    prior = Prior(own, point.model.positive)
-    model = Whole.of(replace(problem, score=0 * problem.score), prior, SEARCH_COLUMNS)
-    alone = model.at(prior)
+    alone = point
+    if any(term.covariate for term in point.model.terms):
+        own = {term: theta for term, theta in point.prior.thetas.items() if not term.covariate}
+        prior = Prior(own, point.model.positive)
+        alone = Whole.of(replace(problem, score=0 * problem.score), prior, SEARCH_COLUMNS).at(prior)
+    model = alone.model
     probes = np.zeros((len(keys), len(model.columns) + len(columns)))
     probes[member, len(model.columns) + np.arange(len(columns))] = random.choice(
         [-1.0, 1.0], len(columns)

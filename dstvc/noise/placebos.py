@@ -20,6 +20,7 @@ LONG_ENOUGH = 8  # times in a record that can be shifted
 _NEAREST = 0.1  # the least shift, as a share of the record
 _LASTING = 0.25  # the share of a variance that a parabola explains, beyond chance
 _SWEEPS = 4
+_CLEAR = 3.5  # standard errors
 _FILLS = 10
 _NEIGHBOURS = 4
 _SITES_TO_A_VECTOR = 4  # neighbourhoods, which the spatial basis cannot see into
@@ -55,6 +56,24 @@ class Records:
         block = KDTree(middles).query(points)[1][cells.site]
         ranks = np.minimum(np.arange(_NEIGHBOURS) + 2, len(points))
         return cls(cells.site, moment, period, block, KDTree(points).query(points, ranks)[1])
+
+
+def is_white(x: Vector, records: Records) -> bool:
+    """Return whether nothing ties a covariate's values together, so that φ is 1 in any even noise.
+
+    Rows must be in the order of sites, and of times within them.
+    """
+    x = (x - x.mean()) / max(x.std(), 1e-300)
+    ratios = []
+    for groups in records.site, records.moment, records.block:
+        counts = np.bincount(groups)
+        means = np.bincount(groups, x)[counts > 0] ** 2 / counts[counts > 0]
+        ratios.append((means.mean() - 1) * np.sqrt(len(means) / 2))
+    by_map = np.lexsort((records.block, records.moment))
+    ratios += [abs(v[1:] @ v[:-1]) / np.sqrt(len(v)) for v in (x, x[by_map])]
+    sums = np.bincount(records.site, x) / np.sqrt(np.bincount(records.site))
+    ratios.append(abs(sums @ sums[records.neighbours[:, 0]]) / np.sqrt(2 * len(sums)))
+    return bool(max(ratios) < _CLEAR)
 
 
 def _binned(step: Index, count: int) -> Index:
