@@ -92,7 +92,7 @@ def plain(sites, times, client, folder):
     positions = [axis.positions(data.time.values) for axis in design.coding.schema.axes]
     times = da.from_array(design.bases.at_times(np.column_stack(positions)))
     x = da.stack([da.ones_like(data.y.data), data.x2.data, data.x3.data], axis=-1)
-    x = (x * data.y.notnull().data[..., None] / design.coding.size).rechunk((5, -1, -1))
+    x = (x * data.y.notnull().data[..., None] / design.size).rechunk((5, -1, -1))
     z = x[..., None, None] * da.from_array(sites, (5, -1))[:, None, None, :, None]
     z = (z * times[None, :, None, None, :]).reshape(-1, len(margins))
     with measured(client) as theirs:
