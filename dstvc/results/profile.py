@@ -77,15 +77,20 @@ def spreads(model: Model) -> Vector:
     """Return the sd of each estimated coefficient over the observed sites × the observed times."""
     design, moments = model.design, _time_moments(model)
     gamma, variance = design.layout.gamma(model.posterior.mean), np.zeros(len(design.names))
-    for p in model.varies:
+    fields = {
+        k: sum(
+            (load * gamma[p] for p, load in model.coefficient(k)[1].varying.items()), 0 * gamma[0]
+        )
+        for k in design.varying
+    }
+    for k, field in fields.items():
         # The spatial basis is orthonormal, so the rows of Γ add up.
-        mean_square = np.sum(gamma[p] @ moments * gamma[p])
-        variance[design.varying[p]] = mean_square - (gamma[p, 0] @ moments[0]) ** 2
+        variance[k] = np.sum(field @ moments * field) - (field[0] @ moments[0]) ** 2
     if (sites := model.noise.sites) is not None and sites.has_levels:
         some = even_sample(sites.points, _MOST_SITES)
-        spatial = design.bases.at_sites(sites.points[some]) @ (gamma[0] @ moments[0])
+        spatial = design.bases.at_sites(sites.points[some]) @ (fields[0] @ moments[0])
         variance[0] += np.var(spatial + sites.level[some]) - np.var(spatial)
-    return np.asarray(np.sqrt(np.maximum(variance, 0)) / design.size)
+    return np.asarray(np.sqrt(np.maximum(variance, 0)))
 
 
 def _time_moments(model: Model) -> Matrix:
