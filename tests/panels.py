@@ -13,6 +13,11 @@ import dstvc
 from tests.oracle import Dense
 
 
+def independent(**options):
+    """Return options for the paper's model, which is the oracle's."""
+    return dstvc.Options(noise="independent", **options)
+
+
 def quick(examples):
     """Return settings under which Hypothesis draws the same few examples in every run."""
     return settings(

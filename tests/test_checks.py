@@ -5,7 +5,7 @@ import pytest
 
 from dstvc import FitWarning, Linear
 from dstvc.fitting import checks
-from tests.data.panels import assert_least_squares, cube, fit, linear, refused, table
+from tests.data.panels import PLAIN, assert_least_squares, cube, fit, linear, refused, table
 
 
 def spoilt(name, value, count=3):
@@ -132,11 +132,14 @@ def test_a_response_that_its_family_cannot_give_is_refused(family, values, messa
         fit(table().assign(y=np.resize(values, 192)), family=family)
 
 
-def test_a_varying_covariate_far_from_zero_gets_a_warning_at_the_caller():
+@pytest.mark.parametrize(
+    "origin_matters", [{"terms": "S", "options": PLAIN}, {"terms": {"x": "S", ...: "LM"}}]
+)
+def test_a_varying_covariate_far_from_zero_gets_a_warning_at_the_caller(origin_matters):
     data = cube().assign(x=lambda d: d.x + 280)
     message = r"'x' lies far from zero \(mean 280, sd [\d.]+\).*origin matters.*Subtract its mean"
     with pytest.warns(FitWarning, match=message) as caught:
-        fit(data, terms="S")
+        fit(data, **origin_matters)
     assert [warning.filename for warning in caught] == [fit.__code__.co_filename]
     assert fit(data, terms={...: "S", "x": "LM"}).fixed.estimate["x"] == pytest.approx(2, abs=0.2)
 

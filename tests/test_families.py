@@ -9,7 +9,7 @@ from scipy import special, stats
 import dstvc
 from dstvc.fitting import iterate
 from tests.oracle import Posterior, thetas_of
-from tests.panels import Case
+from tests.panels import Case, independent
 
 FAMILIES = ["poisson", "negative_binomial", "binomial"]
 PLACE = {"space": ("east", "north"), "time": "t"}
@@ -36,7 +36,7 @@ def plain(y, **columns):
 @pytest.mark.parametrize(("extras", "form"), [(False, "cube"), (True, "pandas")])
 def test_constant_coefficients_match_statsmodels(family, extras, form):
     case = Case(20, 20, weighted=extras, offset=extras, family=family, form=form)
-    fit, dense = case.fit(terms="LM"), case.dense()
+    fit, dense = case.fit(terms="LM", options=independent()), case.dense()
     theirs, rows = glm(dense, family, fit.dispersion), dense.table
     assert fit.converged
     assert_allclose(fit.fixed.estimate, theirs.params, rtol=0, atol=1e-6)
@@ -60,7 +60,7 @@ def test_constant_coefficients_match_statsmodels(family, extras, form):
 
 def test_the_dispersion_is_near_its_maximum_likelihood_estimate():
     case = Case(30, 30, family="negative_binomial")
-    fit, dense = case.fit(terms="LM"), case.dense()
+    fit, dense = case.fit(terms="LM", options=independent()), case.dense()
     theirs = sm.NegativeBinomial(dense.y, dense.X).fit(disp=False, maxiter=200)
     assert fit.dispersion == pytest.approx(theirs.params[-1], abs=0.25 * theirs.bse[-1])
 
@@ -68,7 +68,7 @@ def test_the_dispersion_is_near_its_maximum_likelihood_estimate():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_varying_coefficients_match_a_dense_penalised_fit_at_the_same_theta(family):
     case = Case(20, 16, None, weighted=family == "binomial", offset=True, family=family)
-    fit = case.fit(terms={"b": "LM"}, options=dstvc.Options(criterion=None))
+    fit = case.fit(terms={"b": "LM"}, options=independent(criterion=None))
     dense = case.dense()
     truth, rows = Posterior(dense, thetas_of(fit), family, fit.dispersion), dense.table
     found = fit.coefficients(rows)
@@ -119,7 +119,7 @@ def test_intervals_stay_in_range_and_cover(family):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_bounds_on_an_observation_are_the_predictive_quantiles(family):
     case = Case(5, 8, weighted=family == "binomial", family=family, seed=3)
-    fit, dense = case.fit(terms="LM"), case.dense()
+    fit, dense = case.fit(terms="LM", options=independent()), case.dense()
     rows, trials = dense.table.assign(w=20 * dense.w), 20 * dense.w
     eta, error = Posterior(dense, {}, family, fit.dispersion).predictor(rows)
     etas = eta + error * stats.norm.ppf((np.arange(1000) + 0.5) / 1000)[:, None]

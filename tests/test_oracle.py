@@ -11,9 +11,9 @@ from scipy import stats
 import dstvc
 from dstvc.data import cube, table
 from tests.oracle import Dense, Posterior, thetas_of
-from tests.panels import Case, cases, quick
+from tests.panels import Case, cases, independent, quick
 
-EVERY = dstvc.Options(criterion=None)
+PLAIN, EVERY = independent(), independent(criterion=None)
 
 
 def assert_matches(fit, dense):
@@ -38,7 +38,8 @@ def assert_matches(fit, dense):
     student, count = stats.t(truth.freedom), len(dense.covariates)
     errors = np.sqrt(truth.covariance.diagonal()[:count])
     expected = truth.u[:count], errors, 2 * student.sf(np.abs(truth.u[:count]) / errors)
-    assert_allclose(fit.fixed.T, [*expected, truth.variance_explained()], **close)
+    bounds = (truth.u[:count] + student.ppf(share) * errors for share in (0.025, 0.975))
+    assert_allclose(fit.fixed.T, [*expected, truth.variance_explained(), *bounds], **close)
     terms = fit.terms.set_index(["covariate", "process"])
     for term, share in truth.variance_shares().items():
         assert_allclose(terms.variance_share[term], share, **close)
@@ -68,7 +69,7 @@ def test_every_reported_number_matches_the_oracle(case, terms):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cube, "TILE_BYTES", 1024)
         patch.setattr(table, "TILE_ROWS", 50)
-        fit = case.fit(terms=terms)
+        fit = case.fit(terms=terms, options=PLAIN)
     assert_matches(fit, case.dense())
 
 
@@ -79,13 +80,14 @@ def test_a_model_with_every_candidate_matches_the_oracle():
     assert_matches(fit, case.dense())
 
 
+@pytest.mark.filterwarnings("ignore:Only .* are fitted")
 def test_scattered_observations_match_the_oracle():
     case = Case(sites=90, times=90, period=None, missing=0.998, weighted=True, form="pandas")
-    chosen = case.fit(terms={"b": "LM"}).terms.query("selected")
+    chosen = case.fit(terms={"b": "LM"}, options=PLAIN).terms.query("selected")
     assert len(chosen) > 1
     # With no candidate left out, no interaction is in doubt, and the intervals are the oracle's.
     terms = chosen.groupby("covariate").process.agg(list).to_dict() | {...: "LM"}
-    assert_matches(case.fit(terms=terms, options=dstvc.Options(criterion=None)), case.dense())
+    assert_matches(case.fit(terms=terms, options=EVERY), case.dense())
 
 
 @pytest.mark.parametrize("soil", ["LM", "ST"])
@@ -105,7 +107,7 @@ def test_a_grid_with_two_time_dimensions_and_a_category_matches_the_oracle(soil)
         space=dstvc.Space("east", "north", spectrum="full"),
         time=[dstvc.Linear("month", spectrum="full"), dstvc.Cyclic("hour", 6, spectrum="full")],
         terms={"soil": soil},
-        options=dstvc.Options(keep={} if soil == "LM" else {"soil": "ST"}),
+        options=independent(keep={} if soil == "LM" else {"soil": "ST"}),
     )
     rows = data.to_dataframe().reset_index()
     levels = {f"soil[{level}]": 1.0 * (rows.soil == level) for level in ("sand", "silt")}
@@ -142,7 +144,7 @@ def test_the_published_procedure_selects_what_the_dense_one_does(seed):
 
 def test_the_refined_procedure_ends_at_a_maximum_in_every_theta():
     case = Case(sites=12, times=10)
-    fit, dense = case.fit(), case.dense()
+    fit, dense = case.fit(options=PLAIN), case.dense()
     thetas = thetas_of(fit)
     assert thetas
     for term in thetas:
@@ -153,7 +155,7 @@ def test_the_refined_procedure_ends_at_a_maximum_in_every_theta():
 
 def test_delta_bic_is_what_a_term_adds_to_bic():
     case = Case(sites=12, times=9, period=None)
-    fit, dense = case.fit(), case.dense()
+    fit, dense = case.fit(options=PLAIN), case.dense()
     thetas = thetas_of(fit)
     for row in fit.terms.itertuples():
         term = row.covariate, row.process
@@ -164,7 +166,7 @@ def test_delta_bic_is_what_a_term_adds_to_bic():
 
 def test_an_open_spectrum_ends_as_one_of_the_two():
     case = Case(spectrum="auto")
-    fit, dense, full = case.fit(), Case().dense(), Case(spectrum="full").dense()
+    fit, dense, full = case.fit(options=PLAIN), Case().dense(), Case(spectrum="full").dense()
     ranks = fit.terms.query("covariate == 'a'").set_index("process")["rank"]
     for axis, basis in full.bases.items():
         if ranks[axis] == len(basis.values):

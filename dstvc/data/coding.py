@@ -31,11 +31,6 @@ class Coding:
         """The variable that each column comes from, by the column's name."""
         return column_names(self.schema, self.levels)
 
-    @property
-    def size(self) -> Vector:
-        """Each column's root mean square about zero, by which Z divides it."""
-        return np.hypot(self.centre, self.spread)
-
     def matrix(self, tile: Tile, mask: Mask) -> Array:
         """Return X as column × cells, with zeros outside the mask."""
         matrix = np.empty((len(self.centre), *tile.shape))

@@ -92,6 +92,7 @@ def test_cubes_and_tables_fit_on_separate_processes_as_on_threads(client, data, 
 def test_a_coarse_mesh_gives_one_fit_and_sends_back_less_than_the_data(client, monkeypatch):
     coarsen(monkeypatch)
     monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**17)
+    monkeypatch.setattr("dstvc.passes.sample.MOST_CELLS", 2000)
     data = panel(sites=4000, times=12)[["y", "x"]]
     with dask.config.set(scheduler="threads"):
         reference = dstvc.fit(data, **COARSE)

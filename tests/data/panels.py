@@ -10,6 +10,7 @@ import dstvc
 SITES, TIMES = 24, 8
 # Every candidate is kept, so that a misread coordinate always shows in the result.
 KEEP_ALL = dstvc.Options(criterion=None)
+PLAIN = dstvc.Options(criterion=None, noise="independent")
 
 
 def cube(sites=SITES, times=TIMES, seed=0):
@@ -36,7 +37,8 @@ def fit(data, y="y", x="x", **given):
 
 
 def linear(data, y="y", x="x", **given):
-    return fit(data, y, x, **{"terms": "LM"} | given)
+    """Fit least squares."""
+    return fit(data, y, x, **{"terms": "LM", "options": PLAIN} | given)
 
 
 def assert_same_fit(found, expected, tolerance=1e-5):

@@ -6,7 +6,7 @@ from scipy.spatial.distance import cdist
 
 from dstvc import Space
 from dstvc.data.places import is_geographic
-from tests.data.panels import assert_same_fit, cube, fit, refused
+from tests.data.panels import PLAIN, assert_same_fit, cube, fit, refused
 
 KERNELS = {
     "exponential": lambda r: np.exp(-r),
@@ -28,7 +28,7 @@ def haversine(lon, lat):
 
 def assert_field_has_basis(data, space, similarity):
     """The spatial process must lie in the span of the kernel's leading Moran vectors."""
-    found = fit(data, space=space)
+    found = fit(data, space=space, options=PLAIN)
     centring = np.eye(len(similarity)) - 1 / len(similarity)
     vectors = np.linalg.eigh(centring @ similarity @ centring)[1][:, -space.rank :]
     field = found.component("space").sel(covariate="Intercept").values

@@ -8,6 +8,7 @@ import pytest
 import dstvc
 from dstvc.data.values import refuse_disguised
 from tests.data.panels import (
+    PLAIN,
     assert_least_squares,
     assert_same_fit,
     cube,
@@ -110,9 +111,10 @@ def test_a_category_is_constant_unless_terms_lets_it_vary_as_its_dummy_would():
     rows["dummy"] = rows.kind == "b"
     rows["y"] += 3 * rows.dummy * rows.east
     assert set(fit(rows, x="kind", terms={"Intercept": "S"}).terms.covariate) == {"Intercept"}
-    found = fit(rows, x="kind", terms={"Intercept": "S", "kind": "S"})
+    # A calibrated fit centres a number, and leaves a category's origin at its reference level.
+    found = fit(rows, x="kind", terms={"Intercept": "S", "kind": "S"}, options=PLAIN)
     assert list(found.terms.covariate) == ["Intercept", "kind[b]"]
-    assert_same_fit(found, fit(rows, x="dummy", terms="S"))
+    assert_same_fit(found, fit(rows, x="dummy", terms="S", options=PLAIN))
 
 
 @pytest.mark.parametrize("x", [(), None])

@@ -10,6 +10,7 @@ from scipy.spatial.distance import cdist
 
 import dstvc
 from dstvc.results import diagnose
+from tests.panels import independent
 
 PLACE = {"space": ("east", "north")}
 FIGURES = ["rmse", "histogram", "autocorrelation", "moran_i", "moran_i_of_sites", "independent"]
@@ -22,7 +23,9 @@ def panel():
 
 @pytest.fixture(scope="module")
 def fit(panel):
-    return dstvc.fit(panel, "y", ["x2", "x3"], **PLACE, time="time", terms="ST")
+    return dstvc.fit(
+        panel, "y", ["x2", "x3"], **PLACE, time="time", terms="ST", options=independent()
+    )
 
 
 def with_noise(fit, panel, noise):
@@ -97,11 +100,18 @@ def test_noise_that_is_correlated_in_space_shows_in_the_fitted_residuals(panel):
     places = np.column_stack([panel.east, panel.north])
     root = np.linalg.cholesky(np.exp(-cdist(places, places) / 0.2))
     panel = panel.assign(y=panel.y + 2 * root @ np.random.default_rng(2).normal(size=(50, 30)))
-    fit = dstvc.fit(panel, "y", ["x2", "x3"], **PLACE, time="time", terms="ST")
+    fit = dstvc.fit(
+        panel, "y", ["x2", "x3"], **PLACE, time="time", terms="ST", options=independent()
+    )
     with pytest.warns(dstvc.FitWarning, match="Moran's I at one time.*intervals are too narrow"):
         found = fit.diagnose(panel)
     assert found.moran_i > 0.3
     assert "autocorrelation" not in found.attrs["verdict"]
+
+    calibrated = dstvc.fit(panel, "y", ["x2", "x3"], **PLACE, time="time", terms="ST")
+    found = calibrated.diagnose(panel)
+    assert not found.independent
+    assert "allow for that" in found.attrs["verdict"]
 
 
 @pytest.mark.parametrize("most", [2**18, 400, 20])

@@ -15,7 +15,7 @@ import dstvc
 from dstvc.data import cube, table
 from dstvc.data.extent import Extent
 from tests.oracle import Posterior, thetas_of
-from tests.panels import Case
+from tests.panels import Case, independent
 
 CASE = Case(16, 12, weighted=True, offset=True)
 PROCESSES = ["space", "t", "cycle", "space:t", "space:cycle"]
@@ -46,6 +46,13 @@ def rows(data):
 @pytest.fixture(scope="module")
 def fit(data):
     options = dstvc.Options(keep={"a": PROCESSES})
+    return dstvc.fit(data, terms={"b": "LM"}, options=options, **CASE.arguments)
+
+
+@pytest.fixture(scope="module")
+def plain(data):
+    """The same under independent noise, as the oracle has it."""
+    options = independent(keep={"a": PROCESSES})
     return dstvc.fit(data, terms={"b": "LM"}, options=options, **CASE.arguments)
 
 
@@ -142,14 +149,14 @@ def test_a_missing_coordinate_gives_a_missing_result(ask, fit, rows):
     assert_allclose(pd.DataFrame(ask(fit, given)), expected)
 
 
-def test_a_mapping_spans_a_new_grid(fit):
+def test_a_mapping_spans_a_new_grid(plain):
     at = {"east": np.linspace(0, 1, 4), "north": np.linspace(0, 1, 3), "t": [2.5, 14]}
-    found = fit.coefficients(at).sel(covariate="a").compute()
+    found = plain.coefficients(at).sel(covariate="a").compute()
     cells = found.to_dataframe().reset_index()
     assert found.estimate.dims == ("north", "east", "t")
-    truth = Posterior(CASE.dense(), thetas_of(fit)).coefficient("a", cells)[0]
+    truth = Posterior(CASE.dense(), thetas_of(plain)).coefficient("a", cells)[0]
     assert_allclose(cells.estimate, truth, atol=1e-6)
-    point = fit.coefficients({"east": 1, "north": 0.5, "t": 14}).sel(covariate="a")
+    point = plain.coefficients({"east": 1, "north": 0.5, "t": 14}).sel(covariate="a")
     assert_allclose(point.std_error, found.std_error[1, 3, 1])
 
 
@@ -171,15 +178,15 @@ def test_components_add_up_to_the_coefficient(fit):
     assert_allclose(total, fit.coefficients().estimate, atol=1e-12)
 
 
-def test_a_component_needs_only_its_own_coordinates(fit, rows):
-    truth = Posterior(CASE.dense(), thetas_of(fit))
+def test_a_component_needs_only_its_own_coordinates(plain, rows):
+    truth = Posterior(CASE.dense(), thetas_of(plain))
     for process, own in ("space", ["east", "north"]), ("cycle", ["t"]):
         expected = truth.rows("a", rows, process) @ truth.u
-        assert_allclose(fit.component(process, rows[own])["a"], expected, atol=1e-6)
+        assert_allclose(plain.component(process, rows[own])["a"], expected, atol=1e-6)
 
 
-def test_draws_give_the_posterior_of_a_regional_mean(fit, rows):
-    truth, draws = Posterior(CASE.dense(), thetas_of(fit)), fit.sample(1000, rows[:48], seed=0)
+def test_draws_give_the_posterior_of_a_regional_mean(plain, rows):
+    truth, draws = Posterior(CASE.dense(), thetas_of(plain)), plain.sample(1000, rows[:48], seed=0)
     for name in "Intercept", "a", "b":
         row = truth.rows(name, rows[:48]).mean(axis=0)
         means = draws.xs(name, axis=1, level="covariate").mean()

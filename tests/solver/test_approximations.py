@@ -11,10 +11,10 @@ from dstvc.linalg import krylov, margins
 from dstvc.reml import newton, whole
 from dstvc.select import search
 from tests.oracle import Posterior, thetas_of
-from tests.panels import Case
+from tests.panels import Case, independent
 
 TERMS = {"Intercept": "ST_int", "a": "ST_int", "b": "LM"}
-EVERY = dstvc.Options(criterion=None)
+EVERY = independent(criterion=None)
 
 
 @pytest.fixture

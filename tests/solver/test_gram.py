@@ -17,7 +17,7 @@ def explicit(design, dense):
     rows, coding = dense.table, design.coding
     times = np.column_stack([axis.positions(rows[axis.coord]) for axis in coding.schema.axes])
     e, f = design.bases.at_sites(rows[["east", "north"]].to_numpy()), design.bases.at_times(times)
-    z = np.einsum("np,nl,nm->nplm", (dense.X / coding.size)[:, design.varying], e, f)
+    z = np.einsum("np,nl,nm->nplm", (dense.X / design.size)[:, design.varying], e, f)
     return np.hstack([(dense.X - coding.centre) / coding.spread, z.reshape(len(z), -1)])
 
 
@@ -67,6 +67,7 @@ def test_sums_on_a_grid_match_an_explicit_z(case, terms):
 
 
 @pytest.mark.parametrize("form", ["cube", "pandas"])
+@pytest.mark.filterwarnings("ignore:Only .* are fitted")
 def test_sums_at_listed_cells_match_an_explicit_z(form):
     case = Case(100, 120, missing=0.998, weighted=True, form=form, chunks=(40, 50))
     space = dstvc.Space("east", "north", rank=6)

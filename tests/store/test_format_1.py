@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 import dstvc
+from tests.panels import independent
 
 FOLDER = Path(__file__).parent / "format_1"
 ROWS = pd.DataFrame(
@@ -42,9 +43,9 @@ def results(fit):
 
 
 def statistics_results(statistics):
-    constant = statistics.fit(terms="LM")
+    constant = statistics.fit(terms="LM", options=independent())
     terms = {"Intercept": ["space", "time_year"], "x": ["space", "space:time"]}
-    varying = statistics.fit(terms=terms, options=dstvc.Options(criterion=None))
+    varying = statistics.fit(terms=terms, options=independent(criterion=None))
     return {
         "constant model": [statistics.nobs, constant.loglik, *constant.fixed["estimate"]],
         "varying model": varying.coefficients().estimate.isel(site=[0, 17], time=[2, 11]),
@@ -93,4 +94,12 @@ def test_statistics_of_format_1_give_what_they_gave_and_take_new_parts(expected)
         ROWS.assign(y=1.0), "y", ["x", "soil"], space=("lon", "lat"), time=axes,
         weights="weight", offset="known", like=statistics,
     )  # fmt: skip
-    assert (statistics + part).fit(terms="LM").nobs == statistics.nobs + 3
+    assert (statistics + part).fit(terms="LM", options=independent()).nobs == statistics.nobs + 3
+
+
+def test_statistics_of_format_1_say_that_they_can_only_assume_independence(expected):
+    statistics = dstvc.load(f"zip::{FOLDER / 'statistics.zip'}")
+    with pytest.warns(dstvc.FitWarning, match="without a sample.*only assume independent noise"):
+        fit = statistics.fit(terms="LM")
+    assert fit.noise.attrs["kind"] == "independent"
+    assert fit.loglik == pytest.approx(expected["constant model"][1], rel=1e-9)

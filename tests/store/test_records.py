@@ -29,6 +29,10 @@ def assert_same_fields(a, b, where=""):
         pd.testing.assert_frame_equal(a, b, check_exact=True)
     elif isinstance(a, xr.Dataset | xr.Variable):
         xr.testing.assert_identical(a, b)
+    elif isinstance(a, dict):
+        assert a.keys() == b.keys(), where
+        for key in a:
+            assert_same_fields(a[key], b[key], f"{where}[{key!r}]")
     elif isinstance(a, list | tuple):
         assert type(a) is type(b), where
         for first, second in zip(a, b, strict=True):
