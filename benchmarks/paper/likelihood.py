@@ -66,8 +66,8 @@ def fitted(data: xr.Dataset) -> dstvc.Fit:
     ]
     return dstvc.fit(
         data, "y", COVARIATES[1:], space=dstvc.Space("east", "north", spectrum="positive"),
-        time=time, terms=TERMS, weights="weight", options=dstvc.Options(criterion=None),
-        progress=False,
+        time=time, terms=TERMS, weights="weight", progress=False,
+        options=dstvc.Options(criterion=None, noise="independent"),
     )  # fmt: skip
 
 
