@@ -79,7 +79,7 @@ class Calibrator:
             placebos = parts.placebos(random)
             uneven = scorer.unevenness(x, placebos) if complete else 0.0
             more = None if gained is None else gained[k][:, groups.band_axis]
-            log, doubt = scorer.log_inflation(placebos, uneven, more)
+            log, doubt = scorer.log_inflation(placebos, uneven, more, white=k in self.white)
             if drifts and parts.lasts:
                 other, its_doubt = scorer.log_inflation(parts.unshifted(x).placebos(random))
                 log, doubt = np.maximum(log, other), np.where(other > log, its_doubt, doubt)

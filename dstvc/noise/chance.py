@@ -37,7 +37,12 @@ class Scorer:
         return cls(cells, groups, weighted, timed.reshape(len(times), -1), spatial)
 
     def log_inflation(
-        self, placebos: Matrix, uneven: float = 0.0, gained: Matrix | None = None
+        self,
+        placebos: Matrix,
+        uneven: float = 0.0,
+        gained: Matrix | None = None,
+        *,
+        white: bool = False,
     ) -> tuple[Matrix, Matrix]:
         """Return log φ by octave × band, and its variance.
 
@@ -48,10 +53,10 @@ class Scorer:
         sizes = self.groups.pooled(np.ones((len(self.groups.rows), len(self.groups.slots))))
         log, variance = log_ratio(squares[0], sizes)
         if gained is None:
-            return smoothed(log + uneven, variance)
+            return smoothed(log + uneven, variance, doubted=white)
         within, doubt = log_ratio(squares[1], sizes)
         between, variance = smoothed(log - within, variance)
-        within, doubt = smoothed(within + uneven, doubt)
+        within, doubt = smoothed(within + uneven, doubt, doubted=white)
         factor = np.exp(between) + np.maximum(np.expm1(between), 0) * (gained - 1)
         return within + np.log(factor), np.maximum(variance, doubt)
 
@@ -121,10 +126,11 @@ def log_ratio(squares: Array, sizes: Matrix) -> tuple[Matrix, Matrix]:
     return log, 2 / freedom * (1 + 1 / len(drawn))
 
 
-def smoothed(log: Matrix, variance: Matrix) -> tuple[Matrix, Matrix]:
+def smoothed(log: Matrix, variance: Matrix, *, doubted: bool = True) -> tuple[Matrix, Matrix]:
     """Return the posterior mean and variance of log φ, which neighbouring groups share in part.
 
-    Both are zero unless the groups together depart from zero, clearly and by enough to matter.
+    If there is no reason for φ to differ from 1, it is `doubted`: both are then zero unless the
+    groups together depart from zero, clearly and by enough to matter.
     """
     octave, band = (keys.ravel() for keys in np.indices(log.shape))
     near = np.exp(-np.abs(octave - octave[:, None]) / _OCTAVES)
@@ -140,6 +146,7 @@ def smoothed(log: Matrix, variance: Matrix) -> tuple[Matrix, Matrix]:
     spread = min(_SPREADS, key=deviance)
     weights = np.linalg.solve(spread * kernel + noise, spread * kernel).T
     mean = weights @ values
-    if deviance(0) - deviance(spread) < _EVIDENCE or np.abs(mean).max() < _MATTERS:
+    clear = deviance(0) - deviance(spread) > _EVIDENCE and np.abs(mean).max() > _MATTERS
+    if doubted and not clear:
         return np.zeros_like(log), np.zeros_like(log)
     return mean.reshape(log.shape), (weights @ noise).diagonal().reshape(log.shape)
