@@ -22,6 +22,7 @@ from dstvc.model.design import Design
 from dstvc.reml.likelihood import Problem
 from dstvc.spec.terms import Candidate
 
+_SPARSE = 0.25  # standard deviations, as for an event in one cell of seventeen
 _SHORT = 64  # times, over which the ends are no special place
 
 
@@ -31,10 +32,21 @@ def adapted(design: Design, candidates: list[Candidate]) -> Design:
         for basis, turn in zip(design.bases.time, _turns(design), strict=True)
     )
     alone = {name for name, process in candidates if (INTERCEPT, process) not in candidates}
+    alone |= {name for k, name in enumerate(design.names) if _is_sparse(design, k)}
     centred = (
         k for k in design.varying if k and not (design.origin[k] or design.names[k] in alone)
     )
     return replace(design, bases=replace(design.bases, time=time), centred=tuple(centred))
+
+
+def _is_sparse(design: Design, k: int) -> bool:
+    """Whether a column nearly always has its least or its greatest value, as a rare event does.
+
+    Less its mean, it would be all but a constant, and its terms would repeat the intercept's.
+    """
+    coding, bounds = design.coding, design.coding.schema.bounds
+    ends = bounds.covariates.get(design.names[k], ()) if bounds else ()
+    return any(abs(end - coding.centre[k]) < _SPARSE * coding.spread[k] for (end,) in ends)
 
 
 def adapted_problem(problem: Problem, old: Design, new: Design) -> Problem:

@@ -15,6 +15,7 @@ _NUMBERS = 2**21  # in a temporary array
 _SPREADS = 0.03 * 3.0 ** np.arange(6)  # prior variances of log φ
 _EVIDENCE = 10.0  # twice the log of a likelihood ratio that chance passes once in a thousand
 _OCTAVES = 4.0  # over which log φ stays alike
+_FEW_ROWS = 16  # whose mean square is as uncertain as unevenness is in general
 _MATTERS = 0.25  # in log φ, which is an eighth of a standard error
 
 
@@ -74,7 +75,11 @@ class Scorer:
         """
         usual, squares = np.einsum("ij,ij->i", placebos, placebos), self.weighted**2
         ratios = squares @ x**2 / np.maximum(squares @ usual, 1e-300)
-        return float(np.log(ratios[0] / ratios[1:].mean())) if ratios.all() else 0.0
+        if not ratios.all():
+            return 0.0
+        # A rare event or level rests on a few residuals, which may all be small by chance.
+        rows = np.sum(x**2) ** 2 / np.sum(x**4)
+        return float(np.log(ratios[0] / ratios[1:].mean()) * rows / (rows + _FEW_ROWS))
 
     def restlessness(self, moment: Index) -> Vector:
         """Return how much more than a draw's each octave's residual moves from moment to moment."""
