@@ -7,7 +7,7 @@ from unittest.mock import patch
 import numpy as np
 
 import dstvc
-from benchmarks.scale.panels import MODEL, draw
+from benchmarks.scale.panels import INDEPENDENT, MODEL, draw
 from benchmarks.simulated import fitted, header, row
 from dstvc import Cyclic, Linear, Options, Space
 from dstvc.bases import mesh
@@ -56,9 +56,12 @@ def probes(seeds=10, cases=((25_000, "auto"), (2500, "positive"), (2500, "auto")
             space=Space("east", "north", spectrum=spectrum),
             time=[Linear("time", spectrum=spectrum), Cyclic("time", 20, spectrum=spectrum)],
         )
-        fits = [fit(options=Options(criterion=None, seed=seed)) for seed in range(seeds)]
+        fits = [
+            fit(options=Options(noise="independent", criterion=None, seed=seed))
+            for seed in range(seeds)
+        ]
         with patch.object(search, "EXACT_COLUMNS", _MOST_FACTORED):
-            exact = fit(options=Options(criterion=None))
+            exact = fit(options=Options(noise="independent", criterion=None))
         columns = exact.terms["rank"].sum()
         against = "the factored fit" if columns <= _MOST_FACTORED else "seed 0"
         name = f"N = {size:,}, {columns:,} columns, against {against}"
@@ -76,9 +79,9 @@ def meshes():
         ("Poisson", counts.compute(), "poisson"),
         ("with a hole", late, "gaussian"),
     ):
-        coarse = dstvc.fit(data, **MODEL, family=family)
+        coarse = dstvc.fit(data, **MODEL, options=INDEPENDENT, family=family)
         with patch.multiple(mesh, MOST_SUMS=2**40, _CHEAP_PRODUCT=2**40):
-            exact = dstvc.fit(data, **MODEL, family=family)
+            exact = dstvc.fit(data, **MODEL, options=INDEPENDENT, family=family)
         at = data.isel(site=slice(500), time=slice(None, None, 7))
         show(name, [differences(coarse, exact, at)])
         if not coarse.terms.selected.equals(exact.terms.selected):

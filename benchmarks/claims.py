@@ -10,7 +10,7 @@ import xarray as xr
 
 import dstvc
 from benchmarks.scale.measure import cluster
-from benchmarks.scale.panels import MODEL, VARIABLES, draw, stored
+from benchmarks.scale.panels import INDEPENDENT, MODEL, VARIABLES, draw, stored
 
 
 def coverage(runs, sites, times):
@@ -75,7 +75,7 @@ def speed(arguments):
     with tempfile.TemporaryDirectory(dir=arguments.folder) as folder, cluster():
         data = stored(draw(sites, times)[VARIABLES], Path(folder) / "panel.zarr")
         start = time.perf_counter()
-        fit = dstvc.fit(data, **MODEL)
+        fit = dstvc.fit(data, **MODEL, options=INDEPENDENT)
         fitting = time.perf_counter() - start
         print(f"{sites:,} × {times:,} cells: the fit takes {fitting:.1f} s")
         west, north = (data.east < 0.5).compute(), data.north.compute()

@@ -30,7 +30,12 @@ def scored(data, model, changes):
     space, *axes = (replace(axis, **change) for axis, change in zip(given, changes, strict=True))
     training = data.assign(y=data.y.where(~data.held_out))
     start = time.perf_counter()
-    fit = dstvc.fit(training, "y", **model | {"space": space, "time": axes})
+    fit = dstvc.fit(
+        training,
+        "y",
+        **model | {"space": space, "time": axes},
+        options=dstvc.Options(noise="independent"),
+    )
     seconds = time.perf_counter() - start
     return fit, f"{real.error(fit, data, model):.4f} ({seconds:.0f} s)"
 

@@ -37,10 +37,10 @@ def draw(case: str, seed: int) -> xr.Dataset:
 def score(case: str, panel: xr.Dataset, method: str) -> runs.Line:
     if method == "truth":
         terms = dict(zip(COVARIATES, CASES[case], strict=True))
-        options = dstvc.Options(criterion=None)
+        options = dstvc.Options(criterion=None, noise="independent")
     else:
         procedure, terms = method.split(":")
-        options = dstvc.Options(procedure=procedure)
+        options = dstvc.Options(procedure=procedure, noise="independent")
     fit = fit_panel(panel, PERIOD, terms, options)
     beta = by_cell(fit.coefficients()["estimate"])
     chosen = set(fit.terms.query("selected").set_index(["covariate", "process"]).index)

@@ -17,7 +17,7 @@ def fit_panel(
     time = [dstvc.Linear("time"), *([dstvc.Cyclic("time", period, name="cycle")] if period else [])]
     return dstvc.fit(
         panel, "y", COVARIATES[1:], space=("east", "north"), time=time, terms=terms,
-        options=options, progress=False,
+        options=options or dstvc.Options(noise="independent"), progress=False,
     )  # fmt: skip
 
 

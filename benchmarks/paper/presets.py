@@ -32,7 +32,7 @@ def accumulate(path: Path, case: str, seed: int) -> Accumulated:
 
 
 def score(case: str, read: Accumulated, preset: str) -> runs.Line:
-    options, start = dstvc.Options(seed=read.seed), time.perf_counter()
+    options, start = dstvc.Options(seed=read.seed, noise="independent"), time.perf_counter()
     fit = read.statistics.fit(read.panel, terms=preset, options=options, progress=False)
     line = {"seconds": time.perf_counter() - start, "accumulate": read.seconds}
     line |= {name: getattr(fit, name) for name in ("r2_adj", "loglik", "bic", "converged")}

@@ -13,7 +13,15 @@ import xarray as xr
 
 import dstvc
 from benchmarks.scale.measure import floor, measured
-from benchmarks.scale.panels import MODEL, TRUE_TERMS, VARIABLES, draw, recovery, stored
+from benchmarks.scale.panels import (
+    INDEPENDENT,
+    MODEL,
+    TRUE_TERMS,
+    VARIABLES,
+    draw,
+    recovery,
+    stored,
+)
 from dstvc import Cyclic, Linear, Space
 
 
@@ -22,7 +30,7 @@ def cube(sites, times, client, folder):
     data = stored(panel[VARIABLES], folder / "panel.zarr")
     read = floor(client, data)
     with measured(client) as cost:
-        fit = dstvc.fit(data, **MODEL)
+        fit = dstvc.fit(data, **MODEL, options=INDEPENDENT)
     print(f"{sites:,} × {times:,}: floor {read:.2f} s; fit {cost.seconds / read:.1f} × floor")
     print(cost, recovery(fit, panel), sep="\n")
     print("; ".join(f"{name} {seconds:.1f}" for name, seconds in cost.stages))
@@ -46,7 +54,7 @@ def rows(client, folder, count=10**7, partitions=20):
 
     dd.from_map(partition, range(partitions)).to_parquet(folder / "rows", write_index=False)
     with measured(client) as cost:
-        fit = dstvc.fit(dd.read_parquet(folder / "rows"), **MODEL)
+        fit = dstvc.fit(dd.read_parquet(folder / "rows"), **MODEL, options=INDEPENDENT)
     new = partition(partitions, 5000)
     error = fit.coefficients(new)["estimate"].to_numpy() - beta(new).T
     print(f"{count:,} scattered rows: {cost}\nRMSE {np.sqrt((error**2).mean(axis=0)).round(4)}")
@@ -60,7 +68,7 @@ def many(client, folder):
     model = MODEL | {"x": list(panel.covariate.values[1:])}
     model["time"] = [*MODEL["time"], Cyclic("time", 168)]
     with measured(client) as cost:
-        fit = dstvc.fit(data, **model)
+        fit = dstvc.fit(data, **model, options=INDEPENDENT)
     true = TRUE_TERMS | {"x4": {"space", "time", "time_24"}, "x5": {"space", "time"}}
     print(f"10 covariates, 3 axes, 10⁷ cells: {cost}", recovery(fit, panel, true), sep="\n")
 
@@ -72,7 +80,7 @@ def holes(client, folder):
     data = panel[VARIABLES].assign(y=panel.y.where(seen))
     data = stored(data, folder / "panel.zarr")
     with measured(client) as cost:
-        fit = dstvc.fit(data, **MODEL)
+        fit = dstvc.fit(data, **MODEL, options=INDEPENDENT)
     print(f"10⁷ cells with a hole: {cost}", recovery(fit, panel), sep="\n")
 
 
@@ -118,7 +126,7 @@ def workers(client, folder):
         while len(client.nthreads()) != count:
             time.sleep(0.1)
         with measured(client) as fit:
-            dstvc.fit(data, **MODEL)
+            dstvc.fit(data, **MODEL, options=INDEPENDENT)
         with measured(client) as bare:
             dask.compute([dask.delayed(products, pure=False)() for _ in range(16)])
         found[count] = np.array([sum(fit.passes), bare.seconds])
@@ -149,7 +157,7 @@ def chunks(client, folder):
         opened = make(folder / f"{number}.zarr")
         read = floor(client, opened, repeats=1)
         with measured(client) as cost:
-            dstvc.fit(opened, **MODEL)
+            dstvc.fit(opened, **MODEL, options=INDEPENDENT)
         good = good or (read, cost.seconds)
         expected = good[1] + len(cost.passes) * (read - good[0])
         print(
@@ -172,14 +180,16 @@ def counts(client, folder):
         panel = draw(5000, 20_000, family=family, mean=(-1, 0.6, -0.15), sd=(0.3, 0.6, 0.3))
         data = stored(panel[VARIABLES], folder / f"{family}.zarr")
         with measured(client) as costs[family]:
-            fit = dstvc.fit(data, **MODEL, family=family)
+            fit = dstvc.fit(data, **MODEL, options=INDEPENDENT, family=family)
         print(f"10⁸ cells, {family}: {costs[family]}", recovery(fit, panel), sep="\n")
     print(f"Counts take {costs['poisson'].seconds / costs['gaussian'].seconds:.1f} × as long")
 
 
 def write(client, folder):
     """Estimates and standard errors of three coefficients at 10⁸ cells, to Zarr."""
-    fit = dstvc.fit(stored(draw(5000, 20_000)[VARIABLES], folder / "panel.zarr"), **MODEL)
+    fit = dstvc.fit(
+        stored(draw(5000, 20_000)[VARIABLES], folder / "panel.zarr"), **MODEL, options=INDEPENDENT
+    )
     with measured(client) as cost:
         stored(fit.coefficients()[["estimate", "std_error"]], folder / "fields.zarr")
     print(f"Writing 3 × 10⁸ estimates and standard errors: {cost}")
@@ -198,7 +208,7 @@ def finer(client, folder):
         data = xr.Dataset({"y": y, "x2": x2, "x3": x3}).astype("float32")
         data = stored(data.chunk(panel.y.chunksizes), folder / f"{length}.zarr")
         with warnings.catch_warnings(record=True):
-            fit = dstvc.fit(data, **MODEL)
+            fit = dstvc.fit(data, **MODEL, options=INDEPENDENT)
         false = fit.terms.query("selected and covariate != 'Intercept'")
         slopes = fit.coefficients(data.isel(site=slice(500), time=slice(0, None, length // 100)))
         spread = slopes.estimate.std(["site", "time"]).values[1:]

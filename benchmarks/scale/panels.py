@@ -18,6 +18,7 @@ MODEL = {
     "space": ("east", "north"),
     "time": [dstvc.Linear("time"), dstvc.Cyclic("time", 24)],
 }
+INDEPENDENT = dstvc.Options(noise="independent")
 
 
 def draw(sites, times, **settings):
