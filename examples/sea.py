@@ -5,8 +5,6 @@ Licence), and the Darwin index of Trenberth (1984), from NCAR.
 """
 
 import sys
-import textwrap
-import warnings
 from pathlib import Path
 
 import iris_sample_data
@@ -32,12 +30,9 @@ def main(output):
     write_cube(output / "sea.zarr")
     cube = xr.open_zarr(output / "sea.zarr", consolidated=False)
 
-    # The index has one value a month, so a free curve in time at each place could stand in for it
-    # entirely. The intercept therefore gets no "space:time", which would take El Niño's pattern
-    # for itself, and no "time", which would take the index's mean effect. It keeps each place's
-    # climate: its mean and its seasons. The index's coefficient varies over space alone, as with
-    # one value a month, a coefficient that varied in time could fit anything. The linear axis
-    # is then left to check the residuals along.
+    # The record holds only two El Niños, so a free curve in time at each place could stand in for
+    # the index. The intercept therefore keeps just each place's climate: its mean and its seasons.
+    # What is left lasts for months and spans an ocean, and the fit allows for that.
     terms = {"Intercept": ["space", "time_year", "space:time_year"], "soi": ["space"]}
     with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
         fit = dstvc.fit(
@@ -47,14 +42,11 @@ def main(output):
             space=("longitude", "latitude"),
             time=[dstvc.Linear("time"), dstvc.Cyclic("time", "year")],
             terms=terms,
+            options=dstvc.Options(keep={"soi": "space"}),  # the map is wanted, however unsure
         )
-        with warnings.catch_warnings(action="ignore", category=dstvc.FitWarning):
-            verdict = fit.diagnose(cube).attrs["verdict"]
     print(fit.summary())
-    # What the index leaves unexplained lasts for months and spans an ocean.
-    print("", *textwrap.wrap(verdict, 88), sep="\n")
 
-    ax = fit.plot.map("soi", centre=0)
+    ax = fit.plot.map("soi", centre=0, mute=True)
     ax.set_title("El Niño: when the index falls, the central and eastern Pacific (blue) warms")
     ax.figure.savefig(output / "el-nino.png", dpi=110)
     print(f"\nThe map is {output / 'el-nino.png'}.")

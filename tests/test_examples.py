@@ -1,6 +1,7 @@
 import re
 import runpy
 import subprocess
+from contextlib import nullcontext
 from pathlib import Path
 
 import geopandas
@@ -10,6 +11,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib import pyplot
+
+import dstvc
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -46,6 +49,26 @@ def test_the_sea_example_joins_the_index_by_year_and_month(tmp_path):
     index = xr.load_dataset(Path(example["iris_sample_data"].path) / "SOI_Darwin.nc").SOI_Darwin
     assert (cube.soi.values == index.sel(time=slice("2006-04", "2010-09")).values).all()
     assert cube.temperature.count() == 5721 * 54
+
+
+def test_the_sea_example_finds_el_nino_in_the_pacific_alone(tmp_path, monkeypatch):
+    fit, fits = dstvc.fit, []
+
+    def thinned(cube, **model):
+        some = cube.isel(longitude=slice(None, None, 6), latitude=slice(None, None, 3))
+        fits.append(fit(some, **model))
+        return fits[0]
+
+    matplotlib.use("agg")
+    monkeypatch.setattr(dstvc, "fit", thinned)
+    main = runpy.run_path(str(EXAMPLES / "sea.py"))["main"]
+    main.__globals__["Client"] = lambda **_: nullcontext()
+    main(tmp_path)
+    pyplot.close("all")
+    assert pyplot.imread(tmp_path / "el-nino.png").std() > 0.05
+    slope = fits[0].coefficients().sel(covariate="soi").isel(time=0).compute()
+    assert (slope.upper.sel(longitude=slice(190, 240)) < 0).all()
+    assert (slope.p_value.sel(longitude=slice(325, 360)) < 0.05).mean() < 0.1
 
 
 def test_the_income_example_finds_the_trends_of_least_squares_in_real_polygons(run, tmp_path):
