@@ -120,6 +120,17 @@ class Case:
         return Dense(self.table(), ["a", "b"], axes, spectrum=self.spectrum, **extra)
 
 
+def explicit(design, dense):
+    """Return [X Z] over all columns of the layout."""
+    rows, coding = dense.table, design.coding
+    times = np.column_stack([axis.positions(rows[axis.coord]) for axis in coding.schema.axes])
+    e, f = design.bases.at_sites(rows[["east", "north"]].to_numpy()), design.bases.at_times(times)
+    z = np.einsum(
+        "np,nl,nm->nplm", ((dense.X - design.zero) / design.size)[:, design.varying], e, f
+    )
+    return np.hstack([(dense.X - coding.centre) / coding.spread, z.reshape(len(z), -1)])
+
+
 cases = st.builds(
     Case,
     sites=st.integers(9, 16),

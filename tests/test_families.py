@@ -211,10 +211,10 @@ def test_a_step_that_raises_the_deviance_is_halved(monkeypatch):
         points.append(request.point)
         return read(self, request, earlier)
 
-    expected = case.fit(terms="LM").fixed
+    expected = case.fit(terms="LM", options=independent()).fixed
     monkeypatch.setattr(iterate, "pilot", overshooting)
     monkeypatch.setattr(iterate.Reader, "read", recording)
-    assert_allclose(case.fit(terms="LM").fixed, expected, atol=1e-6)
+    assert_allclose(case.fit(terms="LM", options=independent()).fixed, expected, atol=1e-6)
     far, wild, halved = points[2:5]
     assert np.abs(wild).max() > 100
     assert_allclose(halved, (far + wild) / 2)

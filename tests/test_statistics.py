@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import dstvc
+from tests.panels import independent
 from tests.store.panels import COARSE, MODEL, assert_agree, assert_identical, coarsen, panel
 
 FULL = MODEL | {"x": ["x", "soil"], "weights": "weight", "offset": "known"}
@@ -37,10 +38,15 @@ def test_statistics_give_the_fit_without_the_data(whole, reference):
 
 @pytest.mark.parametrize("terms", ["LM", "S", {"x": "ST_int", ...: "LM"}])
 def test_other_terms_give_what_a_fit_from_the_start_gives(data, whole, terms):
-    expected = dstvc.fit(data, **FULL, terms=terms)
-    found = whole.fit(data, terms=terms)
+    expected = dstvc.fit(data, **FULL, terms=terms, options=independent())
+    found = whole.fit(data, terms=terms, options=independent())
     assert_agree(found, expected)
     assert found.bic == pytest.approx(expected.bic, abs=1e-5)
+
+
+@pytest.mark.parametrize("terms", ["STc", {"x": "S", "soil": "LM", ...: "STc_int"}])
+def test_other_terms_on_the_same_axes_are_calibrated_as_from_the_start(data, whole, terms):
+    assert_agree(whole.fit(data, terms=terms), dstvc.fit(data, **FULL, terms=terms))
 
 
 def test_the_constant_model_is_weighted_least_squares_on_the_rows_of_all_parts(data):

@@ -9,16 +9,7 @@ from numpy.testing import assert_allclose
 import dstvc
 from dstvc.data import cube, table
 from dstvc.linalg import product
-from tests.panels import Case, cases, quick
-
-
-def explicit(design, dense):
-    """Return [X Z] over all columns of the layout."""
-    rows, coding = dense.table, design.coding
-    times = np.column_stack([axis.positions(rows[axis.coord]) for axis in coding.schema.axes])
-    e, f = design.bases.at_sites(rows[["east", "north"]].to_numpy()), design.bases.at_times(times)
-    z = np.einsum("np,nl,nm->nplm", (dense.X / design.size)[:, design.varying], e, f)
-    return np.hstack([(dense.X - coding.centre) / coding.spread, z.reshape(len(z), -1)])
+from tests.panels import Case, cases, explicit, quick
 
 
 def checked_margins(case, terms=None, **arguments):

@@ -1,0 +1,115 @@
+"""φ and what follows from it, against closed forms, statsmodels and known truths."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+
+import dstvc
+from tests.noise.panels import MODEL, SMALL, Draws, coverage, inflation, regional, varying
+from tests.panels import independent
+
+
+@pytest.mark.parametrize(("of_x", "of_noise"), [(0.8, 0.7), (0.5, 0.6), (0.7, -0.6), (0, 0.8)])
+def test_inflation_is_bartletts_for_two_autoregressions(of_x, of_noise):
+    found = []
+    for seed in range(8):
+        draws = Draws(30, 200, seed)
+        x = draws.field(of_x)
+        data = draws.cube(y=x + draws.field(of_noise), x=x)
+        found.append(inflation(dstvc.fit(data, **MODEL, terms="LM")))
+    product = of_x * of_noise
+    assert np.mean(found) == pytest.approx((1 + product) / (1 - product), rel=0.2)
+
+
+def test_standard_errors_are_near_the_clustered_ones():
+    ratios = []
+    for seed in range(6):
+        draws = Draws(100, 20, seed)
+        x = draws.field(0.8) + draws.by_site()
+        y = x + draws.field(0.8) + draws.by_site()
+        model, site = sm.OLS(y.ravel(), sm.add_constant(x.ravel())), np.repeat(range(100), 20)
+        theirs = model.fit(cov_type="cluster", cov_kwds={"groups": site})
+        assert theirs.bse[1] > 2 * model.fit().bse[1]
+        ours = dstvc.fit(draws.cube(y=y, x=x), **MODEL, terms="LM").fixed
+        assert_allclose(ours.estimate, theirs.params)
+        ratios.append(ours.std_error / theirs.bse)
+    assert_allclose(np.mean(ratios, axis=0), 1, atol=0.2)
+
+
+def test_one_map_with_noise_that_grows_with_x_gets_whites_standard_error():
+    draws = Draws(1500, 1)
+    x = draws.field()
+    y = x + x * draws.field()
+    theirs = sm.OLS(y, sm.add_constant(x)).fit(cov_type="HC1")
+    fit = dstvc.fit(draws.cube(y=y, x=x).squeeze(), **MODEL | {"time": ()}, terms="LM")
+    assert fit.fixed.std_error["x"] == pytest.approx(theirs.bse[1], rel=0.2)
+
+
+def test_a_real_slope_is_found_and_covered_and_a_placebo_is_not():
+    covered, false, fooled = [], 0, 0
+    model = MODEL | {"x": ["x", "null"], "time": SMALL["time"]}
+    for seed in range(3):
+        data = regional(seed=seed)
+        fit = dstvc.fit(data, **model)
+        assert "space" in varying(fit)
+        covered.append(coverage(fit, data))
+        false += len(varying(fit, "null"))
+        fooled += len(varying(dstvc.fit(data, **model, options=independent()), "null"))
+    # So short and persistent a record leaves φ itself uncertain.
+    assert np.mean(covered) > 0.8
+    assert false <= 1
+    assert fooled >= 3
+
+
+@pytest.fixture(scope="module")
+def trend():
+    draws = Draws(50, 60)
+    x, slope = np.linspace(-0.5, 0.5, 60), 3 + 3 * np.cos(3 * draws.east)
+    data = draws.cube(y=slope * x + draws.field(0.5, 0.3), x=x, slope=slope)
+    return data, dstvc.fit(data, **MODEL)
+
+
+def test_a_trend_gets_no_terms_in_time(trend):
+    assert varying(trend[1]) <= {"space"}
+
+
+@pytest.mark.xfail(reason="the intercept's space:time keeps the pattern of the trend")
+def test_a_trend_gets_its_map(trend):
+    data, fit = trend
+    found = fit.coefficients().sel(covariate="x")
+    assert varying(fit) == {"space"}
+    assert np.sqrt(((found.estimate - data.slope) ** 2).mean()) < 0.7
+    assert coverage(fit, data) > 0.85
+
+
+def test_a_covariates_origin_changes_no_slope_and_no_prediction():
+    data = regional()
+    moved = data.assign(x=data.x + 280)
+    near, far = (dstvc.fit(one, **SMALL) for one in (data, moved))
+    a, b = (fit.coefficients().sel(covariate="x").to_dataarray() for fit in (near, far))
+    assert_allclose(a, b, atol=1e-4)
+    assert_allclose(
+        near.interval(data).to_dataarray(), far.interval(moved).to_dataarray(), atol=1e-4
+    )
+
+
+def test_a_rare_event_is_not_judged_by_its_own_few_residuals():
+    for seed in range(10):
+        draws = Draws(30, 20, seed)
+        x = draws.field()
+        data = draws.cube(y=draws.field(), x=x >= np.sort(x, axis=None)[-2])
+        assert inflation(dstvc.fit(data, **MODEL, terms="LM")) > 0.25
+
+
+def test_counts_with_dependent_noise_in_their_mean_get_wider_errors():
+    draws = Draws(200, 60)
+    x = draws.field(0.8)
+    y = draws.random.poisson(np.exp(2 + 0.3 * x + 0.5 * draws.field(0.8)))
+    site = np.repeat(range(200), 60)
+    model = sm.GLM(y.ravel(), sm.add_constant(x.ravel()), sm.families.Poisson())
+    theirs = model.fit(cov_type="cluster", cov_kwds={"groups": site})
+    with pytest.warns(dstvc.FitWarning, match="overdispersed.*intervals for new counts"):
+        fit = dstvc.fit(draws.cube(y=y, x=x), **MODEL, terms="LM", family="poisson")
+    assert theirs.bse[1] > 2.5 * model.fit().bse[1]
+    assert fit.fixed.std_error["x"] == pytest.approx(theirs.bse[1], rel=0.3)
