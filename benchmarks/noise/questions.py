@@ -1,5 +1,6 @@
 """Questions of real data whose answers are known, or can be checked. Each returns some figures."""
 
+from itertools import combinations
 from pathlib import Path
 
 import iris_sample_data
@@ -38,10 +39,10 @@ def _runs(folder):
 
 
 def null_trend(folder, run):
-    """The difference of two members of an ensemble has no trend."""
-    members = _runs(folder)[run % 2]
-    first = 2 * (run // 2 % 2)
-    return {"significant": significant(_trend_fit(members[first] - members[first + 1]), "decade")}
+    """The difference of two members of an ensemble has no trend. It takes every other cell."""
+    members = _runs(folder)[run % 2, :, :, ::2, ::2]
+    first, second = list(combinations(range(4), 2))[run // 2]
+    return {"significant": significant(_trend_fit(members[first] - members[second]), "decade")}
 
 
 def trend_map(folder, run):
@@ -142,7 +143,7 @@ def elasticity(folder, run):
 QUESTIONS = {
     area_mean: 1,
     elasticity: 1,
-    null_trend: 4,
+    null_trend: 12,
     trend_map: 2,
     shifted_index: 3,
     cigarettes: None,

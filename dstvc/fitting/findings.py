@@ -9,7 +9,7 @@ from dstvc.model.design import Design
 from dstvc.model.layout import Term
 from dstvc.model.noise import Noise
 from dstvc.noise.calibrate import Calibrator
-from dstvc.noise.placebos import LONG_ENOUGH, Parts
+from dstvc.noise.placebos import LONG_ENOUGH
 from dstvc.reml.posterior import Posterior
 from dstvc.results.dependence import autocorrelation, moran, numbered
 from dstvc.select.rivals import cancelling
@@ -61,22 +61,36 @@ def _correlations(calibrator: Calibrator, residuals: Vector) -> tuple[float, flo
 
 def warn_if_short(calibrator: Calibrator) -> None:
     """Warn of covariates whose placebos would be too few to differ."""
-    cells, records = calibrator.cells, calibrator.records
+    cells = calibrator.cells
     steps, sites = len(cells.tile.times), len(cells.tile.sites)
+    if all(axis.period for axis in cells.design.coding.schema.axes):
+        _warn_if_unordered(calibrator)
     if steps >= 1.5 * LONG_ENOUGH or steps == 1 or len(cells.site) < 2 * sites:
         return
-    short = []
-    for k in calibrator.measured[1:]:
-        x = cells.column(k)
-        shared = Parts.of(x, np.ones(len(x)), records).shared[records.moment]
-        if sites < LONG_ENOUGH or np.var(shared) > np.var(x) / 2:
-            short.append(cells.design.names[k])
+    shared = calibrator.shared
+    short = [cells.design.names[k] for k in shared if sites < LONG_ENOUGH or shared[k] > 0.5]
     if short:
         warn(
             f"The record is too short to calibrate the noise for {listed(short)}: it has {steps} "
             f"times, and what varies is mostly shared by the {sites} sites. If the noise is "
             "shared too, intervals are too narrow. Give a longer record, or accept that with "
             "Options(noise='independent')."
+        )
+
+
+def _warn_if_unordered(calibrator: Calibrator) -> None:
+    """Warn of covariates with a value for each moment, where no axis tells the moments apart."""
+    cells = calibrator.cells
+    moments, phases = np.diff(cells.starts).max(), len(cells.tile.times)
+    if len(cells.tile.sites) < LONG_ENOUGH or moments < 2 * phases:
+        return
+    counts = {k: len(np.unique(cells.column(k))) for k in calibrator.measured[1:]}
+    least = max(phases, LONG_ENOUGH, moments // 2)
+    if names := [cells.design.names[k] for k, count in counts.items() if least < count <= moments]:
+        warn(
+            f"All sites seem to share the values of {listed(names)}, and without a Linear axis the "
+            "fit cannot tell which rows belong to one time. If the noise is shared too, intervals "
+            "are far too narrow. Add the time coordinate to time=, even if no term is to use it."
         )
 
 

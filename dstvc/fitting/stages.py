@@ -12,6 +12,7 @@ from dstvc.fitting.serial import check_filter, filtered
 from dstvc.model.layout import SPACE, Term
 from dstvc.model.noise import Calibration, Sites
 from dstvc.noise.calibrate import Calibrator
+from dstvc.noise.field import whole_noise
 from dstvc.noise.sites import learn
 from dstvc.passes.reader import Reading
 from dstvc.passes.sites import SiteSums, stepped
@@ -21,6 +22,7 @@ from dstvc.select.search import Found, factored, moved, refit, reshaped, search
 from dstvc.select.selection import Rules
 
 _MOST_ROUNDS = 3
+_ABSORBED = 0.1  # where a column retained less, φ says nothing of a model with a weaker intercept
 _MOST_MEANS = 2**24  # sites × columns of X
 PINNED = 1e10  # times its own information, which holds a fixed effect where it is
 
@@ -76,7 +78,7 @@ def calibrated(passes: Passes, rules: Rules, *, serial: bool) -> Outcome:
     if serial:
         cells = rounds.calibrator.cells
         weight, residual = cells.working(replace(passes.now.request, point=found.point.mean))
-        rho = rounds.calibrator.persistence(found.point, weight, residual)
+        rho = cells.persistence(np.sqrt(weight) * whole_noise(cells, found.point, weight, residual))
         other, rho = filtered(reader, cells, _slopes(found), rho)
         differences = Passes(other, other.start(Request(other.design, None)), passes.histogram)
         differences.guess(rules)
@@ -114,9 +116,12 @@ class _Rounds:
         if self.calibrator.white != self.calibrator.measured[1:]:
             start, complete = self._first, self._own.candidates == self._rules.candidates
             calibration = self._calibrate(start, complete=complete)
-        if 0 in calibration.covariates:
-            # With a weaker intercept the slopes keep more of their information, and at most all.
-            calibration = replace(calibration, retained=np.ones_like(calibration.retained))
+            if 0 in calibration.covariates and calibration.retained.min() < _ABSORBED:
+                start = self._refitted(start, calibration)
+                calibration = self._calibrate(start, complete=complete)
+            elif 0 in calibration.covariates:
+                # A weaker intercept leaves the slopes more of their information, and at most all.
+                calibration = replace(calibration, retained=np.ones_like(calibration.retained))
         solver = self._solver(calibration, start)
         found = passes.solve(solver)
 

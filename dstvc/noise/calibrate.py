@@ -5,12 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.arrays import Array, Index, Matrix
 from dstvc.model.design import Design
 from dstvc.model.layout import SPACE, Term
 from dstvc.model.noise import Calibration
 from dstvc.noise.cells import Cells, residuals
 from dstvc.noise.chance import Scorer
+from dstvc.noise.field import restlessness, whole_noise
 from dstvc.noise.groups import Groups
 from dstvc.noise.information import filled, information
 from dstvc.noise.placebos import Parts, Records, is_white
@@ -27,7 +28,9 @@ _DRAWS = 8, 4  # from the working model, for a small sample and for a large one
 _SMALL = 2**17
 _LEVELS = 8  # of a category, that stand for all of its levels
 _PERSISTS = 0.5  # a correlation at which slow noise has nine times the power of fast
-_WEAKENS = 1.5
+_WEAKENS = 1.5  # a typical φ, below which the noise beyond a basis does no harm
+_LEFT_OUT = 1e9  # a φ at which a term takes nothing
+_SHARED = 0.9  # of the variance of a covariate that varies in time alone, or nearly so
 _RETAINED = 0.5  # a tail that leaves this much of a column's information is no rival to it
 
 
@@ -55,7 +58,7 @@ class Calibrator:
         head = Head.of(
             point.model.problem, self.rules.candidates, point.model.positive, frozenset()
         )
-        given_all, given_head = information(point, head, groups, np.random.default_rng(seed))
+        given_all, retained = information(point, head, groups, np.random.default_rng(seed))
         gained = None
         thinned = len(self.sample) < now.problem.observations
         whole = point
@@ -66,7 +69,8 @@ class Calibrator:
         weight, left = residuals(self.cells, now, point, np.random.default_rng(seed), draws)
         scorer = Scorer.of(self.cells, groups, weight * left)
 
-        drifts = self.persistence(point, weight, left[0]) > _PERSISTS
+        noise = whole_noise(self.cells, point, weight, left[0])
+        drifts = self.cells.persistence(np.sqrt(weight) * noise) > _PERSISTS
 
         def measure(k: int) -> tuple[Matrix, Matrix]:
             if not k:
@@ -80,6 +84,10 @@ class Calibrator:
             uneven = scorer.unevenness(x, placebos) if complete else 0.0
             more = None if gained is None else gained[k][:, groups.band_axis]
             log, doubt = scorer.log_inflation(placebos, uneven, more, white=k in self.white)
+            if parts.lasts:
+                # A bend that all sites share may be the noise of their mean.
+                other = scorer.log_inflation(parts.placebos(random, straight=True), uneven, more)[0]
+                log[0, 0] = max(log[0, 0], other[0, 0])
             if drifts and parts.lasts:
                 other, its_doubt = scorer.log_inflation(parts.unshifted(x).placebos(random))
                 log, doubt = np.maximum(log, other), np.where(other > log, its_doubt, doubt)
@@ -87,7 +95,7 @@ class Calibrator:
 
         measured = self.measured
         tables = dict(zip(measured, each(measure, measured), strict=True))
-        logs, doubts, retained = np.zeros((3, layout.size))
+        logs, doubts = np.zeros((2, layout.size))
         variables = np.array(list(design.coding.columns.values()), object)
         for k in range(layout.fixed):
             alike = [tables[j] for j in tables if variables[j] == variables[k]]
@@ -96,37 +104,52 @@ class Calibrator:
             if k and k in design.varying:
                 p = design.varying.index(k)
                 layout.gamma(logs)[p], layout.gamma(doubts)[p] = map(groups.spread, (log, doubt))
-        retained[:] = 1
-        shares = filled(given_all / given_head)
-        layout.gamma(retained)[:] = shares[:, groups.octave[:, None], groups.axis]
-        matters = layout.gamma(logs).any(axis=(1, 2)) | (shares.min(axis=(1, 2)) < _RETAINED)
-        covariates = frozenset(np.flatnonzero(matters).tolist())
+        matters = (layout.gamma(logs) != 0) | (layout.gamma(retained) < _RETAINED)
+        covariates = frozenset(np.flatnonzero(matters.any(axis=(1, 2))).tolist())
         inflation, earlier = np.exp(logs), whole.model.problem.layout.shapes
         shapes = {term: earlier[term] for term in earlier if term.covariate in covariates | {0}}
-        # The intercept's time terms take noise from the slopes only within their bases. Unless they
-        # too take φ times σ² for noise, the slopes come to rest on what lies beyond those.
         typical = np.exp(np.mean(logs[self.measured[1:]])) if layout.fixed > 1 else 1.0
         for axis, basis in enumerate(design.bases.time):
             spanned = np.count_nonzero(layout.eigenvalues(Term(0, (axis,)), whole.model.positive))
-            linear = basis.geometry == "flat" and design.family.linear
-            if typical > _WEAKENS and linear and spanned < basis.points - 1:
-                beyond = np.maximum(scorer.restlessness(self.records.moment), 1)
-                layout.gamma(inflation)[0, :, design.bases.slots(axis)] = beyond[
-                    groups.octave, None
-                ]
-                covariates |= {0}
+            if not (spanned and basis.geometry == "flat" and design.family.linear):
+                continue
+            sizes = np.ones(layout.shape[1])
+            if typical > _WEAKENS and spanned < basis.points - 1:
+                found = restlessness(self.cells, groups, self.records.moment, weight, left[0])
+                sizes = np.maximum(found / whole.variance, 1)[groups.octave]
+            for term, rows in (
+                (Term(0, (axis,)), slice(1)),
+                (Term(0, (SPACE, axis)), slice(1, None)),
+            ):
+                if self._yields(term):
+                    sizes[rows] = _LEFT_OUT
+            layout.gamma(inflation)[0, :, design.bases.slots(axis)] = sizes[:, None]
+        covariates |= {0} if (layout.gamma(inflation)[0] > 1).any() else set()
         return Calibration(inflation, doubts, retained, covariates, shapes)
 
-    def persistence(self, point: Solved, weight: Vector, residual: Vector) -> float:
-        """Return the noise's serial correlation, before the intercept's interactions take any."""
-        cells, layout = self.cells, self.cells.design.layout
-        taken = np.zeros(layout.size)
-        for axis, basis in enumerate(layout.bases.time):
-            columns = layout.columns(Term(0, (SPACE, axis)))
-            taken[columns] = point.mean[columns] * (basis.geometry == "flat")
-        noise = residual + cells.fitted(taken)
-        noise -= (cells.by_site(weight * noise) / cells.by_site(weight))[cells.site]
-        return cells.persistence(np.sqrt(weight) * noise)
+    def _yields(self, term: Term) -> bool:
+        """Return whether an intercept's term on a linear axis is to take nothing from slopes.
+
+        A covariate that all sites share lies within such terms. Its map is what the interaction
+        would take. The main effect also shields other covariates from common trends, so it yields
+        only if there are none, or to a covariate that is itself a drift.
+        """
+        shared = [k for k, share in self.shared.items() if share > _SHARED]
+        if term in self.rules.keep or not shared:
+            return False
+        columns = map(self.cells.column, shared)
+        drifts = (Parts.of(x, np.ones(len(x)), self.records).lasts for x in columns)
+        return term.is_interaction or len(shared) == len(self.shared) or any(drifts)
+
+    @cached_property
+    def shared(self) -> dict[int, float]:
+        """The share of each measured covariate's variance that all sites have in common."""
+        found = {}
+        for k in self.measured[1:]:
+            x = self.cells.column(k)
+            shared = Parts.of(x, np.ones(len(x)), self.records).shared[self.records.moment]
+            found[k] = float(np.var(shared) / max(np.var(x), 1e-300))
+        return found
 
     @cached_property
     def white(self) -> list[int]:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.special import digamma
 
 from dstvc.arrays import Array, Index, Matrix, Vector
@@ -80,16 +79,6 @@ class Scorer:
         # A rare event or level rests on a few residuals, which may all be small by chance.
         rows = np.sum(x**2) ** 2 / np.sum(x**4)
         return float(np.log(ratios[0] / ratios[1:].mean()) * rows / (rows + _FEW_ROWS))
-
-    def restlessness(self, moment: Index) -> Vector:
-        """Return how much more than a draw's each octave's residual moves from moment to moment."""
-        squares = []
-        for values in self.weighted:
-            maps = csr_array((values.astype(np.float32), (moment, self.cells.site)))
-            squares.append(np.square(np.diff(maps @ self.spatial.T, axis=0)).sum(axis=0))
-        octave = self.groups.octave[self.groups.rows]
-        real, drawn = np.bincount(octave, squares[0]), np.bincount(octave, np.mean(squares[1:], 0))
-        return np.asarray(real / np.maximum(drawn, 1e-300))
 
     def _squares(self, placebos: Matrix, *, own: bool) -> Array:
         """Return the placebos' squared scores by residual × octave × band.

@@ -7,8 +7,9 @@ smooth covariate, so random combinations of each group's columns measure the res
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import brentq
 
-from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.arrays import Array, Vector
 from dstvc.linalg.krylov import solve_rows
 from dstvc.model.layout import Prior
 from dstvc.noise.groups import Groups
@@ -21,17 +22,20 @@ _ERROR = 0.04  # the share by which a solve may miss the information
 _LEAST = 1e-9  # of a column's own sum of squares, below which rounding decides
 
 
-def information(point: Solved, head: Head, groups: Groups, random: np.random.Generator) -> Array:
-    """Return a column's information given all the intercept's terms, and given their head.
+def information(
+    point: Solved, head: Head, groups: Groups, random: np.random.Generator
+) -> tuple[Array, Vector]:
+    """Return a column's information given all the intercept's terms, and what they let it retain.
 
-    Each is by varying covariate × octave × axis, and NaN where no candidate has a column.
+    The first is by varying covariate × octave × axis, and NaN where no candidate has a column. The
+    second is for each column of the layout, as a share of its information given their head.
     """
     problem, layout = point.model.problem, head.layout
     shape = layout.varying, groups.octave[-1] + 1, 1 + len(layout.bases.time)
-    tables = np.full((2, *shape), np.nan)
+    table, retained = np.full(shape, np.nan), np.ones(layout.size)
     slopes = [head.columns(term) for term in head.positions if term.covariate]
     if not slopes:
-        return tables
+        return table, retained
     columns = np.concatenate(slopes)
     covariates, rows, slots = layout.locate(columns)
     keys = np.ravel_multi_index((covariates, groups.octave[rows], groups.axis[slots]), shape)
@@ -57,19 +61,37 @@ def information(point: Solved, head: Head, groups: Groups, random: np.random.Gen
     solutions = solve_rows(alone.times, alone.precondition, targets, lambda at: _ERROR * left(at))
     parts = [np.arange(layout.fixed), *map(head.columns, model.terms)]
     parts = [part[np.isin(part, model.columns)] for part in parts]
-    taken = _taken(alone, parts, targets)
-    whole = np.maximum(np.einsum("ij,ij->i", targets, solutions), taken)
-    tables.reshape(2, -1)[:, keys] = np.array([left(whole), left(taken)]) / sizes
-    return tables
+    order = np.argsort(model.columns)
+    place = order[np.searchsorted(model.columns[order], np.concatenate(parts))]
+    lower = factor(problem.gram.dense(parts), alone.scale[place], alone.ridge[place])
+    given_head = left(np.sum(forward(lower, targets[:, place].T) ** 2, axis=0))
+    given_all = np.minimum(left(np.einsum("ij,ij->i", targets, solutions)), given_head)
+    table.reshape(-1)[keys] = given_all / sizes
+
+    blocks = problem.gram.blocks([(part, one) for part in parts for one in slopes])
+    cross = np.block([blocks[i : i + len(slopes)] for i in range(0, len(blocks), len(slopes))])
+    own = np.maximum(problem.gram.diagonal[columns], 1e-300)
+    own = np.maximum(
+        own - np.sum(forward(lower, alone.scale[place, None] * cross) ** 2, axis=0), _LEAST * own
+    )
+    for group, share in enumerate(given_all / given_head):
+        retained[columns[member == group]] = _capped(own[member == group], share)
+    return table, retained
 
 
-def _taken(point: Solved, parts: list[Index], targets: Matrix) -> Vector:
-    """Return target' H⁻¹ target for the model that has only some of the point's columns."""
-    columns = point.model.columns
-    order = np.argsort(columns)
-    place = order[np.searchsorted(columns[order], np.concatenate(parts))]
-    lower = factor(point.model.problem.gram.dense(parts), point.scale[place], point.ridge[place])
-    return np.asarray(np.sum(forward(lower, targets[:, place].T) ** 2, axis=0))
+def _capped(information: Vector, share: float) -> Vector:
+    """Return what each column retains, if a soft cap on all of them leaves this share of the sum.
+
+    The head may hold all that competes with one column of a group, and little of it for the next.
+    """
+    information = information / information.mean()
+
+    def kept(log: float) -> Vector:
+        return np.asarray(1 / np.hypot(1, information * np.exp(log)))
+
+    if share > 1 - _ERROR:
+        return np.full(len(information), share)
+    return kept(brentq(lambda log: information @ kept(log) / len(information) - share, -40, 80))
 
 
 def filled(table: Array) -> Array:

@@ -6,6 +6,7 @@ cluster bootstrap.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -118,7 +119,7 @@ class Parts:
         filled = _filled(course.reshape(shape), gaps, records.neighbours)
         return cls(records, shared, filled, rest - course[cell], moving, weight)
 
-    @property
+    @cached_property
     def lasts(self) -> bool:
         """Whether much of what moves is a drift over the whole record.
 
@@ -127,21 +128,19 @@ class Parts:
         records = self.records
         if self.course is None:
             return False
-        place = 2 * records.moment / records.moment.max() - 1
-        count, slow = np.bincount(records.site), 0.0
-        for curve in place, place**2:
-            curve = curve - (np.bincount(records.site, curve) / count)[records.site]
+        slow = 0.0
+        for curve in self._curves:
             sums = np.bincount(records.site, curve * self.moving)
             slow += np.sum(sums**2 / np.maximum(np.bincount(records.site, curve**2), 1e-300))
-        by_chance = 2 * len(count) / len(place)
+        by_chance = 2 * len(records.neighbours) / len(records.site)
         return bool(slow > (by_chance + _LASTING) * (self.moving @ self.moving))
 
     def unshifted(self, x: Vector) -> "Parts":
         """Return parts whose placebos only change the signs of x."""
         return replace(self, shared=0 * self.shared, course=None, rest=x)
 
-    def placebos(self, random: np.random.Generator) -> Matrix:
-        """Return them as row × placebo, in float32."""
+    def placebos(self, random: np.random.Generator, *, straight: bool = False) -> Matrix:
+        """Return them as row × placebo, in float32. `straight` counts a bend as chance."""
         records = self.records
         shares = np.linspace(_NEAREST, 1 - _NEAREST, COUNT)
         signs = random.choice(np.array([-1, 1], np.float32), (int(records.block.max()) + 1, COUNT))
@@ -151,15 +150,31 @@ class Parts:
         if self.course is not None:
             shifted = single(self.course)[:, _shifted(self.course.shape[1], shares)]
             values += shifted[records.site, records.period]
-            # A slope that the model lacks at a site must not pass for chance.
-            weighted = self.weight * self.moving
-            size = np.bincount(records.site, weighted * self.moving)
-            weighted /= (size + 1e-9 * size.mean() + 1e-300)[records.site]
-            slopes = (
-                csr_array((single(weighted), (records.site, np.arange(len(weighted))))) @ values
-            )
-            values -= slopes[records.site] * single(self.moving)[:, None]
+            # A slope that the model lacks at a site must not pass for chance. Nor must a bend in
+            # the response to a drift, which seldom follows it in a straight line.
+            moving = single(self.moving)[:, None]
+            values -= self._along(self.moving, values) * moving
+            if self.lasts and not straight:
+                bend = single(self._curves[1])[:, None]
+                bend = bend - self._along(self.moving, bend) * moving
+                values -= self._along(bend[:, 0], values) * bend
         return np.asarray(values)
+
+    def _along(self, curve: Vector, values: Matrix) -> Matrix:
+        """Return the slope of each column of values on the curve, at each row's site."""
+        site, weighted = self.records.site, self.weight * curve
+        size = np.bincount(site, weighted * curve)
+        weighted /= (size + 1e-9 * size.mean() + 1e-300)[site]
+        return np.asarray(
+            (csr_array((single(weighted), (site, np.arange(len(site))))) @ values)[site]
+        )
+
+    @cached_property
+    def _curves(self) -> list[Vector]:
+        """A line and a parabola over the record, less each site's mean of them."""
+        site, moment = self.records.site, self.records.moment
+        place = 2 * moment / moment.max() - 1
+        return [v - (np.bincount(site, v) / np.bincount(site))[site] for v in (place, place**2)]
 
 
 def _filled(values: Matrix, gaps: Mask, neighbours: Index) -> Matrix:

@@ -13,6 +13,7 @@ from dstvc.passes.sites import SiteSums, stepped
 from dstvc.reml.whole import Solved
 
 _CLEAR = 3.0  # standard errors
+_FEWEST = 5  # degrees of freedom, below which an estimated weight has no finite variance
 _BATCHES = 4  # of a site's record
 _WIDEST = 30.0  # no site weighs more than so many typical ones: a constant record proves little
 _LEAST_RIDGE = 1e-6  # of a site's weight, so that eliminating its level leaves some digits
@@ -27,16 +28,21 @@ def learn(
     at the cells.
     """
     seen = sums.weight > 0
-    precision = np.ones(len(seen))
+    precision, variance = np.ones(len(seen)), point.variance
     if not point.model.problem.known:
         within = sums.squares[seen] - sums.residual[seen] ** 2 / sums.weight[seen]
         count = sums.count[seen] - 1
         # The degrees of freedom that a row gives its site's variance: 1 if white and normal.
-        lasting = cells.persistence(residuals) ** 2
+        # Taking a record's mean away lowers its serial correlation, by Kendall's formula.
+        rho, length = cells.persistence(residuals), len(residuals) / len(cells.tile.sites)
+        lasting = min(rho + (1 + 3 * rho) / length, 1 - 1e-6) ** 2 if rho else 0.0
         independence = min(_by_batches(cells, residuals**2), (1 - lasting) / (1 + lasting))
         precision[seen] = 1 / _variances(within, count, independence)
+        # The model's σ² still holds the levels. Theirs is the share of it that lies within sites.
+        total = max(np.sum(sums.squares) / np.sum(sums.count), 1e-280)
+        variance *= max(precision[seen] @ within / max(count.sum(), 1), 1e-12 * total) / total
     weight = (precision * sums.weight)[seen]
-    scores = (precision * sums.residual)[seen] / np.sqrt(weight * point.variance)
+    scores = (precision * sums.residual)[seen] / np.sqrt(weight * variance)
     ridge = _ridge(scores, weight, 1 - point.edf_of_space / seen.sum())
     if np.isinf(ridge) and (precision == 1).all():
         return None
@@ -86,7 +92,7 @@ def _variances(squares: Vector, count: Vector, independence: float) -> Vector:
     """Return each site's variance over their mean, shrunk under an inverse gamma prior."""
     variance = squares / np.maximum(count, 1) / max(squares.sum() / max(count.sum(), 1), 1e-300)
     variance, freedom = np.maximum(variance, 0), independence * count
-    telling = freedom >= 2
+    telling = freedom >= _FEWEST
     if np.count_nonzero(telling) < 2 or not variance.any():
         return np.ones(len(count))
     half, floor = freedom[telling] / 2, np.median(variance[telling]) / _WIDEST

@@ -17,7 +17,7 @@ INTERACTION_HEAD = 200
 _MAIN_COLUMNS = 2400
 _INTERACTION_COLUMNS = 8000
 _LEAST_HEAD = 24
-_TRUST = 40  # observations' worth of belief in a term's φ, which makes it good to a fifth
+_TRUST = 40  # observations' worth of belief in a term's φ, or for a main effect one for each column
 
 FIXED = Term(-1, ())
 PACES = 1.0, 8.0, 64.0, 512.0, 4096.0
@@ -122,6 +122,11 @@ class Head:
     def layout(self) -> Layout:
         return self.problem.layout
 
+    @property
+    def calibrated(self) -> bool:
+        calibration = self.problem.calibration
+        return self.whole is not None and calibration is not None and bool(calibration.covariates)
+
     def with_response(self, score: Vector, total: float) -> "Head":
         return replace(self, problem=replace(self.problem, score=score, total=total))
 
@@ -169,8 +174,9 @@ class Head:
             retained = problem.calibration.retained[columns]
             candidate = candidate.calibrated(mean[columns], variance, inflation, retained)
             # φ is pooled and columns' errors go together, so all may score high at once by chance.
-            candidate = replace(candidate, residual=candidate.residual + _TRUST)
-            problem = RoughlyKnown(problem.gram, problem.score, 0, len(inside) + _TRUST, known=True)
+            trust = _TRUST if term.is_interaction else max(_TRUST, len(inside))
+            candidate = replace(candidate, residual=candidate.residual + trust)
+            problem = RoughlyKnown(problem.gram, problem.score, 0, len(inside) + trust, known=True)
             size *= float(np.mean(retained / inflation))
         return best_fit(problem, candidate, spectrum, size, start, tolerance)
 

@@ -191,6 +191,10 @@ def reshaped(found: Found, rules: Rules) -> Found:
 
 
 def _about(head: Head, point: Solved) -> Head:
+    calibration = head.problem.calibration
+    if calibration is not None and calibration.covariates:
+        # What the solve leaves undone counts against the little information that is retained.
+        point.solve(float(calibration.retained.min()))
     return replace(_without_tail(head, point), whole=(point.mean, point.variance))
 
 

@@ -42,14 +42,13 @@ def parameters(layout: Layout, term: Term, positive: frozenset[int]) -> int:
 def price(problem: Problem, term: Term, positive: frozenset[int], penalty: float) -> float:
     """Return what the criterion charges for a term, where one parameter costs `penalty`.
 
-    BIC's log N counts independent observations. Those of a calibrated slope's term are N / φ, and
-    no more than the points of its axes.
+    BIC's log N counts independent observations. An interaction of a calibrated slope has N / φ of
+    them. Its main effects rest on the few patterns that smooth noise has.
     """
     layout = problem.layout
     if term.covariate and problem.calibrates(term.covariate):
-        points = np.prod([float(layout.basis(axis).points) for axis in term.axes])
         effective = problem.observations * problem.deflation(layout.columns(term)[:1])[0] ** 2
-        penalty = min(penalty, float(np.log(max(min(points, effective), _FEWEST))))
+        penalty = min(penalty, float(np.log(max(effective * term.is_interaction, _FEWEST))))
     return penalty * parameters(layout, term, positive)
 
 
@@ -132,10 +131,11 @@ class Selection:
 
         def reconsider(term: Term, candidate: Conditioned) -> None:
             self._fit(term, candidate)
-            thetas.pop(term, None)
+            before = thetas.pop(term, None)
             value = 2 * self.head.problem.loglik(candidate.logdet, candidate.residual)
             if self._wanted(term):
-                thetas[term] = self.tried[term]
+                # A calibrated slope's score is small beside what the head's own θ would move it by.
+                thetas[term] = before if before and self.head.calibrated else self.tried[term]
                 value += 2 * self.gains[term]
                 for axis in undecided.intersection(term.axes):
                     other = self.head.best_fit(
@@ -145,7 +145,7 @@ class Selection:
             size = sum(parameters(self.head.layout, t, positive) for t in thetas)
             values.append(value - (self.rules.penalty or 0) * size)
 
-        before = self._choice()
+        start = self._choice()
         self.head.visit(terms, self.prior, reconsider)
         for axis, fits in others.items():
             gain = sum(other.gain - self.gains[term] for term, other in fits.items())
@@ -154,7 +154,7 @@ class Selection:
             if gain > (_SPECTRUM_MARGIN if starved != (axis in positive) else -_SPECTRUM_MARGIN):
                 thetas.update({term: other.thetas[0] for term, other in fits.items()})
                 self.prior = Prior(thetas, self.prior.positive ^ {axis})
-        if self._choice() != before:
+        if self._choice() != start:
             return np.inf
         return values[-1] - values[0] if values else 0.0
 
