@@ -30,6 +30,9 @@ _LEVELS = 8  # of a category, that stand for all of its levels
 _PERSISTS = 0.5  # a correlation at which slow noise has nine times the power of fast
 _WEAKENS = 1.5  # a typical φ, below which the noise beyond a basis does no harm
 _LEFT_OUT = 1e9  # a φ at which a term takes nothing
+# At Hurst's 0.7, noise has this much more power at a drift's frequency than at its placebos'.
+_LONG_MEMORY = 1.5
+_ONE_SERIES = 1.0  # the variance of log φ from the three or so slowest waves of one series
 _SHARED = 0.9  # of the variance of a covariate that varies in time alone, or nearly so
 _RETAINED = 0.5  # a tail that leaves this much of a column's information is no rival to it
 
@@ -84,10 +87,12 @@ class Calibrator:
             uneven = scorer.unevenness(x, placebos) if complete else 0.0
             more = None if gained is None else gained[k][:, groups.band_axis]
             log, doubt = scorer.log_inflation(placebos, uneven, more, white=k in self.white)
-            if parts.lasts:
-                # A bend that all sites share may be the noise of their mean.
+            if parts.lasts and self.shared[k] > _SHARED:
+                # The sites' mean is one series. Its bend may be noise, and so may more of its drift
+                # than shorter periods show.
                 other = scorer.log_inflation(parts.placebos(random, straight=True), uneven, more)[0]
-                log[0, 0] = max(log[0, 0], other[0, 0])
+                log[0, 0] = max(log[0, 0] + np.log(_LONG_MEMORY), other[0, 0])
+                doubt[0, 0] = max(doubt[0, 0], _ONE_SERIES)
             if drifts and parts.lasts:
                 other, its_doubt = scorer.log_inflation(parts.unshifted(x).placebos(random))
                 log, doubt = np.maximum(log, other), np.where(other > log, its_doubt, doubt)
@@ -148,7 +153,7 @@ class Calibrator:
         for k in self.measured[1:]:
             x = self.cells.column(k)
             shared = Parts.of(x, np.ones(len(x)), self.records).shared[self.records.moment]
-            found[k] = float(np.var(shared) / max(np.var(x), 1e-300))
+            found[k] = float(np.var(shared)) / max(float(np.var(x)), 1e-300)
         return found
 
     @cached_property
