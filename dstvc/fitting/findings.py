@@ -67,8 +67,8 @@ def warn_if_short(calibrator: Calibrator) -> None:
         _warn_if_unordered(calibrator)
     if steps >= 1.5 * LONG_ENOUGH or steps == 1 or len(cells.site) < 2 * sites:
         return
-    shared = calibrator.shared
-    short = [cells.design.names[k] for k in shared if sites < LONG_ENOUGH or shared[k] > 0.5]
+    kinds = calibrator.kinds
+    short = [cells.design.names[k] for k in kinds if sites < LONG_ENOUGH or kinds[k].common > 0.5]
     if short:
         warn(
             f"The record is too short to calibrate the noise for {listed(short)}: it has {steps} "
@@ -84,7 +84,7 @@ def _warn_if_unordered(calibrator: Calibrator) -> None:
     moments, phases = np.diff(cells.starts).max(), len(cells.tile.times)
     if len(cells.tile.sites) < LONG_ENOUGH or moments < 2 * phases:
         return
-    counts = {k: len(np.unique(cells.column(k))) for k in calibrator.measured[1:]}
+    counts = {k: len(np.unique(cells.column(k))) for k in calibrator.kinds}
     least = max(phases, LONG_ENOUGH, moments // 2)
     if names := [cells.design.names[k] for k, count in counts.items() if least < count <= moments]:
         warn(

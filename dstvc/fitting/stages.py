@@ -113,7 +113,7 @@ class _Rounds:
     def run(self) -> tuple[Found, bool]:
         """Return the model, and whether its passes converged."""
         passes, calibration, start = self._passes, self._neutral, None
-        if self.calibrator.white != self.calibrator.measured[1:]:
+        if not all(kind.white for kind in self.calibrator.kinds.values()):
             start, complete = self._first, self._own.candidates == self._rules.candidates
             calibration = self._calibrate(start, complete=complete)
             if 0 in calibration.covariates and calibration.retained.min() < _ABSORBED:

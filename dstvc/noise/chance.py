@@ -143,4 +143,4 @@ def smoothed(log: Matrix, variance: Matrix, *, doubted: bool = True) -> tuple[Ma
     clear = deviance(0) - deviance(spread) > _EVIDENCE and np.abs(mean).max() > _MATTERS
     if doubted and not clear:
         return np.zeros_like(log), np.zeros_like(log)
-    return mean.reshape(log.shape), (weights @ noise).diagonal().reshape(log.shape)
+    return mean.reshape(log.shape), (weights.diagonal() * variance.ravel()).reshape(log.shape)

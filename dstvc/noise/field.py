@@ -1,17 +1,62 @@
 """How much of the noise the intercept's terms in time may take while slopes are fitted.
 
 Where they take all that their basis holds, slopes come to rest on the frequencies beyond it. So
-what is as restless as white noise stays noise.
+what is as restless as white noise stays noise. And a covariate that all sites share lies within
+such terms, which would take its signal.
 """
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from dstvc.arrays import Index, Vector
+from dstvc.arrays import Index, Matrix, Vector
 from dstvc.model.layout import SPACE, Term
 from dstvc.noise.cells import Cells
+from dstvc.noise.covariates import Kind
 from dstvc.noise.groups import Groups
+from dstvc.noise.placebos import Records
 from dstvc.reml.whole import Solved
+from dstvc.select.selection import Rules
+
+_HARMLESS = 1.5  # a typical φ, below which the noise beyond a basis does no harm
+_LEFT_OUT = 1e9  # a φ at which a term takes nothing
+
+
+def field_inflation(
+    cells: Cells,
+    records: Records,
+    kinds: dict[int, Kind],
+    rules: Rules,
+    point: Solved,
+    typical: float,
+    weight: Vector,
+    residual: Vector,
+) -> Matrix:
+    """Return φ for the intercept's Γ, where the slopes have a `typical` one."""
+    design, layout, groups = cells.design, cells.design.layout, Groups(cells.design.bases)
+    inflation = np.ones(layout.shape[1:])
+    for axis, basis in enumerate(design.bases.time):
+        spanned = np.count_nonzero(layout.eigenvalues(Term(0, (axis,)), point.model.positive))
+        if not (spanned and basis.geometry == "flat" and design.family.linear):
+            continue
+        own = inflation[:, design.bases.slots(axis)]
+        if typical > _HARMLESS and spanned < basis.points - 1:
+            found = _restlessness(cells, groups, records.moment, weight, residual)
+            own[:] = np.maximum(found / point.variance, 1)[groups.octave, None]
+        for axes, rows in ((axis,), own[:1]), ((SPACE, axis), own[1:]):
+            if Term(0, axes) not in rules.keep and _yields(Term(0, axes), list(kinds.values())):
+                rows[:] = _LEFT_OUT
+    return inflation
+
+
+def _yields(term: Term, kinds: list[Kind]) -> bool:
+    """Return whether a term is to take nothing, for the sake of covariates that all sites share.
+
+    The main effect also shields other covariates from common trends. So it yields only if there are
+    none, or to a covariate that is itself a drift.
+    """
+    shared = [kind for kind in kinds if kind.shared]
+    unneeded = len(shared) == len(kinds) or any(kind.drifts for kind in shared)
+    return bool(shared) and (term.is_interaction or unneeded)
 
 
 def whole_noise(cells: Cells, point: Solved, weight: Vector, residual: Vector) -> Vector:
@@ -25,7 +70,7 @@ def whole_noise(cells: Cells, point: Solved, weight: Vector, residual: Vector) -
     return np.asarray(noise - (cells.by_site(weight * noise) / cells.by_site(weight))[cells.site])
 
 
-def restlessness(
+def _restlessness(
     cells: Cells, groups: Groups, moment: Index, weight: Vector, noise: Vector
 ) -> Vector:
     """Return each octave's variance, as far as the noise's steps from moment to moment show it."""

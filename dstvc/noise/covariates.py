@@ -1,0 +1,41 @@
+"""What kind of thing each covariate is, which decides how its noise is measured."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dstvc.noise.cells import Cells
+from dstvc.noise.placebos import Parts, Records, is_white
+
+_LEVELS = 8  # of a category, that stand for all of its levels
+_SHARED = 0.9  # of the variance of a covariate that varies in time alone, or nearly so
+
+
+@dataclass(frozen=True)
+class Kind:
+    """`common` is the share of a covariate's variance that all sites have in common."""
+
+    white: bool
+    common: float
+    drifts: bool
+
+    @property
+    def shared(self) -> bool:
+        return self.common > _SHARED
+
+
+def kinds(cells: Cells, records: Records) -> dict[int, Kind]:
+    """Return the kind of each column of X, after the intercept, that gets placebos of its own."""
+    design = cells.design
+    variables = np.array(list(design.coding.columns.values()), object)
+    chosen = set(design.varying)
+    for name in dict.fromkeys(variables):
+        columns = np.flatnonzero(variables == name)
+        chosen.update(columns[:: -(-len(columns) // _LEVELS)].tolist())
+    found = {}
+    for k in sorted(chosen - {0}):
+        x = cells.column(k)
+        parts = Parts.of(x, np.ones(len(x)), records)
+        common = float(np.var(parts.shared[records.moment])) / max(float(np.var(x)), 1e-300)
+        found[k] = Kind(is_white(x, records), common, parts.lasts)
+    return found
