@@ -89,13 +89,17 @@ def test_cubes_and_tables_fit_on_separate_processes_as_on_threads(client, data, 
     xr.testing.assert_allclose(reference.interval(data).compute(), wanted, rtol=1e-9)
 
 
-def test_a_coarse_mesh_gives_one_fit_and_sends_back_less_than_the_data(client, monkeypatch):
+# Levels send a few sums for each site, which only a longer record outweighs.
+@pytest.mark.parametrize(("noise", "shape"), [("independent", (4000, 12)), ("auto", (1500, 48))])
+def test_a_coarse_mesh_gives_one_fit_and_sends_back_less_than_the_data(
+    client, monkeypatch, noise, shape
+):
     coarsen(monkeypatch)
     monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**17)
     monkeypatch.setattr("dstvc.passes.sample.MOST_CELLS", 2000)
-    data = panel(sites=4000, times=12)[["y", "x"]]
+    data, model = panel(*shape)[["y", "x"]], COARSE | {"options": dstvc.Options(noise=noise)}
     with dask.config.set(scheduler="threads"):
-        reference = dstvc.fit(data, **COARSE)
+        reference = dstvc.fit(data, **model)
     sizes, result = [], dstvc.runtime.attempts.Attempt.on_cluster
 
     def measured(*arguments):
@@ -104,7 +108,7 @@ def test_a_coarse_mesh_gives_one_fit_and_sends_back_less_than_the_data(client, m
         return found
 
     monkeypatch.setattr("dstvc.runtime.attempts.Attempt.on_cluster", measured)
-    fit = dstvc.fit(data.chunk(site=700, time=5), **COARSE)
+    fit = dstvc.fit(data.chunk(site=700, time=5), **model)
     assert len(sizes) > 2
     assert max(sizes) < data.nbytes / 4
     with dask.config.set(scheduler="threads"):

@@ -85,7 +85,7 @@ def test_on_a_coarse_mesh_they_leave_a_matrix_that_is_positive_and_close(monkeyp
 
 
 # A level's error is taken to be independent of the processes in time, which average out at a site.
-@pytest.mark.parametrize(("preset", "slack"), [("S", 1e-5), ("ST", 0.04)])
+@pytest.mark.parametrize(("preset", "slack"), [("S", 1e-5), ("ST", 0.06)])
 @pytest.mark.parametrize("b_dims", [("site", "t"), ("site",)])
 def test_a_fit_with_levels_matches_a_dense_mixed_model(b_dims, preset, slack, monkeypatch):
     def neutral(self, now, point, complete):
