@@ -30,10 +30,6 @@ def main(output):
     write_cube(output / "sea.zarr")
     cube = xr.open_zarr(output / "sea.zarr", consolidated=False)
 
-    # The record holds only two El Niños, so a free curve in time at each place could stand in for
-    # the index. The intercept therefore keeps just each place's climate: its mean and its seasons.
-    # What is left lasts for months and spans an ocean, and the fit allows for that.
-    terms = {"Intercept": ["space", "time_year", "space:time_year"], "soi": ["space"]}
     with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
         fit = dstvc.fit(
             cube,
@@ -41,8 +37,6 @@ def main(output):
             x=["soi"],
             space=("longitude", "latitude"),
             time=[dstvc.Linear("time"), dstvc.Cyclic("time", "year")],
-            terms=terms,
-            options=dstvc.Options(keep={"soi": "space"}),  # the map is wanted, however unsure
         )
     print(fit.summary())
 

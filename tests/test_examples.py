@@ -66,7 +66,7 @@ def test_the_sea_example_finds_el_nino_in_the_pacific_alone(tmp_path, monkeypatc
     main(tmp_path)
     pyplot.close("all")
     assert pyplot.imread(tmp_path / "el-nino.png").std() > 0.05
-    slope = fits[0].coefficients().sel(covariate="soi").isel(time=0).compute()
+    slope = fits[0].coefficients().sel(covariate="soi").isel(time=8).compute()  # December
     assert (slope.upper.sel(longitude=slice(190, 240)) < 0).all()
     assert (slope.p_value.sel(longitude=slice(325, 360)) < 0.05).mean() < 0.1
 

@@ -62,21 +62,11 @@ def test_a_real_slope_is_found_and_covered_and_a_placebo_is_not():
     assert fooled >= 3
 
 
-@pytest.fixture(scope="module")
-def trend():
+def test_a_trend_gets_its_map_and_no_terms_in_time():
     draws = Draws(50, 60)
     x, slope = np.linspace(-0.5, 0.5, 60), 3 + 3 * np.cos(3 * draws.east)
     data = draws.cube(y=slope * x + draws.field(0.5, 0.3), x=x, slope=slope)
-    return data, dstvc.fit(data, **MODEL)
-
-
-def test_a_trend_gets_no_terms_in_time(trend):
-    assert varying(trend[1]) <= {"space"}
-
-
-@pytest.mark.xfail(reason="the intercept's space:time keeps the pattern of the trend")
-def test_a_trend_gets_its_map(trend):
-    data, fit = trend
+    fit = dstvc.fit(data, **MODEL)
     found = fit.coefficients().sel(covariate="x")
     assert varying(fit) == {"space"}
     assert np.sqrt(((found.estimate - data.slope) ** 2).mean()) < 0.7
