@@ -22,6 +22,7 @@ from dstvc.select.search import Found, factored, moved, refit, reshaped, search
 from dstvc.select.selection import Rules
 
 _MOST_ROUNDS = 3
+_STALE = 2.0  # a factor by which two measurements of one φ hardly differ
 _ABSORBED = 0.1  # where a column retained less, φ says nothing of a model with a weaker intercept
 _MOST_MEANS = 2**24  # sites × columns of X
 PINNED = 1e10  # times its own information, which holds a fixed effect where it is
@@ -138,7 +139,8 @@ class _Rounds:
             elif calibration.covariates or earlier.covariates:
                 solver = self._solver(calibration, found)
             found, converged = passes.settle(solver)
-            if found.point.model.terms == terms or not (converged and calibration.covariates):
+            changed = found.point.model.terms != terms and bool(calibration.covariates)
+            if not (converged and (changed or self._outdated(calibration, found))):
                 break
         return _finished(_under(found, calibration), passes), converged
 
@@ -157,6 +159,14 @@ class _Rounds:
     def _calibrate(self, found: Found, *, complete: bool = True) -> Calibration:
         with self._progress.stage("Calibrating the noise"):
             return self.calibrator.calibrate(self._passes.now, found.point, complete=complete)
+
+    def _outdated(self, calibration: Calibration, found: Found) -> bool:
+        """Return whether φ was measured on working residuals that had yet to settle."""
+        if self._passes.reader.design.family.linear:
+            return False
+        fixed = found.point.model.fixed
+        ratios = self._calibrate(found).inflation[:fixed] / calibration.inflation[:fixed]
+        return bool(np.abs(np.log(ratios)).max() > np.log(_STALE))
 
     def _refitted(self, found: Found, calibration: Calibration) -> Found:
         with self._progress.stage("Refitting"):
