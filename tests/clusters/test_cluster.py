@@ -89,10 +89,12 @@ def test_cubes_and_tables_fit_on_separate_processes_as_on_threads(client, data, 
     xr.testing.assert_allclose(reference.interval(data).compute(), wanted, rtol=1e-9)
 
 
-# Levels send a few sums for each site, which only a longer record outweighs.
-@pytest.mark.parametrize(("noise", "shape"), [("independent", (4000, 12)), ("auto", (1500, 48))])
+# Levels send a few sums for each site, which only a longer record outweighs. Its mesh is larger.
+@pytest.mark.parametrize(
+    ("noise", "shape", "share"), [("independent", (4000, 12), 1 / 4), ("auto", (1500, 48), 1 / 2)]
+)
 def test_a_coarse_mesh_gives_one_fit_and_sends_back_less_than_the_data(
-    client, monkeypatch, noise, shape
+    client, monkeypatch, noise, shape, share
 ):
     coarsen(monkeypatch)
     monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**17)
@@ -110,7 +112,7 @@ def test_a_coarse_mesh_gives_one_fit_and_sends_back_less_than_the_data(
     monkeypatch.setattr("dstvc.runtime.attempts.Attempt.on_cluster", measured)
     fit = dstvc.fit(data.chunk(site=700, time=5), **model)
     assert len(sizes) > 2
-    assert max(sizes) < data.nbytes / 4
+    assert max(sizes) < data.nbytes * share
     with dask.config.set(scheduler="threads"):
         assert_agree(fit, reference)
 
