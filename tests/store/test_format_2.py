@@ -96,10 +96,18 @@ def test_statistics_of_format_2_give_what_they_gave_and_take_new_parts(statistic
     assert (statistics + part).fit(terms="LM").nobs == statistics.nobs + 3
 
 
-def test_statistics_of_format_2_calibrate_without_the_data(statistics, fit):
-    # The solver and the calibration may improve, so this need only be near the kept fit.
-    found, kept = statistics.fit(), fit.coefficients(ROWS)
+def test_statistics_of_format_2_calibrate_without_the_data(statistics):
+    # The calibration may improve, so the measure is today's fit of the rows that they keep.
+    tile = statistics._sample.tile
+    (east, north), days = tile.sites[tile.cells[0]].T, tile.times[tile.cells[1], 0]
+    rows = pd.DataFrame(tile.values).assign(
+        east=east,
+        north=north,
+        date=pd.to_datetime(days, unit="D"),
+        soil=np.array(tile.levels["soil"])[tile.values["soil"]],
+    )
+    found, wanted = statistics.fit(), dstvc.fit(rows, **MODEL).coefficients(ROWS)
     assert found.noise.attrs["kind"] == "auto"
     assert found.noise.level_sd > 0
-    shift = (found.coefficients(ROWS)["estimate"] - kept["estimate"]) / kept["std_error"]
-    assert shift["x"].abs().max() < 1.5
+    shift = (found.coefficients(ROWS)["estimate"] - wanted["estimate"]) / wanted["std_error"]
+    assert shift.abs().max(axis=None) < 0.01
