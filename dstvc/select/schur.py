@@ -124,7 +124,7 @@ def best_fit(
 
     points = [] if start is None else [evaluate([start])]
     # From a plateau no step leads back, so a start there does not replace the guess.
-    sound = start is not None and start.alpha <= _steepest(spectrum)
+    sound = start is not None and start.alpha <= plateau(spectrum)
     if sound and points[0].gain > _CLEAR_GAIN:
         return maximise(evaluate, points[0], [spectrum], tolerance)[0]
     variance = problem.variance(candidate.residual)
@@ -139,7 +139,7 @@ def best_fit(
     return max(found, key=lambda point: point.objective)
 
 
-def _steepest(spectrum: Vector) -> float:
+def plateau(spectrum: Vector) -> float:
     """Return the α past which only the first column counts, so that l hardly depends on α."""
     return float(-3 / spectrum[spectrum < 0].max()) if spectrum.min() < 0 else np.inf
 
@@ -150,7 +150,7 @@ def diagonal_guess(
     """Return the best θ on a grid, as if columns with these Z'Z and (Z'y)²/σ² were orthogonal."""
     highest = np.log(max(np.max(evidence / information**2), 1 / size))
     levels = np.linspace(-np.log(size) - 4, highest, 16)
-    steepest = max(_steepest(spectrum), least_alpha)
+    steepest = max(plateau(spectrum), least_alpha)
     alphas = [a for a in _ALPHAS if least_alpha <= a <= steepest] if np.ptp(spectrum) else [1.0]
     grid = [Theta(float(level), alpha) for alpha in alphas for level in levels]
     return grid[int(diagonal_gains(information, evidence, spectrum, grid).argmax())]

@@ -11,7 +11,7 @@ from dstvc.reml.whole import Solved, Whole
 from dstvc.runtime.threads import each
 from dstvc.select.faint import Evidence, in_doubt, inside_evidence, near_misses, worth_trying
 from dstvc.select.head import Head
-from dstvc.select.schur import diagonal_gains, diagonal_guess
+from dstvc.select.schur import diagonal_gains, diagonal_guess, plateau
 from dstvc.select.selection import Rules, Selection
 from dstvc.select.shapes import noise_shape, slope_shapes
 
@@ -76,9 +76,10 @@ def search(
     for _ in range(_MOST_ROUNDS if again else 0):
         point = found.point
         selection.head, selection.prior = _about(head, point), point.prior
-        if not selection.revise():
+        changed, freed = selection.revise(), _off_plateau(point, selection.tried)
+        if not (changed or freed):
             break
-        known, fresh = point.prior.thetas, _extended(head, selection.prior).thetas
+        known, fresh = point.prior.thetas | freed, _extended(head, selection.prior).thetas
         thetas = {term: known.get(term, new) for term, new in fresh.items()}
         found = refit(replace(found, point=_with_terms(point, thetas)), rules, rough=True)
     return _with_faint_terms(replace(found, gains=selection.gains), selection)
@@ -188,6 +189,21 @@ def reshaped(found: Found, rules: Rules) -> Found:
         return replace(found, point=Solved(model, point.thetas, point.mean, point.root))
     prior = replace(point.prior, thetas=thetas)
     return replace(found, point=Whole.of(problem, prior, SEARCH_COLUMNS).at(prior, point.mean))
+
+
+def _off_plateau(point: Solved, tried: dict[Term, Theta]) -> dict[Term, Theta]:
+    """Return the head's θ for calibrated terms that are stuck where only one column counts.
+
+    A term can enter so while the noise is still large, and Newton's steps never lead back.
+    """
+    model = point.model
+    return {
+        term: tried[term]
+        for term, theta, spectrum in zip(model.terms, point.thetas, model.spectra, strict=True)
+        if term.covariate
+        and model.problem.calibrates(term.covariate)
+        and theta.alpha > plateau(spectrum) > 2 * tried[term].alpha
+    }
 
 
 def _about(head: Head, point: Solved) -> Head:

@@ -111,3 +111,5 @@ def test_statistics_of_format_2_calibrate_without_the_data(statistics):
     assert found.noise.level_sd > 0
     shift = (found.coefficients(ROWS)["estimate"] - wanted["estimate"]) / wanted["std_error"]
     assert shift.abs().max(axis=None) < 0.01
+    # They were drawn with this slope, which large levels hide until the sites have their own.
+    assert np.abs(wanted["estimate", "x"] - 1 - np.sin(ROWS.east)).max() < 0.3
