@@ -1,4 +1,4 @@
-"""Error, coverage, time and memory on simulated panels, with default options."""
+"""Error, coverage, time and memory on simulated panels, whose noise is independent."""
 
 import argparse
 import multiprocessing
@@ -22,6 +22,7 @@ SAMPLES = 2000, 10_000, 50_000
 def fitted(panel, period, **settings):
     x, axes = list(panel.covariate.values[1:]), [Linear("time"), Cyclic("time", period)]
     settings = {"space": ("east", "north"), "time": axes, "progress": False} | settings
+    settings.setdefault("options", dstvc.Options(noise="independent"))
     return dstvc.fit(panel.drop_vars("beta"), "y", x, **settings)
 
 
@@ -105,7 +106,7 @@ def stored(folder, runs):
         row(f"{size:,}", *alone(_sample, folder / "simulated_500x200.nc", size))
 
 
-def fresh(folder, runs):
+def fresh(folder, runs, noise="independent"):
     """Fresh draws of that design, beside the posterior mean under their true prior."""
     header("fresh, N", "RMSE ÷ limit", "worst run", "covered", "unseen y covered")
     for size in SAMPLES:
@@ -116,7 +117,7 @@ def fresh(folder, runs):
             order = np.random.default_rng(seed).permutation(panel.y.size).reshape(panel.y.shape)
             seen = xr.DataArray(order < size, dims=CELL)
             training = panel.assign(y=panel.y.where(seen))
-            fit = fitted(training, 20)
+            fit = fitted(training, 20, options=dstvc.Options(noise=noise))
             rmse, covered = recovery(fit, panel, seen)
             limit = np.sqrt(by_coefficient((panel.beta - posterior_mean(training, 20)) ** 2, seen))
             found.append([*rmse / limit, *covered, covered_responses(fit, panel, ~seen)])

@@ -51,7 +51,7 @@ def main():
         if "independent" in wanted:
             show("terms selected under independent noise", selections(pool, 5 * len(runs)))
     if "independent" in wanted:
-        simulated.fresh(folder, len(runs) // 2)
+        simulated.fresh(folder, len(runs) // 2, noise="auto")
         for name in real.PANELS if folder else ():
             real.score(name, folder)
     if "large" in wanted:
