@@ -11,7 +11,8 @@ from dstvc.errors import InputError
 from dstvc.fitting import checks
 from dstvc.fitting.neighbours import graph_on
 from dstvc.fitting.prepare import bases_of, bounds_of, coding_of
-from dstvc.fitting.statistics import Statistics, fit_panel, summed
+from dstvc.fitting.run import fit_panel
+from dstvc.fitting.statistics import Statistics, summed
 from dstvc.fitting.surveying import surveyed
 from dstvc.model.design import Design
 from dstvc.passes.survey import Survey

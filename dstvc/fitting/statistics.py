@@ -12,7 +12,7 @@ from dstvc.errors import InputError, listed, warn
 from dstvc.fitting import checks
 from dstvc.fitting.adapt import adapted, adapted_problem
 from dstvc.fitting.extent import extent_of
-from dstvc.fitting.run import first_reading, fit_panel, fitted, guessed
+from dstvc.fitting.run import first_reading, fitted, guessed
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.margins import Margins
 from dstvc.model.design import Design
@@ -27,8 +27,6 @@ from dstvc.runtime.progress import Progress
 from dstvc.runtime.running import running
 from dstvc.spec.options import Options, checked, noise_kind
 from dstvc.spec.terms import Candidate, Terms, candidates
-
-__all__ = ["Statistics", "fit_panel", "summed", "survey_of"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
