@@ -10,8 +10,8 @@ from dstvc.fitting.iterate import Passes
 from dstvc.fitting.report import report
 from dstvc.model.design import Design
 from dstvc.passes.reader import Reader, Reading
+from dstvc.passes.request import Request
 from dstvc.passes.sample import Quota
-from dstvc.passes.sums import Request
 from dstvc.passes.survey import Survey
 from dstvc.results.fit import Fit
 from dstvc.runtime.progress import Progress

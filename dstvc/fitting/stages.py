@@ -15,8 +15,8 @@ from dstvc.noise.calibrate import Calibrator
 from dstvc.noise.field import whole_noise
 from dstvc.noise.sites import learn
 from dstvc.passes.reader import Reading
+from dstvc.passes.request import Request
 from dstvc.passes.sites import SiteSums, stepped
-from dstvc.passes.sums import Request
 from dstvc.select.rivals import without_mimics
 from dstvc.select.search import Found, factored, moved, refit, reshaped, search
 from dstvc.select.selection import Rules

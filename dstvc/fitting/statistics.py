@@ -17,8 +17,8 @@ from dstvc.linalg.gram import Gram
 from dstvc.linalg.margins import Margins
 from dstvc.model.design import Design
 from dstvc.passes.reader import Reader, Reading
+from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
-from dstvc.passes.sums import Request
 from dstvc.passes.survey import Survey, merge_surveys, survey_tile
 from dstvc.reml.likelihood import Problem
 from dstvc.results.fit import Fit

@@ -13,7 +13,8 @@ from dstvc.linalg.krylov import solve_rows
 from dstvc.model.design import Design
 from dstvc.model.noise import at_sites
 from dstvc.passes.reader import Reading
-from dstvc.passes.sums import Request, working
+from dstvc.passes.request import Request
+from dstvc.passes.working import working
 from dstvc.reml.whole import Solved
 
 _NUMBERS = 2**22  # in a piece of X

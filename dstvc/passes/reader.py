@@ -14,9 +14,10 @@ from dstvc.linalg.levels import Levels
 from dstvc.model.design import Design
 from dstvc.model.noise import Sites
 from dstvc.passes.assemble import gram_of, score_of, site_nodes, with_levels
+from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
 from dstvc.passes.sites import SiteSums, stepped
-from dstvc.passes.sums import Request, Sums, merge_sums, sum_tile
+from dstvc.passes.sums import Sums, merge_sums, sum_tile
 from dstvc.reml.likelihood import Problem
 from dstvc.runtime.graph import run_pass
 from dstvc.runtime.progress import Progress

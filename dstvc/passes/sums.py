@@ -7,37 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Vector
+from dstvc.arrays import Array, Vector
 from dstvc.bases.frame import Frame
-from dstvc.bases.mesh import Mesh
-from dstvc.data.coding import centred
 from dstvc.data.tile import Tile
-from dstvc.model.design import Design
-from dstvc.model.dispersion import dispersion_sums
-from dstvc.model.noise import Sites, at_sites
-from dstvc.passes.sample import Quota, Sample
+from dstvc.model.noise import at_sites
+from dstvc.passes.request import Request
+from dstvc.passes.sample import Sample
 from dstvc.passes.sites import SiteSums
 from dstvc.passes.weights import WeightSums, WeightTally
+from dstvc.passes.working import working
 from dstvc.runtime.heap import scratch_room
-
-
-@dataclass(frozen=True)
-class Request:
-    """What a pass is to sum: the score at a point, and the Gram weights if `mesh` is given.
-
-    `point` holds coefficients for all columns. None asks for the start: zero, or for a response
-    that is not Gaussian a mean halfway to the data. `dispersions` holds the current one, and then
-    the last. `null` is the intercept of the model without covariates. `sites` have levels and
-    variances, and get sums of their own. A `quota` asks for a sample.
-    """
-
-    design: Design
-    mesh: Mesh | None
-    point: Vector | None = None
-    dispersions: tuple[float, ...] = (1.0,)
-    null: float = 0.0
-    sites: Sites | None = None
-    quota: Quota | None = None
 
 
 @dataclass(frozen=True)
@@ -114,61 +93,4 @@ def merge_sums(parts: list[Sums]) -> Sums:
         WeightSums.merged(weights) if weights else None,
         SiteSums.merged(sites) if sites else None,
         Sample.merged(samples) if samples else None,
-    )
-
-
-def working(
-    slab: Tile, mask: Index, eta: Array | None, request: Request, known: Index | None
-) -> tuple[Array | None, Array, dict[str, object]]:
-    """Return the working weight (None for 1), the weighted working residual, and some sums.
-
-    `known` holds the positions of the slab's sites among those of the request.
-    """
-    coding = request.design.coding
-    schema, family = coding.schema, request.design.family
-    weight = None if schema.weights is None else centred(slab.values[schema.weights], 0, mask)
-    offset = None if schema.offset is None else centred(slab.values[schema.offset], 0, mask)
-    found: dict[str, object] = {"count": np.count_nonzero(mask)}
-    if request.sites is not None and known is not None and eta is not None:
-        eta = eta + slab.by_site(at_sites(request.sites.level, known, 0)) * mask
-        if family.linear:
-            precision = slab.by_site(at_sites(request.sites.precision, known, 1))
-            weight = precision * (mask if weight is None else weight)
-    if family.linear:
-        residual = centred(slab.values[schema.y], coding.level, mask)
-        for part in offset, eta:
-            if part is not None:
-                residual -= part
-        weighted = residual if weight is None else weight * residual
-        return weight, weighted, found | {"squares": np.vdot(weighted, residual)}
-
-    dispersion = request.dispersions[0]
-    y, prior = centred(slab.values[schema.y], 0, mask), mask * 1.0 if weight is None else weight
-    base = np.asarray(coding.level if offset is None else coding.level + offset)
-    if eta is None:
-        mean = family.start(y, prior, family.mean(base))
-        information, score = family.working(y, mean, dispersion)
-        score = score + information * (family.link(mean) - base)
-    else:
-        eta += base
-        mean = family.mean(eta)
-        information, score = family.working(y, mean, dispersion)
-        found["kernel"] = [
-            np.vdot(prior, family.kernel(y, eta, mean, a)) for a in request.dispersions
-        ]
-        if family.shape is not None:
-            found["dispersion"] = dispersion_sums(y, mean, prior, dispersion)
-    if offset is not None:
-        null_eta = base + request.null
-        null_mean = family.mean(null_eta)
-        parts = (
-            family.kernel(y, null_eta, null_mean, dispersion),
-            *family.working(y, null_mean, dispersion),
-        )
-        found["null"] = [np.vdot(prior, part) for part in parts]
-    weighted = prior * score
-    return (
-        prior * information,
-        weighted,
-        found | {"squares": np.vdot(weighted, score / information)},
     )

@@ -1,0 +1,28 @@
+"""What the driver asks of a pass."""
+
+from dataclasses import dataclass
+
+from dstvc.arrays import Vector
+from dstvc.bases.mesh import Mesh
+from dstvc.model.design import Design
+from dstvc.model.noise import Sites
+from dstvc.passes.sample import Quota
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a pass is to sum: the score at a point, and the Gram weights if `mesh` is given.
+
+    `point` holds coefficients for all columns. None asks for the start: zero, or for a response
+    that is not Gaussian a mean halfway to the data. `dispersions` holds the current one, and then
+    the last. `null` is the intercept of the model without covariates. `sites` have levels and
+    variances, and get sums of their own. A `quota` asks for a sample.
+    """
+
+    design: Design
+    mesh: Mesh | None
+    point: Vector | None = None
+    dispersions: tuple[float, ...] = (1.0,)
+    null: float = 0.0
+    sites: Sites | None = None
+    quota: Quota | None = None
