@@ -65,7 +65,8 @@ def fit(
     replicates
         Dimensions of y, such as ensemble members, that repeat each cell.
     family
-        ``"gaussian"``, ``"poisson"``, ``"negative_binomial"`` or ``"binomial"``.
+        ``"gaussian"`` or ``"student_t"``; ``"poisson"`` or ``"negative_binomial"`` for counts;
+        ``"binomial"`` or ``"quasibinomial"`` for shares; ``"gamma"`` or ``"tweedie"`` for amounts.
     options
         How terms are selected.
     progress

@@ -155,7 +155,7 @@ def test_booleans_are_fitted_as_zeros_and_ones():
         ("poisson", [0], "'y' is all zero"),
         ("binomial", [0], "'y' is all zero"),
         ("binomial", [1], "'y' is all one"),
-        ("gamma", [1, 2], "Unknown family 'gamma'.*'poisson'"),
+        ("weibull", [1, 2], "Unknown family 'weibull'.*'poisson'"),
     ],
 )
 def test_a_response_outside_its_family_is_refused(family, values, message):

@@ -38,27 +38,28 @@ def distinct(points: Matrix) -> tuple[Matrix, Index]:
 class Cloud:
     """Distinct points, with the number of observations at each, or their weight.
 
-    Past `MOST_POINTS` it keeps those whose hash is smallest, a sample that does not depend on how
-    the points were split up.
+    Past `most`, by default `MOST_POINTS`, it keeps those whose hash is smallest: a sample that
+    does not depend on how the points were split up.
     """
 
     points: Matrix
     counts: Vector
 
     @classmethod
-    def of(cls, points: Matrix, counts: Vector) -> "Cloud":
+    def of(cls, points: Matrix, counts: Vector, most: int | None = None) -> "Cloud":
         points, position = distinct(points[counts > 0] + 0.0)
         counts = np.bincount(position, counts[counts > 0], len(points))
-        if len(points) > MOST_POINTS:
-            keep = np.sort(np.argpartition(_hash(points), MOST_POINTS)[:MOST_POINTS])
+        if len(points) > (most := most or MOST_POINTS):
+            keep = np.sort(np.argpartition(_hash(points), most)[:most])
             points, counts = points[keep], counts[keep]
         return cls(points, counts)
 
     @classmethod
-    def union(cls, clouds: list["Cloud"]) -> "Cloud":
+    def union(cls, clouds: list["Cloud"], most: int | None = None) -> "Cloud":
         return cls.of(
             np.concatenate([cloud.points for cloud in clouds]),
             np.concatenate([cloud.counts for cloud in clouds]),
+            most,
         )
 
     def __len__(self) -> int:

@@ -7,6 +7,7 @@ from dstvc.data.panel import Panel
 from dstvc.data.schema import Schema
 from dstvc.data.values import refuse_disguised
 from dstvc.errors import InputError, gigabytes, listed, warn
+from dstvc.fitting.support import check_support
 from dstvc.model.design import Design
 from dstvc.model.families import FAMILIES
 from dstvc.passes.survey import MOST_LEVELS, Survey
@@ -73,7 +74,7 @@ def check_values(survey: Survey, schema: Schema, panel: Panel) -> None:
                 "there."
             )
     if not FAMILIES[schema.family].linear:
-        _check_response(survey, schema)
+        check_support(survey, schema)
 
 
 def check_levels(survey: Survey, schema: Schema) -> None:
@@ -122,7 +123,7 @@ def check_spread(survey: Survey, panel: Panel, columns: int) -> None:
                 f"{name!r}{panel.origin(name)} is constant ({value}) over the observed cells, so "
                 "it repeats the intercept. Leave it out of x."
             )
-    if FAMILIES[schema.family].linear and schema.offset is None and _is_constant(survey, schema.y):
+    if FAMILIES[schema.family].scaled and schema.offset is None and _is_constant(survey, schema.y):
         raise InputError(
             f"{schema.y!r}{panel.origin(schema.y)} is constant ({survey.moments[schema.y].mean:g}) "
             "over the observed cells, so there is nothing to fit. Check that it is the response "
@@ -213,30 +214,6 @@ def _check_fill(survey: Survey, name: str) -> None:
         raise InputError(
             f"{name!r} holds {fill}, a usual fill value that its file does not declare. Set those "
             "cells to NaN, as in .where(abs(variable) < 1e19)."
-        )
-
-
-def _check_response(survey: Survey, schema: Schema) -> None:
-    y, values = schema.y, survey.histogram.points[:, 0]
-    if schema.family == "binomial":
-        faults = {"lies outside [0, 1]": (values < 0) | (values > 1)}
-        fix = "Give 0/1, booleans, or proportions with weights= as the numbers of trials."
-    else:
-        faults = {
-            "is negative": values < 0,
-            "is fractional": np.abs(values - values.round()) > 1e-6,
-        }
-        fix = "Give counts. For a rate, give the count, with the log of the exposure as offset=."
-    for fault, wrong in faults.items():
-        if wrong.any():
-            raise InputError(
-                f"{y!r} {fault} in places, such as {values[wrong][0]:g}, which "
-                f"family={schema.family!r} does not allow. {fix}"
-            )
-    if values.max() == 0 or (schema.family == "binomial" and values.min() == 1):
-        raise InputError(
-            f"{y!r} is all {'zero' if values.max() == 0 else 'one'} over the observed cells, so "
-            "no finite coefficient fits it. Check the response, or widen the panel."
         )
 
 

@@ -12,6 +12,7 @@ from dstvc.errors import InputError, warn
 from dstvc.fitting.codes import date_layout, strays
 from dstvc.fitting.extent import left_out
 from dstvc.model.families import FAMILIES
+from dstvc.model.families.links import IDENTITY, LOGIT
 from dstvc.passes.survey import Survey
 
 _WIDEST_OFFSET = 30.0  # exposures would differ by a factor of 10¹³
@@ -92,15 +93,16 @@ def _time_numbers(survey: Survey, panel: Panel, coord: str) -> Vector:
 def _check_offset(survey: Survey, schema: Schema) -> None:
     """Refuse an exposure that cannot be a logarithm, and warn of one that does not seem to be."""
     name = schema.offset
-    if name is None or FAMILIES[schema.family].linear:
+    link = FAMILIES[schema.family].link
+    if name is None or link is IDENTITY:
         return
     low, high = survey.extremes[name].values[[0, -1]]
     found = f"The offset {name!r} runs from {low:.4g} to {high:.4g}"
-    if schema.family == "binomial":
+    if link is LOGIT:
         if low >= 0 and high > _WIDEST_OFFSET:
             raise InputError(f"{found}, but it is added to the log odds. Trials go in weights=.")
         return
-    unlogged = low > 0 and _fits_as_exposure(survey)
+    unlogged = low > 0 and _fits_as_exposure(survey, schema)
     fix = f"If it is an exposure, give its log, as in np.log(data[{name!r}])."
     widest = _WIDE_OFFSET if unlogged else _WIDEST_OFFSET
     if high > _LARGEST_OFFSET or (low >= 0 and high - low > widest):
@@ -109,14 +111,16 @@ def _check_offset(survey: Survey, schema: Schema) -> None:
         warn(f"{found}, and {schema.y!r} follows it more closely than its exponential. {fix}")
 
 
-def _fits_as_exposure(survey: Survey) -> bool:
+def _fits_as_exposure(survey: Survey, schema: Schema) -> bool:
     """Return whether a mean in proportion to the offset beats its exponential, and a constant.
 
     With a free intercept, Poisson's likelihood of an exposure e is Σ y log e − Σ y · log Σ e.
     """
-    weights = survey.histogram.counts
-    events = survey.histogram.points[:, 0] @ weights
-    constant = -events * np.log(weights.sum())
-    as_given = survey.total("y offset") - events * np.log(survey.total("exposure"))
-    logged = survey.total("y log offset") - events * np.log(survey.total("offset"))
-    return bool(logged > max(constant, as_given) + _CLEAR_GAIN)
+    total = survey.responses.total
+    events, constant = total("y"), -total("y") * np.log(total("weight"))
+    as_given = total("y offset") - events * np.log(total("exposure"))
+    logged = total("y log offset") - events * np.log(total("offset"))
+    # An amount has units, which its variance over its mean turns into events.
+    moments = survey.moments[schema.y]
+    unit = moments.squares / moments.count / moments.mean if FAMILIES[schema.family].scaled else 1
+    return bool(logged > max(constant, as_given) + _CLEAR_GAIN * unit)

@@ -2,14 +2,11 @@
 
 import numpy as np
 
-from dstvc.bases.points import Cloud
 from dstvc.fitting.stages import Outcome
 from dstvc.model.design import Design
 
 
-def goodness(
-    design: Design, outcome: Outcome, logdet: float, histogram: Cloud
-) -> tuple[float, float, float]:
+def goodness(design: Design, outcome: Outcome, logdet: float) -> tuple[float, float, float]:
     """Return l less its constant, the deviance, and that of the model without covariates.
 
     Sites' levels are integrated out of l. The deviances take no account of the sites' variances.
@@ -32,15 +29,10 @@ def goodness(
         loglik = point.model.problem.loglik(logdet, point.residual) + uneven
         return loglik, max(deviance, 0.0), outcome.variation
 
-    family, totals, dispersion = design.family, now.totals, now.request.dispersions[0]
-    y, weights = histogram.points[:, 0], histogram.counts
+    totals, scale = now.totals, now.request.families[0].scale
     kernel = now.kernel() + now.promised(point.mean - now.point) + of_levels / 2
-    if "null" in totals:
-        null = totals["null"][0] + 0.5 * totals["null"][2] ** 2 / totals["null"][1]
-    else:
-        level = np.full_like(y, design.coding.level)
-        null = weights @ family.kernel(y, level, family.mean(level), dispersion)
-    saturated = weights @ family.saturated(y, dispersion)
+    deviance = totals["deviance"] - 2 * scale * (kernel - totals["kernel"][0])
+    null, information, score = totals["null"]
     laplace = design.layout.fixed * np.log(2 * np.pi) - penalty - of_levels - logdet
-    loglik = kernel + weights @ family.constant(y, dispersion) + 0.5 * laplace
-    return float(loglik), float(2 * (saturated - kernel)), float(2 * (saturated - null))
+    loglik = kernel + totals.get("saturated", 0.0) + 0.5 * laplace
+    return float(loglik), max(float(deviance), 0.0), float(null - scale * score**2 / information)

@@ -11,10 +11,9 @@ import numpy as np
 from scipy.linalg import eigh
 
 from dstvc.arrays import Matrix, Vector
-from dstvc.bases.points import Cloud
 from dstvc.errors import listed, warn
+from dstvc.fitting.parameters import DRIFT, Parameters
 from dstvc.model.design import Design
-from dstvc.model.dispersion import moment_dispersion, next_dispersion
 from dstvc.model.noise import Calibration, Sites
 from dstvc.passes.reader import Reader, Reading
 from dstvc.reml.likelihood import Problem
@@ -29,7 +28,6 @@ EXACT_ERROR = 1e-6  # on an exact mesh, the length of the last step in standard 
 TAIL_ERROR = 0.05  # and the same for a model with a tail
 _MOST_SELECTIONS = 5
 _SAFE_CHOICE = 0.5  # an error, in standard errors, too small to have misled the selection
-_DRIFT = 0.02  # a step of the dispersion, in standard errors, too small to take
 _FEW_COLUMNS = 10  # so that the chance error of a tiny term does not decide
 _MOST_GUESSES = 5
 _NEAR = 1.0  # a guess's last step, in squared standard errors for each column
@@ -82,10 +80,9 @@ class Solver:
 class Passes:
     """The reading that a fit has come to, and the step that led to it."""
 
-    def __init__(self, reader: Reader, first: Reading, histogram: Cloud) -> None:
-        self.reader, self.now, self.histogram = reader, first, histogram
-        self.dispersion = first.request.dispersions[0]
-        self._first = self._last = first.problem.gram.fixed
+    def __init__(self, reader: Reader, first: Reading) -> None:
+        self.reader, self.now, self._parameters = reader, first, Parameters(first)
+        self._first = self._last = _weights(first)
         self._step: tuple[Vector, Vector] | None = None
         self._aimed: tuple[Vector, Vector] | None = None
         self._edf: float | None = None
@@ -98,14 +95,11 @@ class Passes:
     def guess(self, rules: Rules) -> None:
         """Read at rough fits, until the working weights are close enough to select on."""
         family, reader = self.reader.design.family, self.reader
-        estimated = family.shape is not None
+        estimated = family.estimated
         for done in range(0 if self.final else 1 if family.linear else _MOST_GUESSES):
             with reader.progress.stage("Fitting a first guess"):
                 guess = pilot(self.now.problem, rules, self.now.request.point)
-            # Too low a dispersion would let a fine interaction in to make up for it. The first
-            # guess starts from y itself, so its means are too high to show one.
-            if estimated and done >= 2:
-                self.dispersion = moment_dispersion(self.dispersion, self.now.totals["dispersion"])
+            self._parameters.guess(self.now, done)
             step = self._advance(guess, 0.0)
             length = step @ self.now.problem.gram.times(step)
             near = length < _NEAR * (np.count_nonzero(step) + _FEW_COLUMNS)
@@ -125,20 +119,15 @@ class Passes:
     def settle(self, solver: Solver) -> tuple[Found, bool]:
         """Solve and read in turn until the two agree. Return the model, and whether they did."""
         reader, family = self.reader, self.reader.design.family
-        estimated, first = family.shape is not None, reader.passes
+        estimated, first = family.estimated, reader.passes
         self._aimed = None
         while True:
             found, now = self.solve(solver), self.now
             if self.final:
                 return found, True
-            point, drift = found.point, np.inf if estimated else 0.0
+            point, drift = found.point, self._parameters.step(now, self._edf)
             # A guess's short step says little about how far the weights move in a long one.
             guessed = self._edf is None and not family.linear
-            if estimated and self._edf is not None:
-                # The residuals are those of the last solution, so its edf goes with them.
-                sums = now.totals["dispersion"]
-                proposed, drift = next_dispersion(self.dispersion, sums, self.histogram, self._edf)
-                self.dispersion = proposed if drift > _DRIFT else self.dispersion
             self._edf = float(point.edf.sum()) + now.level_edf(point.edf_of_space)
             if separated := _separated(reader.design, _weights(now), self._first):
                 _warn_of_separation(reader.design, separated)
@@ -148,7 +137,7 @@ class Passes:
                     solver.keep_terms()
                 point.solve(1e-6)
                 tolerance = EXACT_ERROR if point.model.exact else TAIL_ERROR
-                settled = solver.held and drift <= _DRIFT and _length(point, now) < tolerance
+                settled = solver.held and drift <= DRIFT and _length(point, now) < tolerance
             else:
                 error = np.inf if self._step is None else _error_left(point, now, *self._step)
                 if error < _SAFE_CHOICE and not guessed:
@@ -167,7 +156,7 @@ class Passes:
     def _advance(self, target: Vector, penalty: float) -> Vector:
         """Read at the target. Keep the step, and the score that the last reading expected there."""
         before = self.now
-        self.now = self.reader.advance(before, target, penalty, self.dispersion)
+        self.now = self.reader.advance(before, target, penalty, self._parameters.family)
         step = self.now.point - before.point
         self._step = step, before.score - before.problem.gram.times(step)
         self._last = _weights(before)
@@ -175,8 +164,9 @@ class Passes:
 
 
 def _weights(now: Reading) -> Matrix:
-    """Return X'WX."""
-    return (now.problem.gram.plain or now.problem.gram).fixed
+    """Return X'WX, in typical weights so that a change of the family's scale does not show."""
+    gram = now.problem.gram.plain or now.problem.gram
+    return gram.fixed / now.request.families[0].typical_weight
 
 
 def _damped(now: Reading, target: Vector, aimed: tuple[Vector, Vector] | None) -> Vector:

@@ -131,7 +131,4 @@ def _level(survey: Survey, schema: Schema) -> float:
     offset = 0.0 if schema.offset is None else survey.moments[schema.offset].mean
     if FAMILIES[schema.family].linear:
         return float(survey.moments[schema.y].mean - offset)
-    values, weights = survey.histogram.points[:, 0], survey.histogram.counts
-    if exposure := survey.total("exposure"):
-        return float(np.log(values @ weights / exposure))
-    return float(FAMILIES[schema.family].link(values @ weights / weights.sum()) - offset)
+    return survey.responses.level(FAMILIES[schema.family], offset)

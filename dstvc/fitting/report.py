@@ -8,7 +8,6 @@ from scipy import special
 
 from dstvc.arrays import Index, Vector
 from dstvc.bases.frame import Frame
-from dstvc.bases.points import Cloud
 from dstvc.data.extent import Extent
 from dstvc.errors import warn
 from dstvc.fitting.findings import freedom, noise_of, warn_if_cancelling, warn_if_short
@@ -38,12 +37,11 @@ def report(
     candidates: list[Candidate],
     options: Options,
     outcome: Outcome,
-    histogram: Cloud,
     constant: float,
     extent: Extent,
 ) -> Fit:
     """Return the fit. `constant` is the part of l that only the weights and y decide."""
-    family, sites, layout = design.family, outcome.sites, design.layout
+    family, sites, layout = outcome.now.request.families[0], outcome.sites, design.layout
     posterior, whole = _posterior(outcome, int(options.seed))
     field = outcome.field or outcome.found
     point, count = field.point, outcome.now.problem.observations
@@ -58,10 +56,10 @@ def report(
     }
     edf = whole.edf + outcome.now.level_edf(point.edf_of_space)
     left = max(count - edf, 1e-9)
-    loglik, deviance, null = goodness(design, outcome, whole.logdet, histogram)
+    loglik, deviance, null = goodness(design, outcome, whole.logdet)
     # X was scaled to unit spread, and l is for X as given.
     loglik += constant - np.log(design.coding.spread).sum()
-    size = layout.fixed + (family.linear or family.shape is not None)
+    size = layout.fixed + len(family.parameters)
     size += sum(parameters(layout, term, at.model.positive) for term, at in selected.items())
     size += 0 if sites is None else sites.has_levels + bool(np.ptp(sites.precision))
     solved = whole.converged and outcome.found.settled and field.settled
@@ -96,12 +94,11 @@ def report(
         converged=bool(solved and outcome.converged),
     )
     prior = {term: selected[term].prior_variance(term) for term in sorted(selected)}
-    dispersion = point.variance if family.linear else outcome.now.request.dispersions[0]
+    dispersion = point.variance if family.linear else family.dispersion
     kind = "independent" if outcome.calibrator is None else options.noise
     noise = noise_of(design, outcome, posterior, kind)
-    model = Model(
-        design, posterior, prior, float(dispersion), left if family.linear else np.inf, noise
-    )
+    degrees = left if family.scaled else np.inf
+    model = Model(design, posterior, prior, float(dispersion), degrees, noise, family.shape)
     gram = outcome.now.problem.gram.plain or outcome.now.problem.gram
     terms = _terms(design, candidates, source, gram)
     return Fit(model, terms, _fixed(model, gram), figures, options, extent)

@@ -1,6 +1,5 @@
 """A fit from its design on: the first sums, a guess, the stages, and the report."""
 
-from dstvc.bases.points import Cloud
 from dstvc.data.extent import Extent
 from dstvc.data.panel import Panel
 from dstvc.fitting import checks, stages
@@ -31,20 +30,23 @@ def fit_panel(
     design = adapted(design, candidates) if calibrates else design
     reader = Reader(panel, design, survey.count, progress, (survey.sites, survey.times))
     first = first_reading(reader, survey, sampled=calibrates)
-    passes = guessed(reader, first, survey.histogram, candidates, options)
-    return fitted(passes, candidates, options, survey.total("constant"), extent_of(panel, survey))
+    passes = guessed(reader, first, candidates, options)
+    return fitted(
+        passes, candidates, options, survey.responses.total("constant"), extent_of(panel, survey)
+    )
 
 
 def first_reading(reader: Reader, survey: Survey, *, sampled: bool) -> Reading:
     """Sum the Gram matrix, and take a sample on the way if the noise is to be calibrated."""
     design = reader.design
     quota = Quota.of(design.coding, survey.sites, survey.times, survey.count) if sampled else None
-    dispersions = (design.family.shape or 1.0,)
-    return reader.start(Request(design, None, dispersions=dispersions, quota=quota))
+    variance = survey.moments[design.coding.schema.y].squares / survey.count
+    family = survey.responses.started(design.family, survey.count, variance)
+    return reader.start(Request(design, None, families=(family,), quota=quota))
 
 
 def guessed(
-    reader: Reader, first: Reading, histogram: Cloud, candidates: list[Candidate], options: Options
+    reader: Reader, first: Reading, candidates: list[Candidate], options: Options
 ) -> Passes:
     """Check what the first sums show, and read on until they are fit to select on."""
     design = reader.design
@@ -53,7 +55,7 @@ def guessed(
         checks.check_varies(design, first.problem)
     centred = [design.names[k] for k in design.centred]
     checks.warn_of_origins(design, [one for one in candidates if one[0] not in centred])
-    passes = Passes(reader, first, histogram)
+    passes = Passes(reader, first)
     passes.guess(design.rules(candidates, options, reader.observations))
     return passes
 
@@ -69,4 +71,4 @@ def fitted(
     else:
         outcome = stages.calibrated(passes, rules, serial=options.noise == "serial")
     with reader.progress.stage("Measuring uncertainty"):
-        return report(design, candidates, options, outcome, passes.histogram, constant, extent)
+        return report(design, candidates, options, outcome, constant, extent)

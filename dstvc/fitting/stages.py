@@ -81,7 +81,7 @@ def calibrated(passes: Passes, rules: Rules, *, serial: bool) -> Outcome:
         weight, residual = cells.working(replace(passes.now.request, point=found.point.mean))
         rho = cells.persistence(np.sqrt(weight) * whole_noise(cells, found.point, weight, residual))
         other, rho = filtered(reader, cells, _slopes(found), rho)
-        differences = Passes(other, other.start(Request(other.design, None)), passes.histogram)
+        differences = Passes(other, other.start(Request(other.design, None)))
         differences.guess(rules)
         found, converged = _Rounds(differences, rules).run()
     field = None

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from dstvc.bases.points import Cloud
 from dstvc.data.extent import Extent
 from dstvc.data.panel import Panel, observations_of
 from dstvc.errors import InputError, listed, warn
@@ -110,7 +109,7 @@ class Statistics:
             if survey is not None and (added or sample is None or self._exact):
                 first = first_reading(reader, survey, sampled=calibrates)
                 _check_same_panel(problem, first.problem)
-            passes = guessed(reader, first, Cloud(np.empty((0, 1)), np.empty(0)), found, options)
+            passes = guessed(reader, first, found, options)
             if panel is not None and not passes.final:
                 _check_same_data(first.problem, passes.now, panel)
             reader.sample = reader.sample or sample
@@ -173,7 +172,7 @@ def summed(
 ) -> Statistics:
     reader = Reader(panel, design, survey.count, progress, (survey.sites, survey.times))
     problem, extent = first_reading(reader, survey, sampled=True).problem, extent_of(panel, survey)
-    constant = survey.total("constant")
+    constant = survey.responses.total("constant")
     return Statistics(design, found, problem, constant, reader.exact, extent, reader.sample)
 
 

@@ -107,7 +107,7 @@ class Cells:
         tile, count = self.tile, len(self.site)
         known = None if request.sites is None else request.sites.find(tile.sites)
         eta = None if request.point is None else self.fitted(request.point)
-        given, weighted, _ = working(tile, np.ones(count, bool), eta, request, known)
+        given, weighted, _ = working(tile, np.ones(count, bool), eta, request, known, sums=False)
         weight = np.ones(count) if given is None else np.maximum(given, 1e-300)
         return weight, weighted / weight
 

@@ -29,7 +29,7 @@ def learn(
     """
     seen = sums.weight > 0
     precision, variance = np.ones(len(seen)), point.variance
-    if not point.model.problem.known:
+    if cells.design.family.uneven:
         within = sums.squares[seen] - sums.residual[seen] ** 2 / sums.weight[seen]
         count = sums.count[seen] - 1
         # The degrees of freedom that a row gives its site's variance: 1 if white and normal.

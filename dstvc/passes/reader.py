@@ -12,6 +12,7 @@ from dstvc.errors import InputError
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.levels import Levels
 from dstvc.model.design import Design
+from dstvc.model.families import Family
 from dstvc.model.noise import Sites
 from dstvc.passes.assemble import gram_of, score_of, site_nodes, with_levels
 from dstvc.passes.request import Request
@@ -49,7 +50,7 @@ class Reading:
         return np.zeros_like(self.problem.score) if given is None else given
 
     def kernel(self, which: int = 0) -> float:
-        """Return the part of the log-likelihood that changes, at one of the dispersions."""
+        """Return the part of the log-likelihood that changes, for one of the request's families."""
         totals = self.totals
         own = totals["kernel"][which] if self.problem.known else -0.5 * totals["squares"]
         return float(own + self.gain)
@@ -148,7 +149,7 @@ class Reader:
         assert request.sites is not None
         return sums.over(len(request.sites.level))
 
-    def advance(self, now: Reading, target: Vector, penalty: float, dispersion: float) -> Reading:
+    def advance(self, now: Reading, target: Vector, penalty: float, family: Family) -> Reading:
         """Read at the target, halving the step while it raises the penalised deviance.
 
         `penalty` is step' V⁻¹ step. The penalised quadratic gains (f − f²/2) step' H step at a
@@ -158,12 +159,13 @@ class Reader:
         curvature = step @ now.problem.gram.times(step)
         null = old.null
         if "null" in now.totals:
-            null += float(np.clip(now.totals["null"][2] / now.totals["null"][1], -2, 2))
-        dispersions = tuple(dict.fromkeys([dispersion, old.dispersions[0]]))
+            stride = family.link.stride
+            null += float(np.clip(now.totals["null"][2] / now.totals["null"][1], -stride, stride))
+        families = tuple(dict.fromkeys([family, old.families[0]]))
         mesh = None if self.design.family.linear else self.mesh
         for share in 0.5 ** np.arange(_MOST_HALVINGS):
             point = now.point + share * step
-            request = Request(self.design, mesh, point, dispersions, null, now.sites_at(point))
+            request = Request(self.design, mesh, point, families, null, now.sites_at(point))
             new = self.read(self.levelled(request), now)
             if old.point is None:
                 break

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from dstvc.arrays import Vector
 from dstvc.bases.mesh import Mesh
 from dstvc.model.design import Design
+from dstvc.model.families import Family
 from dstvc.model.noise import Sites
 from dstvc.passes.sample import Quota
 
@@ -14,7 +15,7 @@ class Request:
     """What a pass is to sum: the score at a point, and the Gram weights if `mesh` is given.
 
     `point` holds coefficients for all columns. None asks for the start: zero, or for a response
-    that is not Gaussian a mean halfway to the data. `dispersions` holds the current one, and then
+    that is not Gaussian a mean halfway to the data. `families` has the current parameters, and then
     the last. `null` is the intercept of the model without covariates. `sites` have levels and
     variances, and get sums of their own. A `quota` asks for a sample.
     """
@@ -22,7 +23,7 @@ class Request:
     design: Design
     mesh: Mesh | None
     point: Vector | None = None
-    dispersions: tuple[float, ...] = (1.0,)
+    families: tuple[Family, ...] = (Family(),)
     null: float = 0.0
     sites: Sites | None = None
     quota: Quota | None = None

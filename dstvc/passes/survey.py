@@ -4,7 +4,6 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import betaln
 
 from dstvc.arrays import Array, Index, Mask, Vector
 from dstvc.bases.points import Cloud
@@ -14,6 +13,7 @@ from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
 from dstvc.model.families import FAMILIES
 from dstvc.passes.extremes import Extremes
+from dstvc.passes.responses import Responses
 from dstvc.runtime.heap import scratch_room
 
 MOST_LEVELS = 1000
@@ -42,8 +42,8 @@ class Survey:
     """Figures over the complete cells.
 
     The counts of `sites` and `times` are rough working weights, which guide the mesh.
-    `tally` counts and sums by (what, variable). `histogram` holds the weight at each value of a
-    response that is not Gaussian. `seen` has the sites with data of each tile of a cube, as bits.
+    `tally` counts and sums by (what, variable). `responses` has what the family needs to know
+    of y. `seen` has the sites with data of each tile of a cube, as bits.
     A table has rosters of its sites and times instead, unless they are too many.
     `weight_sizes` counts the weights by their binary exponent. `invalid` has a few more than
     `MOST_CODES` of the values outside each valid range, in any cell.
@@ -51,8 +51,8 @@ class Survey:
 
     sites: Cloud
     times: Cloud
-    histogram: Cloud
     seen: list[tuple[Vector, int]]
+    responses: Responses = field(default_factory=Responses)
     moments: dict[str, Moments] = field(default_factory=dict)
     levels: dict[str, Counter[str]] = field(default_factory=dict)
     tally: dict[tuple[str, str], float] = field(default_factory=dict)
@@ -79,12 +79,11 @@ class Survey:
 @scratch_room()
 def survey_tile(tile: Tile, schema: Schema) -> Survey:
     none = Cloud(np.empty((0, 1)), np.empty(0))
-    found = Survey(none, none, none, [])
+    found = Survey(none, none, [])
     # The first row counts the cells, and the second sums their rough weights.
     by_site, by_time = np.zeros((2, len(tile.sites))), np.zeros((2, len(tile.times)))
-    histograms = [none]
     for sites, slab in tile.slabs():
-        mask = _survey_slab(slab, schema, found, histograms)
+        mask = _survey_slab(slab, schema, found)
         counts, weights = _margins(slab, mask.view(np.uint8)), _rough_weights(slab, mask, schema)
         weighed = counts if weights is None else _margins(slab, weights)
         by_site[:, sites] += counts[0], weighed[0]
@@ -97,7 +96,6 @@ def survey_tile(tile: Tile, schema: Schema) -> Survey:
         found.add("unplaced", axis.name, by_time[0, np.isnan(positions)].sum())
     found.sites = Cloud.of(tile.sites, by_site[1] * ~unplaced)
     found.times = Cloud.of(tile.times, by_time[1] * ~np.isnan(tile.times).any(axis=1))
-    found.histogram = Cloud.union(histograms)
     _survey_invalid(tile, found)
     if tile.spell is not None:
         rows = np.flatnonzero(tile.complete(schema) & tile.placed())
@@ -110,12 +108,12 @@ def merge_surveys(parts: list[Survey]) -> Survey:
     merged = Survey(
         Cloud.union([part.sites for part in parts]),
         Cloud.union([part.times for part in parts]),
-        Cloud.union([part.histogram for part in parts]),
         [tile for part in parts for tile in part.seen],
         site_roster=Roster.union([part.site_roster for part in parts]),
         time_roster=Roster.union([part.time_roster for part in parts]),
     )
     for part in parts:
+        merged.responses += part.responses
         for name, moments in part.moments.items():
             merged.moments[name] = merged.moments.get(name, Moments()) + moments
         for name, counts in part.levels.items():
@@ -168,12 +166,12 @@ def _rough_weights(slab: Tile, mask: Mask, schema: Schema) -> Array | None:
         return np.asarray(np.minimum(np.abs(centred(slab.values[name], 0, mask)), 1e100))
 
     weights = None if schema.weights is None else size(schema.weights)
-    if schema.family == "poisson":
-        return (size(schema.y) + 0.1) * (mask if weights is None else weights)
-    return weights
+    family = FAMILIES[schema.family]
+    rough = None if family.linear else family.rough_weight(size(schema.y))
+    return weights if rough is None else rough * (mask if weights is None else weights)
 
 
-def _survey_slab(slab: Tile, schema: Schema, found: Survey, histograms: list[Cloud]) -> Mask:
+def _survey_slab(slab: Tile, schema: Schema, found: Survey) -> Mask:
     response = np.broadcast_to(slab.present(schema.y), slab.shape)
     for name in slab.values:
         found.add("with y", name, np.count_nonzero(response & slab.present(name)))
@@ -208,13 +206,11 @@ def _survey_slab(slab: Tile, schema: Schema, found: Survey, histograms: list[Clo
                 "infinite", name, np.count_nonzero(mask & ~(np.abs(values, dtype=float) < 1e150))
             )
     if finite and (schema.weights is not None or not FAMILIES[schema.family].linear):
-        _survey_response(slab, mask, schema, found, histograms)
+        _survey_response(slab, mask, schema, found)
     return mask
 
 
-def _survey_response(
-    slab: Tile, mask: Mask, schema: Schema, found: Survey, histograms: list[Cloud]
-) -> None:
+def _survey_response(slab: Tile, mask: Mask, schema: Schema, found: Survey) -> None:
     def at_cells(name: str) -> Vector:
         return np.broadcast_to(slab.values[name], mask.shape)[mask].astype(float)
 
@@ -229,29 +225,5 @@ def _survey_response(
     if (weights < 0).any():
         found.add("negative", "", np.count_nonzero(weights < 0))
         return
-    if FAMILIES[schema.family].linear:
-        found.add("constant", "", 0.5 * np.log(weights).sum())
-        return
-    values, position = _tabulated(y)
-    histograms.append(Cloud.of(values[:, None], np.bincount(position, weights, len(values))))
-    if schema.family == "binomial":
-        mixed = (y > 0) & (y < 1)
-        trials, share = weights[mixed], y[mixed]
-        ways = -betaln(trials * share + 1, trials * (1 - share) + 1) - np.log1p(trials)
-        found.add("constant", "", ways.sum())
-    elif schema.offset is not None:
-        offset = at_cells(schema.offset)
-        found.add("exposure", "", np.vdot(weights, np.exp(np.minimum(offset, 600))))
-        if offset.min() > 0:  # it may be an exposure that lacks its logarithm
-            found.add("offset", "", np.vdot(weights, offset))
-            found.add("y offset", "", np.vdot(weights * y, offset))
-            found.add("y log offset", "", np.vdot(weights * y, np.log(offset)))
-
-
-def _tabulated(y: Vector) -> tuple[Vector, Vector]:
-    """Return values that include those of y, and each one's position; small counts need no sort."""
-    if y.min() >= 0 and y.max() < 4096:
-        whole = y.astype(np.intp)
-        if (whole == y).all():
-            return np.arange(whole.max() + 1.0), whole
-    return np.unique(y, return_inverse=True)
+    offset = None if schema.offset is None else at_cells(schema.offset)
+    found.responses += Responses.of(FAMILIES[schema.family], y, weights, offset)

@@ -137,12 +137,12 @@ class _Slab:
         schema = self.model.design.coding.schema
         self._refuse_infinite(schema.y)
         y = self.tile.values[schema.y].astype(float)
-        least, most = self.model.design.family.support
-        if ((y < least) | (y > most)).any():
-            raise InputError(
-                f"{schema.y!r} has values outside [{least}, {most}], the range of "
-                f"family={schema.family!r}. Correct them, or set them to NaN."
-            )
+        for trait in self.model.family.refuses:
+            if trait.strict and trait.shown(y, np.ones(())).any():
+                raise InputError(
+                    f"{schema.y!r} {trait.words} in places, which is outside the range of "
+                    f"family={schema.family!r}. Correct those values, or set them to NaN."
+                )
         return y
 
     @cached_property
@@ -299,7 +299,7 @@ def samples(
 
 
 def predictions(scale: str, tile: Tile, model: Model) -> Array:
-    mean = model.design.family.mean if scale == "response" else np.asarray
+    mean = model.family.link.mean if scale == "response" else np.asarray
     return _over_slabs(tile, model, 1, lambda slab: [mean(slab.eta)])
 
 
@@ -308,13 +308,13 @@ def residuals(tile: Tile, model: Model, *, weighted: bool = False) -> Array:
 
     Gaussian residuals are in y's units, unless `weighted` asks for the root of the weight too.
     """
-    family = model.design.family
+    family = model.family
 
     def evaluate(slab: _Slab) -> list[Array]:
         y, root = slab.y, np.sqrt(slab.weight)
         if family.linear:
             return [(y - slab.eta) * (root if weighted else np.sign(root))]
-        return [root * family.residual(y, slab.eta, model.dispersion)]
+        return [family.residual(y, slab.eta, slab.weight)]
 
     return _over_slabs(tile, model, 1, evaluate)
 

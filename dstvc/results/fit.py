@@ -98,13 +98,18 @@ class Fit:
 
     @property
     def dispersion(self) -> float:
-        """σ² if Gaussian; a in the variance μ + aμ² if negative binomial; otherwise 1."""
+        """σ² if Gaussian; a in a negative binomial's μ + aμ²; another family's φ, or else 1."""
         return self._model.dispersion
 
     @property
+    def family_parameters(self) -> dict[str, float]:
+        """Those that were estimated: `dispersion`, and a `power` or `degrees_of_freedom`."""
+        return self._model.family.parameters
+
+    @property
     def sigma(self) -> float:
-        """The sd of the noise at unit weight, and 1 for a response that is not Gaussian."""
-        return float(np.sqrt(self.dispersion)) if self._gaussian else 1.0
+        """The scale of Gaussian or Student's noise at unit weight, and 1 for other families."""
+        return self._model.family.sigma
 
     @property
     def r2_adj(self) -> float:

@@ -58,16 +58,16 @@ def predictive_bounds(
     model: Model, eta: Array, variance: Array, weight: Array | None, level: float
 ) -> tuple[Array, Array]:
     """Return bounds for an observation of this weight, or for the mean if that is None."""
-    family = model.design.family
+    family = model.family
     if weight is None or family.linear:
         noise = 0.0 if weight is None else model.dispersion / weight
         width = multiplier(level, model.freedom) * np.sqrt(variance + noise)
-        return family.mean(eta - width), family.mean(eta + width)
+        return family.link.mean(eta - width), family.link.mean(eta + width)
     known = np.isfinite(eta + weight)
     eta, variance, weight = (
         np.broadcast_to(a, known.shape)[known] for a in (eta, variance, weight)
     )
     bounds = np.full((2, *known.shape), np.nan)
     for bound, share in zip(bounds, (0.5 - level / 2, 0.5 + level / 2), strict=True):
-        bound[known] = family.quantile(share, eta, variance, weight, model.dispersion)
+        bound[known] = family.quantile(share, eta, variance, weight)
     return bounds[0], bounds[1]

@@ -9,6 +9,7 @@ import pandas as pd
 from dstvc.arrays import Array, Matrix, Vector
 from dstvc.data.clock import Axis
 from dstvc.data.schema import Schema
+from dstvc.model.families import FAMILIES
 
 
 def site_coordinates(schema: Schema, sites: Matrix) -> tuple[Vector, Vector]:
@@ -55,7 +56,7 @@ def with_units(schema: Schema, name: str) -> str:
 
 def coefficient_units(schema: Schema, variable: str) -> str:
     """Return the units of a variable's coefficient, or nothing if they are not known."""
-    link = {"gaussian": None, "binomial": "log odds"}.get(schema.family, "log mean")
+    link = FAMILIES[schema.family].link.units
     above = link or schema.units.get(schema.y, "")
     if not above or variable not in schema.x or variable in schema.labelled:
         return above

@@ -7,6 +7,7 @@ import numpy as np
 
 from dstvc.arrays import Array, Matrix, Vector
 from dstvc.model.design import Design
+from dstvc.model.families import Family
 from dstvc.model.layout import Term
 from dstvc.model.noise import Noise, at_sites
 from dstvc.reml.posterior import Posterior
@@ -42,7 +43,7 @@ class SiteLevels:
 class Model:
     """`prior_variance` holds each selected term's at a typical observed cell, for x / size.
 
-    `dispersion` is σ² for a Gaussian response. `freedom` is that of Student's t for intervals.
+    `dispersion` and `shape` are the family's. `freedom` is that of Student's t for intervals.
     """
 
     design: Design
@@ -51,9 +52,14 @@ class Model:
     dispersion: float
     freedom: float
     noise: Noise
+    shape: float = 0.0
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def family(self) -> Family:
+        return replace(self.design.family, dispersion=self.dispersion, shape=self.shape)
 
     @cached_property
     def covariance(self) -> Matrix:

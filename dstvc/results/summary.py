@@ -17,13 +17,6 @@ from dstvc.spec.terms import processes
 if TYPE_CHECKING:
     from dstvc.results.fit import Fit
 
-_FAMILIES = {
-    "gaussian": ("Gaussian", None),
-    "poisson": ("Poisson", "log"),
-    "negative_binomial": ("negative binomial", "log"),
-    "binomial": ("binomial", "logit"),
-}
-_RATIOS = {"log": "rate ratio", "logit": "odds ratio"}
 _NOT_CONVERGED = "NOT CONVERGED: the fit stopped short, so estimates and intervals may be off."
 _DROPPED = "-"
 _WIDTH = 88
@@ -34,14 +27,14 @@ class Summary:
 
     def __init__(self, fit: "Fit") -> None:
         schema = fit._model.design.coding.schema
-        family, link = _FAMILIES[schema.family]
-        self._title = f"Fit of {with_units(schema, schema.y)}: {family}"
+        family, link = fit._model.family, fit._model.family.link.name
+        self._title = f"Fit of {with_units(schema, schema.y)}: {family.title}"
         self._title += f", {link} link" if link else ""
         self._alert = "" if fit.converged else _NOT_CONVERGED
         self._figures = list(_figures(fit))
         self._tables = [_coefficients(fit)]
-        if link and len(fit.fixed) > 1:
-            self._tables.append(_ratios(fit, _RATIOS[link]))
+        if family.ratio and len(fit.fixed) > 1:
+            self._tables.append(_ratios(fit, family.ratio))
         if len(fit.terms):
             self._tables.append(_shares(fit))
 
@@ -84,16 +77,14 @@ def _figures(fit: "Fit") -> Iterator[str]:
         yield f"adjusted R-squared {fit.r2_adj:.3f}; sigma {_number(fit.sigma)}"
     else:
         explained = 1 - fit.deviance / max(figures.null_deviance, 1e-300)
-        extra = (
-            ""
-            if fit._model.design.family.shape is None
-            else f"; dispersion {_number(fit.dispersion)}"
-        )
+        found = fit.family_parameters.items()
+        extra = "".join(f"; {name.replace('_', ' ')} {_number(value)}" for name, value in found)
         yield f"deviance explained {explained:.1%}; deviance {fit.deviance:,.1f}{extra}"
     yield noise_line(fit._model, fit.nobs)
     size = f"{figures.loglik_error:,.2f}" if figures.loglik_error >= 0.01 else "<0.01"
     error = f" (standard error {size})" if figures.loglik_error else ""
-    yield f"log-likelihood {fit.loglik:,.1f}{error}; BIC {fit.bic:,.1f}; AIC {fit.aic:,.1f}"
+    if not np.isnan(fit.loglik):
+        yield f"log-likelihood {fit.loglik:,.1f}{error}; BIC {fit.bic:,.1f}; AIC {fit.aic:,.1f}"
 
 
 def _coefficients(fit: "Fit") -> Table:
@@ -137,7 +128,7 @@ def _coefficients(fit: "Fit") -> Table:
         "explains: the variance of the centred covariate times its coefficient. "
         "sd: the coefficient's spread over sites and times."
     )
-    title = "Coefficients" if fit._gaussian else "Coefficients, on the scale of the link"
+    title = "Coefficients" + (", on the scale of the link" if fit._model.family.link.name else "")
     return Table(title, header, rows, note, left=(0, 7))
 
 

@@ -147,6 +147,6 @@ def _pearson(tile: Tile, model: Model, residual: Array) -> Array:
         return residual
     mean = evaluate.predictions("response", tile, model)[0]
     y = tile.values[schema.y].astype(float)
-    information, score = model.design.family.working(y, mean, model.dispersion)
-    weight = 1.0 if schema.weights is None else tile.values.get(schema.weights, 1.0)
-    return np.asarray(score * np.sqrt(weight / np.maximum(information, 1e-100)))
+    weight = np.asarray(tile.values.get(schema.weights or "", 1.0), float)
+    information, working = model.family.working(y, mean, weight)
+    return np.asarray(working * np.sqrt(information * model.family.scale))

@@ -1,7 +1,7 @@
 """Panels drawn from the model itself, lazily and at any size, with their true coefficients."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
 from typing import Any
@@ -200,11 +200,11 @@ def _observed(dtype: Any, truth: _Truth, numbers: Vector, times: Matrix) -> Arra
             places, run = _places(truth.seed, first, len(numbers)), range(start, start + len(times))
             layer[:] = weather.draw([truth.seed, 3, p], places, first, run)
     eta = beta[0] + np.einsum("pst,pst->st", beta[1:], values[1:])
-    family = FAMILIES[truth.family]
+    family = replace(FAMILIES[truth.family], dispersion=truth.dispersion)
     if family.linear or truth.noise is not None:
         eta = eta + np.sqrt(truth.dispersion) * values[0]
     if not family.linear:
-        eta = family.draw(random, family.mean(eta.astype(float)), truth.dispersion)
+        eta = family.draw(random, family.link.mean(eta.astype(float)))
     values[0] = eta
     if truth.missing:
         values[0][random.random(eta.shape, np.float32) < truth.missing] = np.nan

@@ -164,6 +164,7 @@ def _write_model(parent: Group, model: Model) -> None:
         "prior": prior,
         "centred": list(map(int, model.design.centred)),
         "dispersion": number(model.dispersion),
+        "shape": number(model.shape),
         "freedom": number(model.freedom),
     }
     group, posterior = parent.create_group("posterior", attributes=attributes), model.posterior
@@ -201,6 +202,7 @@ def _read_model(parent: Group) -> Model:
             for term in group.attrs["prior"]
         },
         dispersion=float(group.attrs["dispersion"]),
+        shape=float(group.attrs.get("shape", 0.0)),
         freedom=float(group.attrs["freedom"]),
     )
 
