@@ -82,6 +82,7 @@ class Passes:
 
     def __init__(self, reader: Reader, first: Reading) -> None:
         self.reader, self.now, self._parameters = reader, first, Parameters(first)
+        self.first = first
         self._first = self._last = _weights(first)
         self._step: tuple[Vector, Vector] | None = None
         self._aimed: tuple[Vector, Vector] | None = None
@@ -96,14 +97,15 @@ class Passes:
         """Read at rough fits, until the working weights are close enough to select on."""
         family, reader = self.reader.design.family, self.reader
         estimated = family.estimated
-        for done in range(0 if self.final else 1 if family.linear else _MOST_GUESSES):
+        for done in range(0 if self.final else 1 if family.linear else 3 * _MOST_GUESSES):
             with reader.progress.stage("Fitting a first guess"):
                 guess = pilot(self.now.problem, rules, self.now.request.point)
             self._parameters.guess(self.now, done)
             step = self._advance(guess, 0.0)
             length = step @ self.now.problem.gram.times(step)
             near = length < _NEAR * (np.count_nonzero(step) + _FEW_COLUMNS)
-            if done >= 1 + estimated and (near or reader.exact):
+            enough = near or reader.exact or done + 1 >= _MOST_GUESSES
+            if done >= 1 + estimated and enough and (near or self._steady(0.5)):
                 break
 
     def solve(self, solver: Solver) -> Found:
@@ -133,7 +135,7 @@ class Passes:
                 _warn_of_separation(reader.design, separated)
                 return found, False
             if reader.exact:
-                if solver.repeated and drift <= 1:
+                if solver.repeated and drift <= 1 and self._steady(0.8):
                     solver.keep_terms()
                 point.solve(1e-6)
                 tolerance = EXACT_ERROR if point.model.exact else TAIL_ERROR
@@ -144,14 +146,17 @@ class Passes:
                     solver.keep_terms()
                 settled = not guessed and drift <= 1 and error < COARSE_ERROR
             # On the way to separation, steps are short in standard errors while weights still fall.
-            steady = eigh(_weights(now), self._last, eigvals_only=True)[0] > 0.8
-            converged = bool(settled and steady)
+            converged = bool(settled and self._steady(0.8))
             if converged or reader.passes - first >= MOST_PASSES:
                 return found, _report(converged)
             target = point.mean
             if estimated or family.linear:
                 target, self._aimed = _damped(now, target, self._aimed), (now.point, target)
             self._advance(target, _penalty(point, target - now.point))
+
+    def _steady(self, share: float) -> bool:
+        """Return whether the last step left the working weights this share, in all directions."""
+        return bool(eigh(_weights(self.now), self._last, eigvals_only=True)[0] > share)
 
     def _advance(self, target: Vector, penalty: float) -> Vector:
         """Read at the target. Keep the step, and the score that the last reading expected there."""

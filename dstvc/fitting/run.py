@@ -7,6 +7,7 @@ from dstvc.fitting.adapt import adapted
 from dstvc.fitting.extent import extent_of
 from dstvc.fitting.iterate import Passes
 from dstvc.fitting.report import report
+from dstvc.fitting.screening import rescreened, screened
 from dstvc.model.design import Design
 from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.request import Request
@@ -14,6 +15,7 @@ from dstvc.passes.sample import Quota
 from dstvc.passes.survey import Survey
 from dstvc.results.fit import Fit
 from dstvc.runtime.progress import Progress
+from dstvc.select.selection import Rules
 from dstvc.spec.options import Options, noise_kind
 from dstvc.spec.terms import Candidate
 
@@ -30,10 +32,9 @@ def fit_panel(
     design = adapted(design, candidates) if calibrates else design
     reader = Reader(panel, design, survey.count, progress, (survey.sites, survey.times))
     first = first_reading(reader, survey, sampled=calibrates)
-    passes = guessed(reader, first, candidates, options)
-    return fitted(
-        passes, candidates, options, survey.responses.total("constant"), extent_of(panel, survey)
-    )
+    passes, rules = guessed(reader, first, candidates, options)
+    constant = survey.responses.total("constant")
+    return fitted(passes, rules, candidates, options, constant, extent_of(panel, survey))
 
 
 def first_reading(reader: Reader, survey: Survey, *, sampled: bool) -> Reading:
@@ -47,7 +48,7 @@ def first_reading(reader: Reader, survey: Survey, *, sampled: bool) -> Reading:
 
 def guessed(
     reader: Reader, first: Reading, candidates: list[Candidate], options: Options
-) -> Passes:
+) -> tuple[Passes, Rules]:
     """Check what the first sums show, and read on until they are fit to select on."""
     design = reader.design
     checks.check_collinear(design, first.problem.gram.fixed)
@@ -55,20 +56,32 @@ def guessed(
         checks.check_varies(design, first.problem)
     centred = [design.names[k] for k in design.centred]
     checks.warn_of_origins(design, [one for one in candidates if one[0] not in centred])
+    rules = screened(reader, first, design.rules(candidates, options, reader.observations))
     passes = Passes(reader, first)
-    passes.guess(design.rules(candidates, options, reader.observations))
-    return passes
+    passes.guess(rules)
+    return passes, rules
 
 
 def fitted(
-    passes: Passes, candidates: list[Candidate], options: Options, constant: float, extent: Extent
+    passes: Passes,
+    rules: Rules,
+    candidates: list[Candidate],
+    options: Options,
+    constant: float,
+    extent: Extent,
 ) -> Fit:
     """Select, fit and report. `constant` is the part of l that only the weights and y decide."""
     reader, design = passes.reader, passes.reader.design
-    rules = design.rules(candidates, options, reader.observations)
-    if noise_kind(options) == "independent" or reader.sample is None:
-        outcome = stages.independent(passes, rules)
-    else:
-        outcome = stages.calibrated(passes, rules, serial=options.noise == "serial")
+    outcome = _staged(passes, rules, options)
+    if fewer := rescreened(reader, passes.first, rules, outcome):
+        passes = Passes(reader, passes.first)
+        passes.guess(fewer)
+        outcome = _staged(passes, fewer, options)
     with reader.progress.stage("Measuring uncertainty"):
         return report(design, candidates, options, outcome, constant, extent)
+
+
+def _staged(passes: Passes, rules: Rules, options: Options) -> stages.Outcome:
+    if noise_kind(options) == "independent" or passes.reader.sample is None:
+        return stages.independent(passes, rules)
+    return stages.calibrated(passes, rules, serial=options.noise == "serial")

@@ -109,11 +109,11 @@ class Statistics:
             if survey is not None and (added or sample is None or self._exact):
                 first = first_reading(reader, survey, sampled=calibrates)
                 _check_same_panel(problem, first.problem)
-            passes = guessed(reader, first, found, options)
+            passes, rules = guessed(reader, first, found, options)
             if panel is not None and not passes.final:
                 _check_same_data(first.problem, passes.now, panel)
             reader.sample = reader.sample or sample
-            return fitted(passes, found, options, self._constant, self._extent)
+            return fitted(passes, rules, found, options, self._constant, self._extent)
 
     def save(self, store: Any, *, storage_options: dict[str, Any] | None = None) -> None:
         """Write to a Zarr store, a folder or an fsspec URL, for `dstvc.load`."""

@@ -42,7 +42,12 @@ def working(
             if part is not None:
                 residual -= part
         weighted = residual if weight is None else weight * residual
-        return weight, weighted, found | {"squares": np.vdot(weighted, residual)}
+        found["squares"] = found["bounded"] = np.vdot(weighted, residual)
+        if family.limit < np.inf:
+            # What the limit takes from the score stays in the noise.
+            excess = weighted * residual / family.limit
+            weighted, found["tails"] = weighted / np.maximum(excess, 1), _tails(excess)
+        return weight, weighted, found
 
     # The other cells have no weight, and a value that every family allows.
     y = centred(slab.values[schema.y], 0, mask) + ~mask
@@ -55,30 +60,63 @@ def working(
     else:
         eta = eta + base
         information, residual = family.working(y, family.link.mean(eta), prior)
+    if family.limit < np.inf and eta is not None:
+        found["tails"] = _tails(information * residual**2)
+        information, residual = _bounded(family, y, eta, prior, information, residual)
     if sums:
         cells = slice(None) if mask.all() else np.flatnonzero(mask)
         y, prior = y.ravel()[cells], prior.ravel()[cells]
         own = None if given is None else given.ravel()[cells]
         null = request.null + (base if offset is None else base.ravel()[cells])
-        found["null"] = _null_sums(family, y, null, own)
-        if eta is not None:
+        found["null"], tails = _null_sums(family, y, null, own)
+        if eta is None:
+            found["tails"] = tails
+        else:
             eta = eta.ravel()[cells]
             found |= _likelihood_sums(request.families, y, eta, prior)
             if weight is not given:
-                found["deviance"] = family.deviance(
-                    y, eta, np.ones(1) if own is None else own
-                ).sum()
+                unweighed = np.ones(1) if own is None else own
+                found["deviance"] = family.deviance(y, eta, unweighed).sum()
     weighted = information * residual
     return information, weighted, found | {"squares": np.vdot(weighted, residual)}
+
+
+def _tails(squares: Array) -> list[float]:
+    return [float(squares.sum()), float(np.vdot(squares, squares))]
+
+
+def _bounded(
+    family: Family, y: Array, eta: Array, weight: Array, information: Array, residual: Array
+) -> tuple[Array, Array]:
+    """Return working weights and residuals under which no cell promises more than the limit.
+
+    Nor does one in a long tail promise more than its deviance, which is all that it can give.
+    """
+    lost = family.deviance(y, eta, weight) / family.scale
+    information = information / np.maximum(lost / family.limit, 1)
+    promised = np.clip(lost, family.limit / 2, family.limit)
+    stiffer = np.maximum(information * residual**2 / promised, 1)
+    return information * stiffer, residual / stiffer
 
 
 def _likelihood_sums(
     families: tuple[Family, ...], y: Vector, eta: Vector, weight: Vector
 ) -> dict[str, object]:
     """Return the deviance, and l less its saturated value, which is the kernel, for each family."""
-    family, deviances = families[0], [one.deviance(y, eta, weight).sum() for one in families]
-    kernel = [-0.5 * lost / one.scale for one, lost in zip(families, deviances, strict=True)]
-    found: dict[str, object] = {"kernel": kernel, "deviance": deviances[0]}
+    family, kernel = families[0], []
+    found: dict[str, object] = {}
+    for one in reversed(families):
+        lost = one.deviance(y, eta, weight)
+        found["deviance"] = total = lost.sum()
+        if one.limit < np.inf:
+            # Past the limit, the deviance grows as its logarithm.
+            excess = np.maximum(lost / (one.scale * one.limit), 1)
+            found["bounded"] = np.sum(lost / excess) / one.scale
+            total = np.sum(lost / excess * (1 + np.log(excess)))
+        kernel.append(-0.5 * total / one.scale)
+    found["kernel"] = kernel[::-1]
+    if family.limit < np.inf:
+        weight = weight / excess
     if family.estimated:
         pooled = (y, weight) if family.scaled else tabulated(y, weight)
         found["saturated"] = family.saturated(*pooled).sum()
@@ -86,12 +124,16 @@ def _likelihood_sums(
     return found
 
 
-def _null_sums(family: Family, y: Vector, eta: Array, weight: Vector | None) -> list[float]:
-    """Return the deviance of the model without covariates, its information and its score."""
+def _null_sums(
+    family: Family, y: Vector, eta: Array, weight: Vector | None
+) -> tuple[list[float], list[float]]:
+    """Return the deviance, information and score of the model without covariates, and its tails."""
     repeats = np.ones(len(y))
     if weight is None and not eta.ndim:
         y, repeats = tabulated(y, repeats)
     weight = np.ones(len(y)) if weight is None else weight
     information, residual = family.working(y, family.link.mean(eta), weight)
-    parts = family.deviance(y, eta, weight), information, information * residual
-    return [float(repeats @ part) for part in parts]
+    score = information * residual
+    parts = family.deviance(y, eta, weight), information, score, score * residual
+    sums = [float(repeats @ part) for part in (*parts, parts[-1] ** 2)]
+    return sums[:3], sums[3:]

@@ -29,11 +29,13 @@ class Family:
     """The Gaussian family, whose methods the others replace, at some values of its parameters.
 
     η is the linear predictor, and every method works cell by cell. `level` is a typical η.
+    A pass gives less weight to a cell whose scaled deviance is past `limit`.
     """
 
     dispersion: float = 1.0
     shape: float = 0.0
     level: float = 0.0
+    limit: float = np.inf
 
     name: ClassVar[str] = "gaussian"
     title: ClassVar[str] = "Gaussian"

@@ -1,0 +1,126 @@
+"""Which candidates deserve a hearing, where a few wild cells hold much of the noise.
+
+Selection takes residuals for normal, so a term that can reach such cells gains a great deal by
+them. A first selection therefore bounds what any cell can say. What it drops is not offered to the
+fit, which counts every cell in full.
+"""
+
+from dataclasses import replace
+
+from dstvc.arrays import Vector
+from dstvc.errors import warn
+from dstvc.fitting.parameters import Parameters
+from dstvc.fitting.stages import Outcome
+from dstvc.model.layout import Term
+from dstvc.passes.reader import Reader, Reading
+from dstvc.select.search import Found, pilot, search
+from dstvc.select.selection import Rules
+
+_KURTOSIS = 9.0  # that of an exponential variable
+_FEW = 300  # cells, among which the squared residuals are in effect shared
+_LIMIT = 9.0  # times the mean deviance of a cell
+_MOST_STEPS, _MOST_SELECTIONS = 15, 4
+_GROSS = 10.0  # times the deviance of all other cells
+
+
+def screened(reader: Reader, first: Reading, rules: Rules) -> Rules:
+    """Return the rules without the candidates that only wild cells speak for.
+
+    A count's working weights can hide such a cell from any later fit, so the model without
+    covariates is the one to ask.
+    """
+    if reader.design.family.linear or not _wild(reader.observations, *first.totals["tails"]):
+        return rules
+    return _screened(reader, first, rules, set(rules.candidates))
+
+
+def rescreened(reader: Reader, first: Reading, rules: Rules, outcome: Outcome) -> Rules | None:
+    """Return such rules if they lack a slope of a Gaussian fit, whose residuals show the cells.
+
+    Its intercept's terms describe the field, and claim nothing.
+    """
+    slopes = {term for term in outcome.found.point.model.terms if term.covariate}
+    if not (slopes and reader.design.family.linear and outcome.calibrator and reader.holds_all):
+        return None
+    squares = outcome.residuals() ** 2
+    squares /= max(squares.max(), 1e-300)
+    if not _wild(len(squares), squares.sum(), squares @ squares):
+        return None
+    kept = _screened(reader, first, rules, {term for term in rules.candidates if term.covariate})
+    return None if slopes.issubset(kept.candidates) else kept
+
+
+def _screened(reader: Reader, first: Reading, rules: Rules, terms: set[Term]) -> Rules:
+    if not (terms - rules.keep and rules.refined and rules.penalty):
+        return rules
+    with reader.progress.stage("Screening for outliers"):
+        found = _Screen(reader, first).selected(rules)
+    if found is None:
+        return rules
+    dropped = terms.difference(rules.keep, found.point.model.terms)
+    return replace(rules, candidates=tuple(t for t in rules.candidates if t not in dropped))
+
+
+class _Screen:
+    """Passes in which no cell counts for much more than a limit, which follows the typical cell."""
+
+    def __init__(self, reader: Reader, first: Reading) -> None:
+        self._reader, self._parameters = reader, Parameters(first)
+        self._mesh = None if reader.design.family.linear else reader.mesh
+        family, totals = first.request.families[0], first.totals
+        lost = totals["squares"] if family.linear else totals["null"][0] / family.scale
+        family = replace(family, limit=self._limit(lost))
+        # A fit that began with the wild cells would never see how wild they are.
+        request = replace(first.request, mesh=self._mesh, point=0 * first.point, quota=None)
+        self._now = reader.read(replace(request, families=(family,)), first)
+
+    def selected(self, rules: Rules) -> Found | None:
+        """Return the model, or None if it leaves no cell wild."""
+        constant = replace(rules, candidates=(), keep=frozenset())
+        for _ in range(_MOST_STEPS):
+            if self._advance(pilot(self._now.problem, constant, self._now.point), 0.0):
+                break
+        found, linear = None, self._reader.design.family.linear
+        for _ in range(_MOST_SELECTIONS):
+            if not (linear or _wild(self._reader.observations, *self._now.totals["tails"])):
+                return None
+            earlier, found = found, search(self._now.problem, rules, found)
+            if earlier is not None and earlier.point.model.terms == found.point.model.terms:
+                break
+            if self._advance(found.point.mean, float(found.point.edf.sum())):
+                break
+        if not linear:
+            self._warn_if_gross()
+        return found
+
+    def _warn_if_gross(self) -> None:
+        totals, family = self._now.totals, self._now.request.families[0]
+        times = float(totals["deviance"]) / family.scale / max(float(totals["bounded"]), 1e-300)
+        if times > _GROSS:
+            warn(
+                f"A few values of {self._reader.design.coding.schema.y!r} lie far from what the "
+                f"rest predict, and have {times - 1:,.0f} times their deviance. They had no say in "
+                "which terms vary, but the estimates rest on them. If they are errors, set them "
+                "to NaN."
+            )
+
+    def _advance(self, target: Vector, edf: float) -> bool:
+        """Read at the target. Return whether that changed little."""
+        before, old = self._now, self._now.request.families[0]
+        self._parameters.family = old
+        drift = self._parameters.step(before, edf)
+        family = replace(self._parameters.family, limit=self._limit(before.totals["bounded"]))
+        step = target - before.point
+        self._now = self._reader.advance(before, target, 0.0, family)
+        noise = family.limit / _LIMIT
+        short = step @ before.problem.gram.times(step) < noise * (edf + before.problem.layout.fixed)
+        return bool(short and drift < 2 and family.limit > 0.8 * old.limit)
+
+    def _limit(self, deviance: Vector) -> float:
+        least = 1e-300 if self._reader.design.family.linear else 1.0
+        return _LIMIT * max(float(deviance) / self._reader.observations, least)
+
+
+def _wild(count: float, squares: float, fourths: float) -> bool:
+    """Return whether residuals with these sums of powers are heavy-tailed, and rest on few."""
+    return bool(fourths > squares**2 * max(_KURTOSIS / count, 1 / _FEW))
