@@ -8,6 +8,7 @@ from dstvc.fitting.statistics import Statistics
 from dstvc.results.fit import Fit
 from dstvc.simulation.panel import simulate
 from dstvc.spec.axes import Cyclic, Linear, Space
+from dstvc.spec.effects import Group, Smooth
 from dstvc.spec.options import Options
 from dstvc.store import load
 from dstvc.validation.cross import cross_validate
@@ -18,9 +19,11 @@ __all__ = [
     "Cyclic",
     "Fit",
     "FitWarning",
+    "Group",
     "InputError",
     "Linear",
     "Options",
+    "Smooth",
     "Space",
     "Statistics",
     "accumulate",

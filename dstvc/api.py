@@ -9,6 +9,7 @@ from dstvc.data.panel import Panel, source_of
 from dstvc.data.schema import Schema, describe
 from dstvc.errors import InputError
 from dstvc.fitting import checks
+from dstvc.fitting.labels import with_curves_and_groups
 from dstvc.fitting.neighbours import graph_on
 from dstvc.fitting.prepare import bases_of, bounds_of, coding_of
 from dstvc.fitting.run import fit_panel
@@ -20,6 +21,7 @@ from dstvc.results.fit import Fit
 from dstvc.runtime.progress import Progress
 from dstvc.runtime.running import running
 from dstvc.spec.axes import Space, TimeAxis, as_axes, as_space
+from dstvc.spec.effects import Covariates, Groups
 from dstvc.spec.neighbours import Neighbours
 from dstvc.spec.options import Options, checked, kept_pairs
 from dstvc.spec.terms import Candidate, Terms, as_mapping, candidates, check_early, kept, processes
@@ -29,11 +31,12 @@ from dstvc.spec.terms import Candidate, Terms, as_mapping, candidates, check_ear
 def fit(
     data: Any,
     y: str,
-    x: str | Sequence[str] = (),
+    x: Covariates = (),
     *,
     space: Space | str | Sequence[str],
     time: TimeAxis | str | Sequence[TimeAxis | str] = (),
     terms: Terms = None,
+    groups: Groups = (),
     weights: str | None = None,
     offset: str | None = None,
     replicates: str | Sequence[str] = (),
@@ -49,7 +52,8 @@ def fit(
         An `xarray.Dataset` or a node of a `DataTree`; or a pandas, Dask, polars or Arrow table with
         a row for each observation.
     y, x
-        Names of the response and the covariates. The intercept is always there.
+        Names of the response and the covariates. The intercept is always there. A `Smooth` in
+        place of a name makes that covariate's effect a curve.
     space
         A `Space`, the names of the east and north coordinates, or that of a geometry column.
     time
@@ -58,6 +62,8 @@ def fit(
         The candidates: a preset (``"LM"``, ``"S"``, ``"ST"``, ``"ST_int"``, ``"STc"``,
         ``"STc_int"``), or a mapping from covariate to a preset or a list of processes, with
         ``...`` for all others. By default numbers get ``"STc_int"`` and categories ``"LM"``.
+    groups
+        Names of labels that each get a random level, or a `Group` for random slopes too.
     weights
         The name of precision weights, or of a binomial's numbers of trials. Zero means missing.
     offset
@@ -79,7 +85,7 @@ def fit(
     """
     options, shown = checked(options), Progress(progress)
     data, space, terms = source_of(data).data, as_space(space), as_mapping(terms)
-    schema = schema_of(data, y, x, space, time, weights, offset, family, replicates)
+    schema = schema_of(data, y, x, space, time, weights, offset, family, replicates, groups)
     time = _axes(data, time)
     checks.check_counts(1 + len(schema.x), check_early(terms, kept_pairs(options), schema))
     panel, survey = surveyed(data, schema, shown)
@@ -92,7 +98,7 @@ def fit(
 def accumulate(
     data: Any,
     y: str,
-    x: str | Sequence[str] = (),
+    x: Covariates = (),
     *,
     space: Space | str | Sequence[str],
     time: TimeAxis | str | Sequence[TimeAxis | str] = (),
@@ -135,18 +141,20 @@ def accumulate(
 def schema_of(
     data: Any,
     y: str,
-    x: str | Sequence[str],
+    x: Covariates,
     space: Space | str | Sequence[str],
     time: TimeAxis | str | Sequence[TimeAxis | str],
     weights: str | None,
     offset: str | None,
     family: str,
     replicates: str | Sequence[str] = (),
+    groups: Groups = (),
 ) -> Schema:
     """Return the schema for `fit`'s arguments, without a pass over the data."""
     source = source_of(data)
     x, axes = kept_whole(x, source.names()), _axes(source.data, time)
-    schema = describe(source, y, x, as_space(space), axes, weights, offset, family, replicates)
+    space, groups = as_space(space), kept_whole(groups, source.names())
+    schema = describe(source, y, x, space, axes, weights, offset, family, replicates, groups)
     source.check_replicates(schema)
     return schema
 
@@ -166,7 +174,7 @@ def _design(
     every_axis: bool,
 ) -> tuple[Design, list[Candidate]]:
     schema = panel.schema
-    coding = coding_of(survey, panel)
+    coding = with_curves_and_groups(coding_of(survey, panel), survey)
     found = candidates(terms, schema, coding.columns)
     checks.check_counts(len(coding.centre), found)
     needed = None if every_axis else {a for _, name in found for a in processes(schema)[name]}

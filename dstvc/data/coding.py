@@ -2,11 +2,13 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from dstvc.arrays import Array, Mask, Vector
+from dstvc.bases.spline import Spline
+from dstvc.data.labels import Labels
 from dstvc.data.schema import INTERCEPT, Schema
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError, listed
@@ -17,7 +19,8 @@ class Coding:
     """Column k of X is (x_k − centre_k) / spread_k, and column 0 is 1.
 
     `levels` holds each labelled variable's levels, the reference first. The response is measured
-    from `level`, on the scale of the link.
+    from `level`, on the scale of the link. The columns by which `curves` bend come last, and have
+    no names. Each group has its `labels`, with the `counts` of their observations.
     """
 
     schema: Schema
@@ -25,6 +28,9 @@ class Coding:
     centre: Vector
     spread: Vector
     level: float
+    curves: dict[str, Spline] = field(default_factory=dict)
+    labels: dict[str, Labels] = field(default_factory=dict)
+    counts: dict[str, Vector] = field(default_factory=dict)
 
     @property
     def columns(self) -> dict[str, str]:
@@ -45,7 +51,18 @@ class Coding:
                 centred(values, self.centre[k], mask, out=matrix[k])
                 matrix[k] *= 1 / self.spread[k]
                 k += 1
+        for name, curve in self.curves.items():
+            np.multiply(curve.of_cells(tile.values, name), mask, out=matrix[k : k + curve.rank])
+            k += curve.rank
         return matrix
+
+    def coded(self, tile: Tile) -> Tile:
+        """Return the tile with each label as its position among the model's, or their number."""
+        values = dict(tile.values)
+        for name, labels in tile.labels.items():
+            key, places = self.schema.key(name), np.append(self.labels[name].find(labels), np.nan)
+            values[key] = places[np.fmin(values[key], len(labels)).astype(np.intp)]
+        return replace(tile, values=values, labels={})
 
     def _codes(self, tile: Tile, name: str, mask: Mask) -> Array:
         known = {level: code for code, level in enumerate(self.levels[name])}

@@ -1,7 +1,7 @@
 """Which variables play which part, and how each is read."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
 
@@ -12,6 +12,7 @@ from dstvc.data.values import is_labelled, not_numbers
 from dstvc.errors import InputError
 from dstvc.model.families import family_named
 from dstvc.spec.axes import Cyclic, Space, TimeAxis, axis_name, measure, not_a_space
+from dstvc.spec.effects import Covariates, Groups, as_groups, split_smooths
 
 INTERCEPT = "Intercept"
 
@@ -52,7 +53,8 @@ class Schema:
     """`labelled` maps each categorical covariate to its declared levels, or to None for text.
 
     With a `geometry` column, east and north are its centroids in the `crs`, which is WKT.
-    `replicates` are the dims of a cube that repeat each cell.
+    `replicates` are the dims of a cube that repeat each cell. `smooths` has the rank of each
+    covariate that is a curve, and `groups` the covariates with a random slope in each group.
 
     The survey settles the rest: weights up to `least_weight` in size are zero, and the valid range
     of an `unranged` variable is ignored.
@@ -75,11 +77,17 @@ class Schema:
     least_weight: float = field(default=0.0, compare=False)
     unranged: tuple[str, ...] = field(default=(), compare=False)
     bounds: Bounds | None = field(default=None, compare=False)
+    smooths: dict[str, int] = field(default_factory=dict)
+    groups: dict[str, tuple[str, ...]] = field(default_factory=dict)
+
+    def key(self, group: str) -> str:
+        """Return what a tile calls a group's labels, whose numbers may play another part too."""
+        return f"{group}\0labels" if group in (*self.x, self.weights, self.offset) else group
 
     @property
     def variables(self) -> list[str]:
         """The names of all but the coordinates."""
-        given = (self.y, *self.x, self.weights, self.offset)
+        given = (self.y, *self.x, self.weights, self.offset, *self.groups)
         return list(dict.fromkeys(name for name in given if name is not None))
 
 
@@ -95,17 +103,18 @@ def require(source: Source, kind: str, name: str) -> None:
 def describe(
     source: Source,
     y: str,
-    x: str | Sequence[str] | None,
+    x: Covariates | None,
     space: Space,
     time: tuple[TimeAxis, ...],
     weights: str | None,
     offset: str | None,
     family: str,
     replicates: str | Sequence[str] | None = (),
+    groups: Groups | None = (),
 ) -> Schema:
     """Return the schema, or refuse what names and types already show to be wrong."""
     family_named(family)
-    y, x = as_name(y, "response"), as_names(x, "covariate")
+    y, (x, smooths), slopes = as_name(y, "response"), split_smooths(x), as_groups(groups)
     weights = None if weights is None else as_name(weights, "weight")
     offset = None if offset is None else as_name(offset, "offset")
     _check_covariates(y, x)
@@ -113,7 +122,7 @@ def describe(
     numeric = [("response", y), *(("coordinate", name) for name in pair)]
     numeric += [(k, n) for k, n in (("weights", weights), ("offset", offset)) if n is not None]
     others = [("covariate", name) for name in x] + [("coordinate", axis.coord) for axis in time]
-    for kind, name in numeric + others:
+    for kind, name in numeric + others + [("group", name) for name in slopes]:
         require(source, kind, name)
     for _, name in numeric:
         if is_labelled(sample := source.sample(name), name):
@@ -138,9 +147,11 @@ def describe(
     units = {name: str(given["units"]) for name, given in attrs.items() if "units" in given}
     if crs is not None:
         units |= {name: axis.unit_name for name, axis in zip(pair, crs.axis_info, strict=False)}
+    _check_effects(y, x, labelled, smooths, slopes)
     return Schema(
         y, x, weights, offset, family, pair[0], pair[1], geographic, axes, labelled, units,
         geometry, None if crs is None else crs.to_wkt(), as_names(replicates, "replicate"),
+        smooths=smooths, groups=slopes,
     )  # fmt: skip
 
 
@@ -182,6 +193,34 @@ def _length(given: TimeAxis, field: str, clock: Clock) -> float:
         )
         raise InputError(f"{given.coord!r} holds {clock}, but its {field} is {value!r}. {fix}")
     return clock.days_in_year if isinstance(value, str) and value == "year" else size
+
+
+def _check_effects(
+    y: str,
+    x: tuple[str, ...],
+    labelled: Collection[str],
+    smooths: Collection[str],
+    groups: dict[str, tuple[str, ...]],
+) -> None:
+    for name in set(smooths).intersection(labelled):
+        raise InputError(
+            f"Smooth({name!r}) needs numbers, and {name!r} holds text or categories. Convert it "
+            "with pd.to_numeric, or give it as a plain covariate or in groups=."
+        )
+    for name, slopes in groups.items():
+        if name == y or name in labelled:
+            role = (
+                "the response"
+                if name == y
+                else "a category in x, with a fixed level for each label"
+            )
+            raise InputError(f"{name!r} is in groups=, and is also {role}. Name it once.")
+        for slope in slopes:
+            found = f"The group {name!r} has a random slope on {slope!r}, which is"
+            if slope not in x:
+                raise InputError(f"{found} not in x. Add it there, so that the slopes have a mean.")
+            if slope in labelled or slope == name:
+                raise InputError(f"{found} labels. Give a covariate of numbers, or of 0 and 1.")
 
 
 def _check_covariates(y: str, x: tuple[str, ...]) -> None:

@@ -9,10 +9,12 @@ import numpy as np
 
 from dstvc.arrays import Array, Index, Mask, Matrix, Vector
 from dstvc.bases.points import NOWHERE, boxes, distinct
+from dstvc.data.labels import Labels
 from dstvc.data.places import in_degrees, site_points
 from dstvc.data.schema import Schema
 from dstvc.data.validity import Invalid
 from dstvc.data.values import labels, numbers
+from dstvc.hashing import hashed, mixed
 
 SLAB_CELLS = 2**16
 _SLAB_SITES = 1024
@@ -41,7 +43,8 @@ class Tile:
 
     The cells are all sites × times, and a variable keeps a length of 1 where it lacks a dimension.
     Or `cells` lists a site and a time for each row of a table. A labelled variable holds codes
-    into its `levels`, and −1 for a missing value.
+    into its `levels`, and −1 for a missing value. A group holds positions among its `labels`, or
+    once it has none among the model's, and NaN for a missing value.
 
     A table's whole tile can also `spell` the coordinates of some rows as the table does: those of
     space, or if its second argument is true those of time. A cube's has what was `invalid`.
@@ -54,6 +57,7 @@ class Tile:
     levels: dict[str, list[str]]
     spell: Callable[[Index, bool], Any] | None = None
     invalid: dict[str, Invalid] = field(default_factory=dict)
+    labels: dict[str, Labels] = field(default_factory=dict)
 
     @classmethod
     def read(
@@ -70,17 +74,19 @@ class Tile:
         if listed:
             (sites, site), (times, time) = distinct(sites), distinct(times)
             cells = site, time
-        values, levels = {}, {}
+        values, levels, groups = {}, {}, {}
         for name, array in raw.items():
+            if name in schema.groups:
+                values[schema.key(name)], groups[name] = Labels.read(array)
             if name in schema.labelled:
                 values[name], levels[name] = labels(array)
-            else:
+            elif name not in values:
                 values[name] = numbers(array, name)
         if schema.weights in values and schema.least_weight:
             weights = values[schema.weights]
             if (rounded := np.abs(weights) <= schema.least_weight).any():
                 values[schema.weights] = np.where(rounded, weights.dtype.type(0), weights)
-        return cls(sites, times, cells, values, levels)
+        return cls(sites, times, cells, values, levels, labels=groups)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -98,6 +104,16 @@ class Tile:
         if self.cells is None:
             return np.divmod(cells, len(self.times))
         return self.cells[0][cells], self.cells[1][cells]
+
+    def keys(self, names: list[str]) -> Array:
+        """Return a number in [0, 1) for each cell, which its place and these values decide."""
+        site, time = (hashed(points).astype(np.uint64) for points in (self.sites, self.times))
+        bits: Array = self.by_site(site) ^ self.by_time(time << np.uint64(11))
+        for name in (name for name in names if name not in self.levels):
+            bits = bits * np.uint64(0x9E3779B97F4A7C15) ^ (self.values[name] + 0.0).astype(
+                float
+            ).view(np.uint64)
+        return mixed(np.broadcast_to(bits, self.shape)) / 2.0**53
 
     def present(self, name: str) -> Mask:
         values = self.values[name]

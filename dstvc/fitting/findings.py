@@ -102,7 +102,7 @@ def warn_if_cancelling(design: Design, outcome: Outcome) -> None:
     first, second = (
         f"{names[part.axes]!r} of {design.names[design.varying[part.covariate]]!r}"
         if isinstance(part, Term)
-        else f"the mean effect of {design.names[part]!r}"
+        else f"the mean effect of {[*design.names, *design.variables[len(design.names) :]][part]!r}"
         for part in pair
     )
     warn(

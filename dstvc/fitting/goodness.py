@@ -9,7 +9,8 @@ from dstvc.model.design import Design
 def goodness(design: Design, outcome: Outcome, logdet: float) -> tuple[float, float, float]:
     """Return l less its constant, the deviance, and that of the model without covariates.
 
-    Sites' levels are integrated out of l. The deviances take no account of the sites' variances.
+    Sites' levels, curves and groups are integrated out of l. The deviances take no account of the
+    sites' variances.
     """
     point, now, sites, sums = (
         (outcome.field or outcome.found).point,
@@ -22,8 +23,9 @@ def goodness(design: Design, outcome: Outcome, logdet: float) -> tuple[float, fl
         logdet += np.log1p(sums.weight / sites.ridge).sum()
         of_levels = sites.ridge * float(sites.level @ sites.level) if sites.has_levels else 0.0
         uneven = 0.5 * float(sums.count @ np.log(sites.precision))
+    of_levels += (of_effects := now.penalty_at(outcome.mean))
     if design.family.linear:
-        deviance = point.residual - penalty
+        deviance = point.residual - penalty - of_effects
         if sites is not None and sums is not None:
             deviance = np.sum(sums.squares / sites.precision)
         loglik = point.model.problem.loglik(logdet, point.residual) + uneven
@@ -33,6 +35,6 @@ def goodness(design: Design, outcome: Outcome, logdet: float) -> tuple[float, fl
     kernel = now.kernel() + now.promised(point.mean - now.point) + of_levels / 2
     deviance = totals["deviance"] - 2 * scale * (kernel - totals["kernel"][0])
     null, information, score = totals["null"]
-    laplace = design.layout.fixed * np.log(2 * np.pi) - penalty - of_levels - logdet
+    laplace = len(design.names) * np.log(2 * np.pi) - penalty - of_levels - logdet
     loglik = kernel + totals.get("saturated", 0.0) + 0.5 * laplace
     return float(loglik), max(float(deviance), 0.0), float(null - scale * score**2 / information)

@@ -13,7 +13,9 @@ from scipy.linalg import eigh
 from dstvc.arrays import Matrix, Vector
 from dstvc.errors import listed, warn
 from dstvc.fitting.parameters import DRIFT, Parameters
+from dstvc.fitting.penalties import MOST_STEPS, Tuner, penalised_edf
 from dstvc.model.design import Design
+from dstvc.model.groups import with_site_levels
 from dstvc.model.noise import Calibration, Sites
 from dstvc.passes.reader import Reader, Reading
 from dstvc.reml.likelihood import Problem
@@ -32,6 +34,7 @@ _FEW_COLUMNS = 10  # so that the chance error of a tiny term does not decide
 _MOST_GUESSES = 5
 _NEAR = 1.0  # a guess's last step, in squared standard errors for each column
 _SEPARATED = 1e-6
+_RESELECT = 1.0  # a gain in l from other penalties, after which the terms are chosen again
 
 
 class Solver:
@@ -73,6 +76,15 @@ class Solver:
         self._calibration = self._found.point.model.problem.calibration
         return self._found
 
+    @property
+    def rules(self) -> Rules:
+        return self._rules
+
+    def resume(self, found: Found, problem: Problem, *, again: bool) -> None:
+        """Go on from a model of the problem under other penalties, and solve it `again` or not."""
+        self._found, self._solved = found, None if again else problem
+        self.repeated, self.held = self.repeated and not again, self.held and not again
+
     def keep_terms(self) -> None:
         self._selections = 0
 
@@ -87,6 +99,7 @@ class Passes:
         self._step: tuple[Vector, Vector] | None = None
         self._aimed: tuple[Vector, Vector] | None = None
         self._edf: float | None = None
+        self._tuner = Tuner(reader.design)
 
     @property
     def final(self) -> bool:
@@ -97,6 +110,9 @@ class Passes:
         """Read at rough fits, until the working weights are close enough to select on."""
         family, reader = self.reader.design.family, self.reader
         estimated = family.estimated
+        if reader.design.penalised:
+            with reader.progress.stage("Fitting curves and groups"):
+                self.now = self._tuner.start(self.now, rules, exact=self.final)
         for done in range(0 if self.final else 1 if family.linear else 3 * _MOST_GUESSES):
             with reader.progress.stage("Fitting a first guess"):
                 guess = pilot(self.now.problem, rules, self.now.request.point)
@@ -109,13 +125,32 @@ class Passes:
                 break
 
     def solve(self, solver: Solver) -> Found:
-        return solver.solve(self.now.problem, None if self.reader.exact else self.now.point)
+        """Return the model on the present reading, with the penalties that suit it.
+
+        Where more passes are to come, each takes a few steps towards those.
+        """
+        exact, steps = self.reader.exact, MOST_STEPS if self.final else 2
+        for _ in range(_MOST_SELECTIONS if self.final else 1):
+            before = self.now
+            found = solver.solve(before.problem, None if exact else before.point)
+            found, self.now, gain = self._tuner.tuned(
+                found, before, solver.rules, steps, exact=exact
+            )
+            if self.now is before:
+                break
+            solver.resume(found, self.now.problem, again=gain > _RESELECT)
+            self._aimed = None
+            if self._step is not None:
+                self._step = self._step[0], self._step[1] + self.now.score - before.score
+        return replace(found, settled=False) if self.final and not self._tuner.settled else found
 
     def reweigh(self, point: Vector, sites: Sites) -> None:
         """Sum the Gram matrix anew, for sites that have levels and variances."""
-        self.now = self.reader.start(
-            replace(self.now.request, point=point, sites=sites, quota=None)
-        )
+        request = replace(self.now.request_at(point), sites=sites)
+        if request.effects is not None:
+            effects, sites = with_site_levels(request.effects, sites)
+            request = replace(request, sites=sites, effects=effects)
+        self.now = self.reader.start(request)
         self._last, self._step, self._aimed = _weights(self.now), None, None
 
     def settle(self, solver: Solver) -> tuple[Found, bool]:
@@ -131,6 +166,7 @@ class Passes:
             # A guess's short step says little about how far the weights move in a long one.
             guessed = self._edf is None and not family.linear
             self._edf = float(point.edf.sum()) + now.level_edf(point.edf_of_space)
+            self._edf += penalised_edf(point, now)
             if separated := _separated(reader.design, _weights(now), self._first):
                 _warn_of_separation(reader.design, separated)
                 return found, False
@@ -146,7 +182,7 @@ class Passes:
                     solver.keep_terms()
                 settled = not guessed and drift <= 1 and error < COARSE_ERROR
             # On the way to separation, steps are short in standard errors while weights still fall.
-            converged = bool(settled and self._steady(0.8))
+            converged = bool(settled and self._steady(0.8) and self._tuner.settled)
             if converged or reader.passes - first >= MOST_PASSES:
                 return found, _report(converged)
             target = point.mean
@@ -171,7 +207,8 @@ class Passes:
 def _weights(now: Reading) -> Matrix:
     """Return X'WX, in typical weights so that a change of the family's scale does not show."""
     gram = now.problem.gram.plain or now.problem.gram
-    return gram.fixed / now.request.families[0].typical_weight
+    named = len(now.request.design.names)
+    return gram.fixed[:named, :named] / now.request.families[0].typical_weight
 
 
 def _damped(now: Reading, target: Vector, aimed: tuple[Vector, Vector] | None) -> Vector:
@@ -198,7 +235,7 @@ def _penalty(point: Solved, step: Vector) -> float:
 def _length(point: Solved, now: Reading) -> float:
     """Return the distance from the reading to the solution, in standard errors."""
     step = point.mean - now.point
-    return float(np.sqrt(max(step @ now.problem.gram.times(step), 0) / point.variance))
+    return float(np.sqrt(max(step @ now.problem.gram.times(step) + now.risen, 0) / point.variance))
 
 
 def _error_left(point: Solved, now: Reading, step: Vector, expected: Vector) -> float:

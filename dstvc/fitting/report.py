@@ -10,6 +10,7 @@ from dstvc.arrays import Index, Vector
 from dstvc.bases.frame import Frame
 from dstvc.data.extent import Extent
 from dstvc.errors import warn
+from dstvc.fitting.effects import Penalised
 from dstvc.fitting.findings import freedom, noise_of, warn_if_cancelling, warn_if_short
 from dstvc.fitting.goodness import goodness
 from dstvc.fitting.stages import PINNED, Outcome
@@ -54,12 +55,13 @@ def report(
         for t in design.terms(candidates).values()
         if t in source(t).point.model.terms
     }
-    edf = whole.edf + outcome.now.level_edf(point.edf_of_space)
+    penalised = Penalised(design, outcome)
+    edf = whole.edf + penalised.edf + outcome.now.level_edf(point.edf_of_space)
     left = max(count - edf, 1e-9)
-    loglik, deviance, null = goodness(design, outcome, whole.logdet)
+    loglik, deviance, null = goodness(design, outcome, whole.logdet + penalised.logdet)
     # X was scaled to unit spread, and l is for X as given.
     loglik += constant - np.log(design.coding.spread).sum()
-    size = layout.fixed + len(family.parameters)
+    size = len(design.names) + penalised.size + len(family.parameters)
     size += sum(parameters(layout, term, at.model.positive) for term, at in selected.items())
     size += 0 if sites is None else sites.has_levels + bool(np.ptp(sites.precision))
     solved = whole.converged and outcome.found.settled and field.settled
@@ -99,6 +101,7 @@ def report(
     noise = noise_of(design, outcome, posterior, kind)
     degrees = left if family.scaled else np.inf
     model = Model(design, posterior, prior, float(dispersion), degrees, noise, family.shape)
+    model = penalised.added_to(model)
     gram = outcome.now.problem.gram.plain or outcome.now.problem.gram
     terms = _terms(design, candidates, source, gram)
     return Fit(model, terms, _fixed(model, gram), figures, options, extent)
@@ -195,7 +198,7 @@ def _fixed(model: Model, gram: Gram) -> pd.DataFrame:
     nowhere = Frame(np.zeros((1, layout.shape[1])), np.zeros((1, layout.shape[2])))
     nowhere.sites[0, 0] = nowhere.times[0, 0] = 1
     rows = []
-    for k in range(layout.fixed):
+    for k in range(len(design.names)):
         base, loadings = model.coefficient(k)
         estimate = base + sum(load * mean[j] for j, load in loadings.fixed.items())
         variance = Variance(model, list(loadings.fixed), []).at(
@@ -221,7 +224,8 @@ def _explained(model: Model, gram: Gram, k: int) -> float:
         p = design.varying.index(k)
         layout.gamma(vector)[[0, p]] = -shift[p] * gamma[p], gamma[p]
     columns = np.flatnonzero(vector)
-    vector[k] = mean[k] * bool(k)
+    own = [k, *design.bends.get(design.names[k], ())]
+    vector[own] = mean[own] * bool(k)
     return _variance(gram, columns, vector[columns], vector[: layout.fixed])
 
 

@@ -51,7 +51,8 @@ def guessed(
 ) -> tuple[Passes, Rules]:
     """Check what the first sums show, and read on until they are fit to select on."""
     design = reader.design
-    checks.check_collinear(design, first.problem.gram.fixed)
+    named = len(design.names)
+    checks.check_collinear(design, first.problem.gram.fixed[:named, :named])
     if design.family.linear:
         checks.check_varies(design, first.problem)
     centred = [design.names[k] for k in design.centred]

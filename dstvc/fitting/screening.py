@@ -10,6 +10,7 @@ from dataclasses import replace
 from dstvc.arrays import Vector
 from dstvc.errors import warn
 from dstvc.fitting.parameters import Parameters
+from dstvc.fitting.penalties import Tuner
 from dstvc.fitting.stages import Outcome
 from dstvc.model.layout import Term
 from dstvc.passes.reader import Reader, Reading
@@ -78,6 +79,7 @@ class _Screen:
         """Return the model, or None if it leaves no cell wild."""
         constant = replace(rules, candidates=(), keep=frozenset())
         for _ in range(_MOST_STEPS):
+            self._now = Tuner(self._reader.design).start(self._now, rules, exact=False)
             if self._advance(pilot(self._now.problem, constant, self._now.point), 0.0):
                 break
         found, linear = None, self._reader.design.family.linear

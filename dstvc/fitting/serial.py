@@ -1,13 +1,16 @@
 """The AR(1) filter of `noise="serial"`: a panel of quasi-differences, for the slopes alone."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dstvc.arrays import Vector
+from dstvc.arrays import Array, Vector
+from dstvc.bases.spline import Spline
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
 from dstvc.model.design import Design
+from dstvc.model.groups import Effects
 from dstvc.noise.cells import Cells
 from dstvc.passes.reader import Reader
 from dstvc.passes.sample import Sample
@@ -32,11 +35,22 @@ def check_filter(reader: Reader) -> None:
             )
 
 
-def filtered(reader: Reader, cells: Cells, slopes: Vector, rho: float) -> tuple[Reader, float]:
+@dataclass(frozen=True)
+class _Filtered(Spline):
+    """A curve whose columns are variables of the tile, as a filtered one's have to be."""
+
+    def of_cells(self, values: Mapping[str, Array], name: str) -> Array:
+        return np.nan_to_num([values[f"{name} {j}"] for j in range(self.rank)])
+
+
+def filtered(
+    reader: Reader, cells: Cells, slopes: Vector, rho: float, effects: Effects | None
+) -> tuple[Reader, float]:
     """Return a reader of rows (v − ρᵏ v′) / (1 − ρᵏ), where v′ lies k steps back, and that ρ.
 
     A row's slopes are those of its own time. So what the estimated `slopes` explain of y is
-    filtered through x, and a slope that moves is not blurred.
+    filtered through x, and a slope that moves is not blurred. So are the groups' `effects`, since a
+    row's labels are its own too.
     """
     design, tile, rho = reader.design, cells.tile, min(rho, _MOST)
     schema, whole = design.coding.schema, np.ones(tile.shape, bool)
@@ -56,13 +70,33 @@ def filtered(reader: Reader, cells: Cells, slopes: Vector, rho: float) -> tuple[
 
     coding = design.coding
     x = filter_(coding.matrix(tile, whole)) * coding.spread[:, None] + coding.centre[:, None]
-    names = tuple(f"x{k}" for k in range(1, len(x)))
-    plain = replace(schema, y="y", x=names, weights="w", offset=None, labelled={})
+    names = {name: f"x{k}" for k, name in enumerate(design.names) if k}
+    labels = {name: f"g{i}" for i, name in enumerate(schema.groups)}
+    groups = {labels[n]: tuple(map(names.__getitem__, given)) for n, given in schema.groups.items()}
+    plain = replace(schema, y="y", x=tuple(names.values()), weights="w", offset=None)
     weight = (1 - carried) / (1 + carried) * tile.values.get(schema.weights or "", 1.0)
-    values = dict(zip(names, x[1:], strict=True)) | {"w": weight}
-    new: Design = replace(design, coding=replace(coding, schema=plain, levels={}))
+    values = dict(zip(names.values(), x[1:], strict=False)) | {"w": weight}
+    values |= {
+        f"{names[n]} {j}": x[k] for n, span in design.bends.items() for j, k in enumerate(span)
+    }
+    values |= {key: tile.values[schema.key(name)] for name, key in labels.items()}
+    coding = replace(
+        coding,
+        schema=replace(plain, labelled={}, groups=groups),
+        levels={},
+        curves={names[n]: _Filtered(one.knots, one.values) for n, one in coding.curves.items()},
+        labels={labels[name]: one for name, one in coding.labels.items()},
+        counts={labels[name]: one for name, one in coding.counts.items()},
+    )
+    new: Design = replace(design, coding=coding)
     rows = Tile(tile.sites, tile.times, tile.cells, values, {})
     left = tile.values[schema.y] - tile.values.get(schema.offset or "", 0.0) - cells.fitted(slopes)
-    values["y"] = filter_(left) + Cells.of(new, rows).fitted(slopes)
+    differences = Cells.of(new, rows)
+    values["y"] = filter_(left) + differences.fitted(slopes)
+    if effects is not None:
+        named = Effects.of([part for part in effects.parts if part[0].key is not None])
+        codes, after = named.codes(tile, None), coding.matrix(rows, whole)
+        raw = named.matrix(codes, design.coding.matrix(tile, whole)) @ named.values
+        values["y"] += named.matrix(codes, after) @ named.values - filter_(raw)
     sample = Sample(rows, 1.0, 1.0)
     return Reader(None, new, len(sample), reader.progress, sample.clouds("w"), sample=sample), rho

@@ -56,7 +56,7 @@ class Outcome:
     def residuals(self) -> Vector:
         """Return the sample's, standardised."""
         assert self.calibrator is not None
-        request = replace(self.now.request, point=self.mean, sites=self.sites)
+        request = replace(self.now.request_at(self.mean), sites=self.sites)
         return self.calibrator.cells.standardised(request)
 
 
@@ -72,15 +72,19 @@ def calibrated(passes: Passes, rules: Rules, *, serial: bool) -> Outcome:
     reader, variation = passes.reader, _variation(passes.now)
     if serial:
         check_filter(reader)
-    rules = without_mimics(reader.design, passes.now.problem.gram, rules)
+    rules = without_mimics(reader.design, passes.now.bare.problem.gram, rules)
     rounds = _Rounds(passes, rules)
     found, converged = rounds.run()
     rho = 0.0
     if serial:
         cells = rounds.calibrator.cells
-        weight, residual = cells.working(replace(passes.now.request, point=found.point.mean))
+        weight, residual = cells.working(
+            replace(passes.now.request_at(found.point.mean), sites=passes.now.request.sites)
+        )
         rho = cells.persistence(np.sqrt(weight) * whole_noise(cells, found.point, weight, residual))
-        other, rho = filtered(reader, cells, _slopes(found), rho)
+        other, rho = filtered(
+            reader, cells, _slopes(found), rho, passes.now.effects_at(found.point.mean)
+        )
         differences = Passes(other, other.start(Request(other.design, None)))
         differences.guess(rules)
         found, converged = _Rounds(differences, rules).run()
@@ -146,10 +150,12 @@ class _Rounds:
 
     def described(self, found: Found) -> Found:
         """Return the intercept's terms, fitted at full strength to what the slopes leave."""
-        problem = self._passes.now.problem.less(_slopes(found))
+        now = self._passes.now
+        problem = now.problem.less(_slopes(found))
         border, slopes = problem.gram.border.copy(), np.arange(1, problem.layout.fixed)
         border[slopes, slopes] *= PINNED
         calibration = self._first.point.model.problem.calibration
+        self._passes.now = now  # a first model that is fitted only now has other penalties
         problem = replace(
             problem, gram=replace(problem.gram, border=border), calibration=calibration
         )
@@ -188,7 +194,7 @@ class _Rounds:
         if len(points) >= min(MOST_POINTS, reader.observations // 2 + 1, _MOST_MEANS // columns):
             return None
         alike, cells = Sites.alike(points, columns), self.calibrator.cells
-        request = replace(self._passes.now.request, point=point.mean, sites=alike)
+        request = replace(self._passes.now.request_at(point.mean), sites=alike)
         return learn(alike, reader.by_site(request), point, cells, cells.standardised(request))
 
 
@@ -203,7 +209,7 @@ def _with_sites(outcome: Outcome, passes: Passes) -> Outcome:
     now, mean = outcome.now, outcome.mean
     sites, sums = now.sites_at(mean), now.sums
     if sites is not None and passes.reader.design.family.linear:
-        sums = passes.reader.by_site(replace(now.request, point=mean, sites=sites))
+        sums = passes.reader.by_site(now.request_at(mean))
         before, sites = sites.level, stepped(sites, sums)
         sums = sums.after(sites.level - before)
     return replace(outcome, sites=sites, sums=sums)
@@ -217,7 +223,7 @@ def _slopes(found: Found) -> Vector:
 
 
 def _variation(now: Reading) -> float:
-    problem = now.problem
+    problem = now.bare.problem
     return float(problem.total - problem.score[0] ** 2 / problem.gram.border[0, 0])
 
 

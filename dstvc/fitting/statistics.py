@@ -186,7 +186,7 @@ def _check_count(kept: Problem, count: int) -> None:
 
 def _check_same_data(start: Problem, now: Reading, panel: Panel) -> None:
     """For one and the same data, y'y = r'r + point · ([X Z]'r + [X Z]'y)."""
-    total = now.totals["squares"] + now.point @ (now.score + start.score)
+    total = now.totals["squares"] + now.point @ (now.bare.score + start.score)
     if not np.isclose(total, start.total, rtol=1e-6, atol=0):
         y = panel.schema.y
         raise InputError(
@@ -225,6 +225,10 @@ def _difference(a: Design, b: Design) -> str | None:
         ),
         "centrings": a.coding.level == b.coding.level
         and np.array_equal([a.coding.centre, a.coding.spread], [b.coding.centre, b.coding.spread]),
+        "curves": a.coding.curves.keys() == b.coding.curves.keys()
+        and all(
+            np.array_equal(c.values, b.coding.curves[n].values) for n, c in a.coding.curves.items()
+        ),
         "varying covariates": a.varying == b.varying,
     }
     return next((part for part, equal in same.items() if not equal), None)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.linalg.groups import Taken
 from dstvc.linalg.levels import Absorbed
 from dstvc.linalg.margins import Columns, Margins
 from dstvc.linalg.product import pair_number
@@ -19,7 +20,8 @@ class Gram:
     """[X Z]'W[X Z]. `border` holds its rows for X; the margins, one for each part, give Z'WZ.
 
     Where sites have levels, `absorbed` takes their part from Z'WZ, and `plain` is the matrix
-    without them.
+    without them. With curves or groups, `unpenalised` is the matrix before X's diagonal got its
+    `ridge`, and before the groups' effects were eliminated, of which `taken` has the part in Z'WZ.
     """
 
     layout: Layout
@@ -27,10 +29,18 @@ class Gram:
     margins: tuple[Margins, ...]
     absorbed: Absorbed | None = None
     plain: "Gram | None" = None
+    unpenalised: "Gram | None" = None
+    ridge: Vector | None = None
+    taken: Taken | None = None
 
     @property
-    def parts(self) -> tuple[Margins | Absorbed, ...]:
-        return self.margins if self.absorbed is None else (*self.margins, self.absorbed)
+    def parts(self) -> tuple[Margins | Absorbed | Taken, ...]:
+        return (*self.margins, *(one for one in (self.absorbed, self.taken) if one is not None))
+
+    @property
+    def free(self) -> int:
+        """The number of X's columns that have no penalty."""
+        return self.layout.fixed - (0 if self.ridge is None else int(np.count_nonzero(self.ridge)))
 
     @property
     def fixed(self) -> Matrix:
@@ -46,11 +56,16 @@ class Gram:
         if b[0] < self.layout.fixed:
             return self.block(b, a).T
         key = self._key(a, b)
-        if key[1] > key[2]:
+        if (key[1], key[3]) > (key[2], self._key(b, a)[3]):
             return self.block(b, a).T
         if key not in self._blocks:
             first, second = self._columns(a), self._columns(b)
-            self._blocks[key] = np.asarray(sum(part.block(first, second) for part in self.parts))
+            if self.unpenalised is None:
+                found = sum(part.block(first, second) for part in self.parts)
+            else:
+                found = self.unpenalised.block(a, b)
+                found = found if self.taken is None else found + self.taken.block(first, second)
+            self._blocks[key] = np.asarray(found)
         return self._blocks[key]
 
     def blocks(self, pairs: list[tuple[Index, Index]]) -> list[Matrix]:
@@ -137,11 +152,11 @@ class Gram:
     def _key(self, a: Index, b: Index) -> tuple[int, bytes, bytes, int]:
         """Name a block by its weights and its entries of Γ.
 
-        Swapped covariates share their weights, but not what levels take from them.
+        Swapped covariates share their weights, but not what levels and groups take from them.
         """
         fixed, size = self.layout.fixed, self.layout.numbers[0].size
         p, q = (int(a[0]) - fixed) // size, (int(b[0]) - fixed) // size
-        side = 0 if self.absorbed is None else p
+        side = 0 if self.absorbed is None and self.taken is None else p
         return pair_number(p, q), (a - p * size).tobytes(), (b - q * size).tobytes(), side
 
     def _columns(self, columns: Index) -> Columns:

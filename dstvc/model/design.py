@@ -9,8 +9,10 @@ from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.bases.product import Bases
 from dstvc.data.coding import Coding
 from dstvc.model.families import FAMILIES, Family
+from dstvc.model.groups import Factor
 from dstvc.model.layout import Layout, Term
 from dstvc.select.selection import Rules
+from dstvc.spec.effects import CURVE
 from dstvc.spec.options import Options, kept_pairs
 from dstvc.spec.terms import Candidate, kept, processes
 
@@ -40,6 +42,34 @@ class Design:
         return list(self.coding.columns)
 
     @cached_property
+    def bends(self) -> dict[str, Index]:
+        """The penalised columns of X by which each curve bends."""
+        curves = self.coding.curves
+        ends = len(self.names) + np.cumsum([curve.rank for curve in curves.values()], dtype=np.intp)
+        return {
+            n: np.arange(end - curves[n].rank, end) for n, end in zip(curves, ends, strict=True)
+        }
+
+    @cached_property
+    def variables(self) -> list[str]:
+        """The variable that each column of X comes from."""
+        bent = (name for name, span in self.bends.items() for _ in span)
+        return [*self.coding.columns.values(), *bent]
+
+    @property
+    def penalised(self) -> bool:
+        """Whether there are curves or groups."""
+        return bool(self.coding.curves or self.coding.labels)
+
+    @property
+    def factors(self) -> list[Factor]:
+        schema, counts = self.coding.schema, self.coding.counts
+        return [
+            Factor(schema.key(name), (0, *map(self.names.index, slopes)), counts[name])
+            for name, slopes in schema.groups.items()
+        ]
+
+    @cached_property
     def constant(self) -> Index:
         """The columns of X that have no Γ."""
         return np.setdiff1d(np.arange(self.layout.fixed), self.varying)
@@ -48,7 +78,7 @@ class Design:
     def origin(self) -> Vector:
         """For a level's column, its value in the rows of other levels. For the rest, 0."""
         coding = self.coding
-        labelled = [variable in coding.levels for variable in coding.columns.values()]
+        labelled = [variable in coding.levels for variable in self.variables]
         return np.where(labelled, -coding.centre / coding.spread, 0)
 
     @cached_property
@@ -96,9 +126,11 @@ class Design:
     def rules(self, candidates: list[Candidate], options: Options, observations: int) -> Rules:
         terms = self.terms(candidates)
         keep = kept(kept_pairs(options), candidates, self.coding.schema, self.coding.columns)
+        # The bend of a curve is a term on no axis.
+        bends = {Term(self.names.index(name), ()) for name, process in keep if process == CURVE}
         return Rules(
             tuple(terms.values()),
-            frozenset(terms[key] for key in keep if key in terms),
+            frozenset(terms[key] for key in keep if key in terms) | bends,
             {"bic": float(np.log(observations)), "aic": 2.0, None: None}[options.criterion],
             options.procedure == "refined",
             int(options.seed),

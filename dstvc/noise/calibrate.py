@@ -118,7 +118,7 @@ class Calibrator:
         """Return the tables' two values for each column. Some of a category's stand for all."""
         design, layout = self.cells.design, self.cells.design.layout
         found = np.zeros((2, layout.size))
-        variables = list(design.coding.columns.values())
+        variables = design.variables
         for k in range(layout.fixed):
             alike = [tables[j] for j in tables if variables[j] == variables[k]]
             for values, table in zip(found, tables.get(k) or np.median(alike, axis=0), strict=True):

@@ -102,11 +102,23 @@ class Cells:
             total = total + x * self.frame.part(rows, slots).field(one[None, :rows, slots])[0]
         return np.asarray(total)
 
+    def labelled(self, request: Request) -> csr_array:
+        """Return U for the request's groups."""
+        effects, sites = request.effects, request.sites
+        assert effects is not None
+        x = np.zeros((1 + max(max(f.columns) for f in effects.factors), len(self.site)))
+        for k in {k for factor in effects.factors for k in factor.columns}:
+            x[k] = self.column(k)
+        known = None if sites is None else sites.find(self.tile.sites)
+        return effects.matrix(effects.codes(self.tile, known), x)
+
     def working(self, request: Request) -> tuple[Vector, Vector]:
         """Return the working weights and residuals at the request's point."""
         tile, count = self.tile, len(self.site)
         known = None if request.sites is None else request.sites.find(tile.sites)
         eta = None if request.point is None else self.fitted(request.point)
+        if eta is not None and request.effects is not None:
+            eta = eta + self.labelled(request) @ request.effects.values
         given, weighted, _ = working(tile, np.ones(count, bool), eta, request, known, sums=False)
         weight = np.ones(count) if given is None else np.maximum(given, 1e-300)
         return weight, weighted / weight
@@ -153,15 +165,27 @@ def residuals(
     sd = np.sqrt(point.variance)
     noise = sd * random.standard_normal((1 + draws, count)) / np.sqrt(weight)
     noise[0] = residual - cells.fitted(point.mean - now.point)
-    prior = sd * random.standard_normal((1 + draws, len(point.scale))) * point.ridge
-    prior[0] = point.estimate * point.ridge
+    ridge = point.ridge.copy()
+    if now.request.ridge is not None:
+        ridge[: len(now.request.ridge)] = now.request.ridge
+    prior = sd * random.standard_normal((1 + draws, len(point.scale))) * np.sqrt(ridge)
+    prior[0] = point.estimate * ridge
     pull, error = np.zeros((2, 1 + draws, len(tile.sites)))
     if sites is not None and sites.has_levels:
         pull = sd * np.sqrt(sites.ridge) * random.standard_normal(pull.shape)
         pull[0] = sites.ridge * at_sites(sites.level, sites.find(tile.sites), 0)
         error = 1 / (cells.by_site(weight) + sites.ridge)
 
+    if (effects := now.request.effects) is not None:
+        rows = cells.labelled(now.request)
+        pull = sd * effects.precision_root @ random.standard_normal((rows.shape[1], 1 + draws))
+        pull[:, 0] = effects.precision @ effects.values
+
     def levelled(values: Matrix) -> Matrix:
+        if now.lean is not None:
+            return np.asarray(
+                values - (rows @ now.lean.inverse.solve(rows.T @ (weight * values).T - pull)).T
+            )
         return np.asarray(values - (error * (cells.by_site(weight * values) - pull))[:, cells.site])
 
     columns, step = point.model.columns, np.zeros(len(now.point))
@@ -171,7 +195,7 @@ def residuals(
         targets = point.scale * cells.scores(weight * levelled(noise), columns) - prior
         tolerance, left = np.full(1 + draws, _SOLVED * len(columns) * size), size
         steps = solve_rows(point.times, point.precondition, targets, lambda _, t=tolerance: t)  # type: ignore[misc]
-        prior += steps * point.ridge
+        prior += steps * ridge
         for values, one in zip(noise, steps, strict=True):
             step[columns] = point.scale * one
             values -= cells.fitted(step)

@@ -22,8 +22,7 @@ def on_sample(
     """Return the same model, fitted to the sample alone."""
     clouds = sample.clouds(design.coding.schema.weights)
     reader = Reader(None, design, len(sample), Progress(False), clouds, sample=sample)
-    request = replace(now.request, point=point.mean, sites=now.sites_at(point.mean), quota=None)
-    now = reader.start(request)
+    now = reader.start(now.request_at(point.mean))
     # The sample may lack a category, or a covariate's every change. The whole fit holds those.
     problem, fixed = now.problem, np.arange(design.layout.fixed)
     share = 1e-6 * len(sample) / point.model.problem.observations

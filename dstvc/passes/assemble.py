@@ -1,5 +1,7 @@
 """From the sums of a pass to the solver's least-squares problem."""
 
+from typing import TypeAlias
+
 import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, Vector
@@ -18,16 +20,18 @@ from dstvc.passes.sums import Sums
 from dstvc.passes.weights import WeightSums, WeightTally
 from dstvc.runtime.threads import each
 
+Held: TypeAlias = tuple[Index, Index]
+
 
 def score_of(design: Design, sums: Sums) -> Vector:
     """Return [X Z]'Wr."""
     return np.concatenate([sums.fixed, np.tensordot(design.mixing, sums.varying, 1).ravel()])
 
 
-def gram_of(design: Design, mesh: Mesh, sums: WeightSums, observations: int) -> tuple[Gram, Index]:
+def gram_of(design: Design, mesh: Mesh, sums: WeightSums, observations: int) -> tuple[Gram, Held]:
     """Return the Gram matrix, with the cells that stand out moved from the mesh to their places.
 
-    With it come the mesh's site nodes that its first frame holds.
+    With it come the mesh's site and time nodes that its first frame holds.
     """
     columns = int(np.prod(design.bases.shape))
     heavy = None if sums.heavy is None else sums.heavy.outstanding(observations, columns)
@@ -48,7 +52,7 @@ def _summed(design: Design, mesh: Mesh, heavy: Heavy, sign: int) -> WeightSums:
     return tally.sums()
 
 
-def _gram_on(design: Design, mesh: Mesh, sums: WeightSums) -> tuple[Gram, Index]:
+def _gram_on(design: Design, mesh: Mesh, sums: WeightSums) -> tuple[Gram, Held]:
     frame, table, nodes = _on_mesh(design, mesh, sums)
     layout, varying, constant = design.layout, list(design.varying), design.constant
     count = len(varying)
@@ -107,7 +111,7 @@ def with_levels(
     return Gram(layout, border, gram.margins, absorbed, gram), levels
 
 
-def _on_mesh(design: Design, mesh: Mesh, sums: WeightSums) -> tuple[Frame, Array, Index]:
+def _on_mesh(design: Design, mesh: Mesh, sums: WeightSums) -> tuple[Frame, Array, Held]:
     sites, times, cells = sums.sites, sums.times, None
     if mesh.listed:
         order = np.lexsort((times, sites))
@@ -122,4 +126,4 @@ def _on_mesh(design: Design, mesh: Mesh, sums: WeightSums) -> tuple[Frame, Array
         sites, times = sites[rows], times[columns]
     bases = design.bases
     frame = Frame(mesh.site_basis(bases, sites), mesh.time_basis(bases, times), cells)
-    return frame, table, sites
+    return frame, table, (sites, times)

@@ -10,11 +10,13 @@ from dstvc.bases.points import Cloud
 from dstvc.data.panel import Panel
 from dstvc.errors import InputError
 from dstvc.linalg.gram import Gram
-from dstvc.linalg.levels import Levels
 from dstvc.model.design import Design
 from dstvc.model.families import Family
-from dstvc.model.noise import Sites
+from dstvc.model.groups import Effects
 from dstvc.passes.assemble import gram_of, score_of, site_nodes, with_levels
+from dstvc.passes.groups import MOST_ROWS, Thinning
+from dstvc.passes.penalties import Grouped
+from dstvc.passes.reading import Reading
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
 from dstvc.passes.sites import SiteSums, stepped
@@ -23,56 +25,9 @@ from dstvc.reml.likelihood import Problem
 from dstvc.runtime.graph import run_pass
 from dstvc.runtime.progress import Progress
 
+__all__ = ["Reader", "Reading"]
+
 _MOST_HALVINGS = 8
-
-
-@dataclass(frozen=True)
-class Reading:
-    """What a pass found at a point: the quadratic with its exact value and slope there.
-
-    An inexact Gram matrix then errs only in proportion to the distance from that point. Levels are
-    eliminated: `rise` is how far they would move with the coefficients held, and `gain` what that
-    less their penalty adds to the kernel.
-    """
-
-    request: Request
-    totals: dict[str, Vector]
-    score: Vector
-    problem: Problem
-    sums: SiteSums | None = None
-    levels: Levels | None = None
-    rise: Vector | float = 0.0
-    gain: float = 0.0
-
-    @property
-    def point(self) -> Vector:
-        given = self.request.point
-        return np.zeros_like(self.problem.score) if given is None else given
-
-    def kernel(self, which: int = 0) -> float:
-        """Return the part of the log-likelihood that changes, for one of the request's families."""
-        totals = self.totals
-        own = totals["kernel"][which] if self.problem.known else -0.5 * totals["squares"]
-        return float(own + self.gain)
-
-    def promised(self, step: Vector) -> float:
-        """Return the gain in the kernel that the quadratic promises for a step."""
-        return float(step @ (self.score - 0.5 * self.problem.gram.times(step)))
-
-    def level_edf(self, taken: float) -> float:
-        """Return the levels' effective number, where the intercept has `taken` some of it."""
-        if self.levels is None:
-            return 0.0
-        shares = self.levels.fixed[:, 0] / self.levels.diagonal
-        return float(shares.sum() * max(1 - taken / np.count_nonzero(shares), 0))
-
-    def sites_at(self, point: Vector) -> Sites | None:
-        """Return the sites, with the levels that the quadratic gives them at a point."""
-        sites, levels = self.request.sites, self.levels
-        if sites is None or levels is None or self.sums is None:
-            return sites
-        fall = levels.sums((point - self.point)[None])[0] / levels.diagonal
-        return replace(stepped(sites, self.sums), level=sites.level + self.rise - fall)
 
 
 @dataclass
@@ -98,6 +53,8 @@ class Reader:
 
     def start(self, request: Request) -> Reading:
         """Read with a new Gram matrix. If a new mesh shows holes, read again on a finer one."""
+        if request.effects is None and self.design.factors:
+            request = replace(request, effects=Effects.at_zero(self.design.factors))
         if self.mesh is not None:
             return self.read(replace(request, mesh=self.mesh), None)
         assert self.clouds is not None
@@ -108,29 +65,34 @@ class Reader:
                 self.mesh = plan_mesh(
                     self.design.bases, *self.clouds, self.observations, pairs, fine=fine
                 )
-            self.exact = self.mesh.exact
+            self.exact = self.mesh.exact and not self._thins
             reading = self.read(replace(request, mesh=self.mesh), None)
             weights = reading.problem.gram.margins[0].weights[0]
-            if self.exact or not has_holes(weights, self.observations):
+            if self.mesh.exact or not has_holes(
+                weights, MOST_ROWS if self._thins else self.observations
+            ):
                 break
             request = replace(request, quota=None)
         return reading
 
     def read(self, request: Request, earlier: Reading | None) -> Reading:
         """Run a pass. Without a mesh in the request, the Gram matrix is the earlier one."""
-        sums, sites = self._sums(request), request.sites
+        sums, sites = self._sums(self._thinned(request, earlier)), request.sites
         self.sample = self.sample if sums.sample is None else sums.sample
         by_site = None if sums.sites is None or sites is None else sums.sites.over(len(sites.level))
         gram: Gram
         if request.mesh is not None and sums.weights is not None:
             gram, nodes = gram_of(self.design, request.mesh, sums.weights, self.observations)
-            levels = None
+            levels = grouped = None
+            if sums.groups is not None:
+                grouped = Grouped.of(self.design, request.mesh, sums.groups, gram, nodes)
+                gram.fixed[:] = grouped.whole.fixed
             if sites is not None and by_site is not None and sites.has_levels:
-                nodes = site_nodes(request.mesh, nodes, sites.points)
-                gram, levels = with_levels(self.design, gram, nodes, sites, by_site)
+                places = site_nodes(request.mesh, nodes[0], sites.points)
+                gram, levels = with_levels(self.design, gram, places, sites, by_site)
         else:
             assert earlier is not None
-            gram, levels = earlier.problem.gram, earlier.levels
+            gram, levels, grouped = earlier.bare.problem.gram, earlier.levels, earlier.grouped
         score, rise, gain = score_of(self.design, sums), np.zeros(1), 0.0
         if sites is not None and by_site is not None and levels is not None:
             pull = by_site.residual - sites.ridge * sites.level
@@ -140,7 +102,13 @@ class Reader:
         total, known = float(sums.totals["squares"]) - 2 * gain, not self.design.family.linear
         problem = Problem(gram, score, total, self.observations, known)
         problem = problem if request.point is None else problem.less(-request.point)
-        return Reading(request, sums.totals, score, problem, by_site, levels, rise, gain)
+        bare = Reading(
+            request, sums.totals, score, problem, by_site, levels, rise, gain, grouped, sums.pull
+        )
+        if request.ridge is None:
+            return bare
+        covariances = () if request.effects is None else request.effects.covariances
+        return bare.under(request.ridge, covariances, earlier if request.mesh is None else None)
 
     def by_site(self, request: Request) -> SiteSums:
         """Run a pass for the sums of the request's sites alone."""
@@ -166,21 +134,47 @@ class Reader:
         for share in 0.5 ** np.arange(_MOST_HALVINGS):
             point = now.point + share * step
             request = Request(self.design, mesh, point, families, null, now.sites_at(point))
-            new = self.read(self.levelled(request), now)
+            request = replace(request, effects=now.effects_at(point, share), ridge=old.ridge)
+            new = self.read(self.levelled(request, now), now)
             if old.point is None:
                 break
             promised = share * step @ now.score - 0.5 * share**2 * curvature
             shortfall = promised - (new.kernel(-1) - now.kernel())
             allowed = (share - share**2 / 2) * (curvature + penalty) + 1e-10 * abs(now.kernel())
+            # The groups' own rise is in the kernel already, as far as a quadratic tells it.
+            allowed += 0.5 * share * now.risen
             if shortfall <= allowed:
                 break
         return new
 
-    def levelled(self, request: Request) -> Request:
-        """Return the request with levels that suit its point. A coarse mesh only guesses them."""
+    def levelled(self, request: Request, now: Reading) -> Request:
+        """Return the request with levels and effects that suit its point.
+
+        A Gram matrix that is not exact only guesses them.
+        """
+        if not self.exact and (effects := request.effects) is not None and now.lean is not None:
+            pull = self._sums(replace(request, mesh=None)).pull - effects.precision @ effects.values
+            return replace(
+                request, effects=effects.moved(effects.values + now.lean.inverse.solve(pull))
+            )
         if self.exact or request.sites is None or not request.sites.has_levels:
             return request
         return replace(request, sites=stepped(request.sites, self.by_site(request)))
+
+    @property
+    def _thins(self) -> bool:
+        return bool(self.design.factors) and self.observations > MOST_ROWS
+
+    def _thinned(self, request: Request, earlier: Reading | None) -> Request:
+        if request.mesh is None or self.clouds is None or not self._thins:
+            return request
+        count, weight = self.observations, None
+        if earlier is not None:
+            weight = earlier.bare.problem.gram.fixed[0, 0] / count
+        elif self.design.family.linear:
+            weight = self.clouds[0].counts.sum() / count
+        thinning = Thinning.of(self.design, request.mesh, self.clouds, count, weight)
+        return replace(request, thinning=thinning)
 
     def _sums(self, request: Request) -> Sums:
         if self.sample is not None and self.holds_all:

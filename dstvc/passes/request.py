@@ -6,7 +6,9 @@ from dstvc.arrays import Vector
 from dstvc.bases.mesh import Mesh
 from dstvc.model.design import Design
 from dstvc.model.families import Family
+from dstvc.model.groups import Effects
 from dstvc.model.noise import Sites
+from dstvc.passes.groups import Thinning
 from dstvc.passes.sample import Quota
 
 
@@ -17,7 +19,9 @@ class Request:
     `point` holds coefficients for all columns. None asks for the start: zero, or for a response
     that is not Gaussian a mean halfway to the data. `families` has the current parameters, and then
     the last. `null` is the intercept of the model without covariates. `sites` have levels and
-    variances, and get sums of their own. A `quota` asks for a sample.
+    variances, and get sums of their own. A `quota` asks for a sample. `effects` are the
+    groups', and `thinning` picks the rows of their Gram matrix. `ridge` is the curves' penalty on
+    the columns of X. Until it is given, no penalty is applied.
     """
 
     design: Design
@@ -27,3 +31,6 @@ class Request:
     null: float = 0.0
     sites: Sites | None = None
     quota: Quota | None = None
+    effects: Effects | None = None
+    ridge: Vector | None = None
+    thinning: Thinning | None = None

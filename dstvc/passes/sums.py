@@ -11,6 +11,7 @@ from dstvc.arrays import Array, Vector
 from dstvc.bases.frame import Frame
 from dstvc.data.tile import Tile
 from dstvc.model.noise import at_sites
+from dstvc.passes.groups import GroupSums, GroupTally
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
 from dstvc.passes.sites import SiteSums
@@ -21,7 +22,10 @@ from dstvc.runtime.heap import scratch_room
 
 @dataclass(frozen=True)
 class Sums:
-    """With r the working residual: X'Wr, Z'Wr as a stack of Γ, and sums of numbers by name."""
+    """With r the working residual: X'Wr, Z'Wr as a stack of Γ, and sums of numbers by name.
+
+    With groups, `pull` is U'Wr.
+    """
 
     fixed: Vector
     varying: Array
@@ -29,12 +33,18 @@ class Sums:
     weights: WeightSums | None
     sites: SiteSums | None
     sample: Sample | None
+    pull: Vector
+    groups: GroupSums | None
 
 
 @scratch_room()
 def sum_tile(tile: Tile, request: Request) -> Sums:
     design, bases = request.design, request.design.bases
     schema, varying = design.coding.schema, list(design.varying)
+    tile, effects, groups = design.coding.coded(tile), request.effects, None
+    pull = np.zeros(0 if effects is None else len(effects.values))
+    if effects is not None and request.mesh is not None:
+        groups = GroupTally(design, request.mesh, effects, request.thinning)
     sample = None if request.quota is None else Sample.of(tile, design.coding, request.quota)
     tile, sites, by_site = tile.filled(), request.sites, []
     from_knots = bases.from_knots()
@@ -63,7 +73,14 @@ def sum_tile(tile: Tile, request: Request) -> Sums:
             known, shrunk = None, None
             if sites is not None:
                 known = sites.find(slab.sites)
+            if effects is not None:
+                codes = effects.codes(slab, known)
+                places, entries = effects.rows(codes, x)
+                if eta is not None:
+                    eta += (effects.values[places] * entries).sum(axis=0).reshape(eta.shape)
             weight, residual, found = working(slab, mask, eta, request, known)
+            if effects is not None:
+                np.add.at(pull, places.ravel(), (entries * residual.ravel()).ravel())
             if sites is not None and known is not None:
                 by_site.append(SiteSums.of(slab, known, x, weight, residual))
                 if tally is not None and design.constant.size and sites.has_levels:
@@ -73,12 +90,17 @@ def sum_tile(tile: Tile, request: Request) -> Sums:
             short_score += frame.project(x_varying * residual)
             fixed[design.constant] += x[design.constant].reshape(-1, mask.size) @ residual.ravel()
             if tally is not None and time_nodes is not None:
+                if groups is not None:
+                    weight = mask * (1.0 if weight is None else weight)
+                    weight = groups.add(slab, tally.nodes(slab, time_nodes), codes, x, weight)
+                    mask = weight > 0
                 tally.add(slab, time_nodes, mask, x, weight, shrunk)
         score += short_score @ back.T
     fixed[varying] = score[:, 0, 0]
     weights = None if tally is None else tally.sums()
     site_sums = SiteSums.merged(by_site) if by_site else None
-    return Sums(fixed, from_knots.T @ score, totals, weights, site_sums, sample)
+    by_group = None if groups is None else groups.sums()
+    return Sums(fixed, from_knots.T @ score, totals, weights, site_sums, sample, pull, by_group)
 
 
 def merge_sums(parts: list[Sums]) -> Sums:
@@ -86,6 +108,7 @@ def merge_sums(parts: list[Sums]) -> Sums:
     weights = [part.weights for part in parts if part.weights is not None]
     sites = [part.sites for part in parts if part.sites is not None]
     samples = [part.sample for part in parts if part.sample is not None]
+    groups = [part.groups for part in parts if part.groups is not None]
     return Sums(
         np.sum([part.fixed for part in parts], axis=0),
         np.sum([part.varying for part in parts], axis=0),
@@ -93,4 +116,6 @@ def merge_sums(parts: list[Sums]) -> Sums:
         WeightSums.merged(weights) if weights else None,
         SiteSums.merged(sites) if sites else None,
         Sample.merged(samples) if samples else None,
+        np.sum([part.pull for part in parts], axis=0),
+        GroupSums.merged(groups) if groups else None,
     )

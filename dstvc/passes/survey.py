@@ -8,12 +8,14 @@ import numpy as np
 from dstvc.arrays import Array, Index, Mask, Vector
 from dstvc.bases.points import Cloud
 from dstvc.data.coding import centred
+from dstvc.data.labels import LabelCounts
 from dstvc.data.roster import MOST_ROWS, Roster, first_of_each
 from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
 from dstvc.model.families import FAMILIES
 from dstvc.passes.extremes import Extremes
 from dstvc.passes.responses import Responses
+from dstvc.passes.values import Values
 from dstvc.runtime.heap import scratch_room
 
 MOST_LEVELS = 1000
@@ -46,7 +48,8 @@ class Survey:
     of y. `seen` has the sites with data of each tile of a cube, as bits.
     A table has rosters of its sites and times instead, unless they are too many.
     `weight_sizes` counts the weights by their binary exponent. `invalid` has a few more than
-    `MOST_CODES` of the values outside each valid range, in any cell.
+    `MOST_CODES` of the values outside each valid range, in any cell. Each curve has a sample of its
+    `values`, and each group its `labels`.
     """
 
     sites: Cloud
@@ -59,6 +62,8 @@ class Survey:
     extremes: dict[str, Extremes] = field(default_factory=dict)
     weight_sizes: Counter[int] = field(default_factory=Counter)
     invalid: dict[str, Vector] = field(default_factory=dict)
+    values: dict[str, Values] = field(default_factory=dict)
+    labels: dict[str, LabelCounts] = field(default_factory=dict)
     site_roster: Roster | None = None
     time_roster: Roster | None = None
 
@@ -82,8 +87,14 @@ def survey_tile(tile: Tile, schema: Schema) -> Survey:
     found = Survey(none, none, [])
     # The first row counts the cells, and the second sums their rough weights.
     by_site, by_time = np.zeros((2, len(tile.sites))), np.zeros((2, len(tile.times)))
+    by_label = {name: np.zeros(len(labels)) for name, labels in tile.labels.items()}
     for sites, slab in tile.slabs():
         mask = _survey_slab(slab, schema, found)
+        for name, total in by_label.items():
+            codes = np.broadcast_to(slab.values[schema.key(name)], mask.shape)[mask]
+            total += np.bincount(codes.astype(np.intp), minlength=len(total))
+        for name in schema.smooths:
+            _add_values(found, name, Values.of(slab, mask, name))
         counts, weights = _margins(slab, mask.view(np.uint8)), _rough_weights(slab, mask, schema)
         weighed = counts if weights is None else _margins(slab, weights)
         by_site[:, sites] += counts[0], weighed[0]
@@ -96,6 +107,9 @@ def survey_tile(tile: Tile, schema: Schema) -> Survey:
         found.add("unplaced", axis.name, by_time[0, np.isnan(positions)].sum())
     found.sites = Cloud.of(tile.sites, by_site[1] * ~unplaced)
     found.times = Cloud.of(tile.times, by_time[1] * ~np.isnan(tile.times).any(axis=1))
+    found.labels = {
+        n: LabelCounts.merged([LabelCounts(tile.labels[n], c)]) for n, c in by_label.items()
+    }
     _survey_invalid(tile, found)
     if tile.spell is not None:
         rows = np.flatnonzero(tile.complete(schema) & tile.placed())
@@ -124,10 +138,20 @@ def merge_surveys(parts: list[Survey]) -> Survey:
         for name, codes in part.invalid.items():
             codes = np.union1d(codes, merged.invalid.get(name, codes))
             merged.invalid[name] = codes[: MOST_CODES + 1]
+        for name, values in part.values.items():
+            _add_values(merged, name, values)
         merged.weight_sizes.update(part.weight_sizes)
         for key, amount in part.tally.items():
             merged.add(*key, amount)
+    for name in parts[0].labels:
+        merged.labels[name] = LabelCounts.merged([part.labels[name] for part in parts])
     return merged
+
+
+def _add_values(found: Survey, name: str, values: Values) -> None:
+    found.values[name] = (
+        Values.merged([found.values[name], values]) if name in found.values else values
+    )
 
 
 def _survey_invalid(tile: Tile, found: Survey) -> None:
@@ -185,6 +209,8 @@ def _survey_slab(slab: Tile, schema: Schema, found: Survey) -> Mask:
         return mask
     first, finite = np.unravel_index(mask.argmax(), mask.shape), True
     for name, stored in slab.values.items():
+        if name in map(schema.key, schema.groups):
+            continue
         values = np.broadcast_to(stored, mask.shape)
         if name in slab.levels:
             counts = found.levels.setdefault(name, Counter())

@@ -75,6 +75,11 @@ class WeightTally:
         places = self._design.bases.time_places(times)
         return np.searchsorted(self._times, self._mesh.times.nearest(places))
 
+    def nodes(self, slab: Tile, time_nodes: Index) -> tuple[Index, Index]:
+        """Return each cell's site node and time node on the whole mesh."""
+        sites = self._mesh.sites.nearest(slab.sites)
+        return slab.by_site(sites), slab.by_time(self._times[time_nodes])
+
     def add(
         self,
         slab: Tile,
@@ -96,7 +101,8 @@ class WeightTally:
             cells = (sites * len(self._times) + times).ravel()
             for total, (p, q) in zip(self._table, self._pairs, strict=True):
                 np.add.at(total, cells, (weighted[p] * x[q] if q else weighted[p]).ravel())
-        if not self._mesh.exact:
+        # The groups' sums lie on the mesh, and no cell may leave it without them.
+        if not (self._mesh.exact or self._design.coding.labels):
             self._add_heavy(slab, x, weight, weighted)
         if len(self._fixed):
             sites, times = (np.broadcast_to(a, mask.shape)[mask] for a in (sites, times))

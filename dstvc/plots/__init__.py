@@ -90,6 +90,13 @@ class Plots:
             self._fit, covariate, axis, site, time, level, bool(simultaneous), ax
         )
 
+    def effect(self, name: str, at: Any = None, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw a covariate's curve with a band, as `Fit.effect` gives them."""
+        _require_matplotlib()
+        from dstvc.plots.effects import effect_curve
+
+        return effect_curve(self._fit, name, at, level, ax)
+
     def shares(self, *, ax: Any = None) -> Any:
         """Draw each process's share of each coefficient's variance, as stacked bars."""
         _require_matplotlib()

@@ -49,7 +49,7 @@ class Problem:
 
     @property
     def freedom(self) -> int:
-        return self.observations - self.gram.layout.fixed
+        return self.observations - self.gram.free
 
     def less(self, coefficients: Vector) -> "Problem":
         """Return the problem for y less what these coefficients fit."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from dstvc.arrays import Array, Mask, Matrix, Vector
+from dstvc.arrays import Array, Index, Mask, Matrix, Vector
 from dstvc.bases.frame import Frame
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
@@ -90,9 +90,19 @@ class _Slab:
             {p: -self.levels.spatial[:, p] for p in varies},
         )
 
-    def variance(self, posterior: Variance, loadings: Loadings) -> Array:
-        """Return the posterior variance, plus the prior's where the basis has faded."""
-        total = posterior.at(self.frame, loadings)
+    def variance(self, posterior: Variance, loadings: Loadings, *, grouped: bool = False) -> Array:
+        """Return the posterior variance, plus the prior's where the basis has faded.
+
+        If `grouped`, it is that of the combination plus the effects of each cell's labels.
+        """
+        total, model = posterior.at(self.frame, loadings), self.model
+        if grouped and model.groups is not None:
+            total = model.groups.variance(
+                self.codes,
+                self.x,
+                np.broadcast_to(total, self.tile.shape).ravel(),
+                lambda change: self.value(model.everywhere(change), loadings, often=True),
+            ).reshape(self.tile.shape)
         for term, fading in self.fading(loadings).items():
             total = total + self.model.prior_variance[term] * fading**2
         return np.broadcast_to(total, self.tile.shape)
@@ -122,7 +132,7 @@ class _Slab:
     def complete(self) -> Mask:
         """The cells with all that the linear predictor needs."""
         schema, mask = self.model.design.coding.schema, np.ones(self.tile.shape, bool)
-        for name in (*schema.x, schema.offset):
+        for name in (*schema.x, schema.offset, *schema.groups):
             if name is not None:
                 mask &= self.tile.present(name)
                 self._refuse_infinite(name)
@@ -150,10 +160,24 @@ class _Slab:
         return self.model.design.coding.matrix(self.tile, self.complete)
 
     @cached_property
+    def codes(self) -> list[Index]:
+        """Each cell's label in each of the groups' factors."""
+        groups, sites = self.model.groups, self.model.noise.sites
+        assert groups is not None
+        return groups.effects.codes(
+            self.tile, None if sites is None else sites.find(self.tile.sites)
+        )
+
+    @cached_property
     def eta(self) -> Array:
         coding = self.model.design.coding
         eta = self.value(self.model.posterior.mean, self.model.predictor(self.x))
         eta += coding.level + self.level
+        if self.model.groups is not None:
+            # The sites' levels are in the intercept already.
+            effects = self.model.groups.effects
+            values = [one.ravel() * (f.key is not None) for f, _, one in effects.parts]
+            eta += (effects.matrix(self.codes, self.x) @ np.concatenate(values)).reshape(eta.shape)
         if coding.schema.offset is not None:
             eta += self.tile.values[coding.schema.offset]
         return np.where(self.complete, eta, np.nan)
@@ -181,7 +205,7 @@ def _over_slabs(
     result = np.empty((layers, *tile.shape))
     if not result.size:
         return result
-    for where, stretch in tile.filled().stretches():
+    for where, stretch in model.design.coding.coded(tile).filled().stretches():
         times = bases.at_times(stretch.times)
         missed = [basis.shortfall(stretch.times[:, [q]]) for q, basis in enumerate(bases.time)]
         for sites, slab in stretch.slabs(_SLAB_CELLS):
@@ -232,10 +256,13 @@ class _Predictor:
             None if excess is None else Variance(excess, fixed, sorted(model.varies - {0}))
         )
 
-    def variance(self, slab: _Slab, x: Array) -> Array:
-        """Return it at the slab's cells, given X there."""
+    def variance(self, slab: _Slab, x: Array, *, grouped: bool = False) -> Array:
+        """Return it at the slab's cells, given X there. Groups hold the sites' levels too."""
         loadings = slab.with_levels(self._model.predictor(x))
-        total = slab.variance(self._working, loadings) + slab.level_variance
+        if grouped:
+            total = slab.variance(self._working, self._model.predictor(x), grouped=True)
+        else:
+            total = slab.variance(self._working, loadings) + slab.level_variance
         if self._excess is None:
             return total
         # A slope's error counts as far as its covariate lies from what the intercept can follow.
@@ -247,7 +274,7 @@ class _Predictor:
 
 def coefficient_table(level: float, tile: Tile, model: Model) -> Array:
     """Return the estimate, standard error, bounds and p-value, each for all covariates."""
-    covariates = range(model.design.layout.fixed)
+    covariates = range(len(model.design.names))
     estimate, error = estimates(covariates, tile, model), std_errors(covariates, tile, model)
     found = [wald(estimate[k], error[k], level, model.freedom_of(k)) for k in covariates]
     return np.array([one[name] for name in found[0] for one in found])
@@ -255,18 +282,18 @@ def coefficient_table(level: float, tile: Tile, model: Model) -> Array:
 
 def components(axes: tuple[int, ...], tile: Tile, model: Model) -> Array:
     """Return one process of each coefficient."""
-    layout = model.design.layout
+    layout, count = model.design.layout, len(model.design.names)
     only = np.zeros(layout.size)
     for p in range(layout.varying):
         columns = layout.columns(Term(p, axes))
         only[columns] = model.posterior.mean[columns]
-    loadings = [Loadings({}, model.coefficient(k)[1].varying) for k in range(layout.fixed)]
+    loadings = [Loadings({}, model.coefficient(k)[1].varying) for k in range(count)]
 
     def evaluate(slab: _Slab) -> list[Array]:
         found = [slab.value(only, one) for one in loadings]
         return [found[0] + (slab.level if axes == (SPACE,) else 0), *found[1:]]
 
-    return _over_slabs(tile, model, layout.fixed, evaluate)
+    return _over_slabs(tile, model, count, evaluate)
 
 
 def samples(
@@ -324,7 +351,7 @@ def intervals(level: float, kind: str, tile: Tile, model: Model) -> Array:
     predictor = _Predictor(model)
 
     def evaluate(slab: _Slab) -> Sequence[Array]:
-        variance, weight = predictor.variance(slab, slab.x), None
+        variance, weight = predictor.variance(slab, slab.x, grouped=model.groups is not None), None
         if kind == "observation":
             weight = slab.weight * slab.tile.by_site(model.precision(slab.tile.sites))
         return predictive_bounds(model, slab.eta, variance, weight, level)

@@ -155,7 +155,9 @@ class Fields:
     ) -> Any:
         """Return a Dataset or a frame with the named layers, for data that has the covariates."""
         schema = self.model.design.coding.schema
-        needed = [name for name in (*schema.x, schema.offset, *extra) if name is not None]
+        needed = [
+            name for name in (*schema.x, schema.offset, *schema.groups, *extra) if name is not None
+        ]
         panel = panel_of(data, schema, list(dict.fromkeys(needed)), order=self._order, watch=True)
         if not isinstance(panel, Cube):
             return panel.frame(function, share(self.model), pd.Index(list(labels)))

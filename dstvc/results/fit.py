@@ -12,7 +12,7 @@ import xarray as xr
 from dstvc.data.extent import Extent
 from dstvc.data.panel import source_of
 from dstvc.errors import InputError, unknown
-from dstvc.results import evaluate
+from dstvc.results import effects, evaluate
 from dstvc.results.fields import Fields
 from dstvc.results.model import Model
 from dstvc.results.noise import noise_dataset
@@ -177,6 +177,30 @@ class Fit:
             raise unknown("process", process, known)
         return self._fields.component(process, known[process], at)
 
+    def effect(self, name: str, at: Any = None, *, level: float = 0.95) -> xr.Dataset:
+        """Return `estimate`, `std_error`, `lower` and `upper` of a covariate's curve, or its line.
+
+        It is on the scale of the link, with mean zero over the observations. Where the slope
+        varies, it is the mean over sites and times. Its attribute `edf` is 1 for a line.
+
+        Parameters
+        ----------
+        name
+            A `Smooth`, or any other covariate of numbers.
+        at
+            Its values, or a table that has them. By default 200 across the fitted range.
+        level
+            The coverage of the intervals.
+        """
+        return effects.curve(self._model, name, at, _level(level))
+
+    def group_effects(self, name: str) -> pd.DataFrame:
+        """Return `estimate` and `std_error` of each label's level, and the same of its slopes.
+
+        They are departures from the coefficients. `attrs` has their `sd` and `correlation`.
+        """
+        return effects.group_table(self._model, name)
+
     def sample(self, n: int, at: Any = None, *, seed: int | None = None) -> Any:
         """Return `n` posterior draws of the coefficients, for intervals on any function of them."""
         if not isinstance(n, Integral) or n < 1:
@@ -227,7 +251,7 @@ class Fit:
 
     @property
     def plot(self) -> "Plots":
-        """Pictures: `map`, `curve`, `shares` and `residuals`. They need matplotlib."""
+        """Pictures: `map`, `curve`, `effect`, `shares` and `residuals`. They need matplotlib."""
         from dstvc.plots import Plots
 
         return Plots(self)

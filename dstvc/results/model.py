@@ -11,6 +11,7 @@ from dstvc.model.families import Family
 from dstvc.model.layout import Term
 from dstvc.model.noise import Noise, at_sites
 from dstvc.reml.posterior import Posterior
+from dstvc.results.groups import Groups
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Model:
     """`prior_variance` holds each selected term's at a typical observed cell, for x / size.
 
     `dispersion` and `shape` are the family's. `freedom` is that of Student's t for intervals.
+    `curves` has each curve's effective number of parameters.
     """
 
     design: Design
@@ -53,6 +55,8 @@ class Model:
     freedom: float
     noise: Noise
     shape: float = 0.0
+    curves: dict[str, float] = field(default_factory=dict)
+    groups: Groups | None = None
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -78,10 +82,11 @@ class Model:
     @property
     def level_variance(self) -> float:
         """That of a new site's level."""
-        return 0.0 if self.noise.sites is None else self._scale / self.noise.sites.ridge
+        return 0.0 if self.noise.sites is None else self.scale / self.noise.sites.ridge
 
     @property
-    def _scale(self) -> float:
+    def scale(self) -> float:
+        """The σ² that prior variances are multiples of."""
         return self.dispersion if self.design.family.linear else 1.0
 
     def site_levels(self, points: Matrix) -> SiteLevels | None:
@@ -93,7 +98,7 @@ class Model:
         means = at_sites(sites.means, found, 0)
         return SiteLevels(
             at_sites(sites.level, found, 0),
-            self._scale * at_sites(sites.error, found, 1 / sites.ridge),
+            self.scale * at_sites(sites.error, found, 1 / sites.ridge),
             means,
             means[:, list(design.varying)] @ design.mixing.T,
         )

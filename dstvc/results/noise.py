@@ -19,7 +19,7 @@ def noise_dataset(model: Model, observations: int) -> xr.Dataset:
         ),
         "filter": (noise.filter, "coefficient of the AR(1) filter"),
     }
-    effective = observations / noise.inflation[: model.design.layout.fixed]
+    effective = observations / noise.inflation[: len(model.design.names)]
     label = {"long_name": "independent observations that would tell as much of the mean effect"}
     return xr.Dataset(
         {name: ((), float(value), {"long_name": text}) for name, (value, text) in figures.items()}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dstvc.data.schema import INTERCEPT
+from dstvc.results.effects import group_spread
 from dstvc.results.labels import with_units
 from dstvc.results.noise import noise_line
 from dstvc.results.profile import spreads
@@ -35,6 +36,10 @@ class Summary:
         self._tables = [_coefficients(fit)]
         if family.ratio and len(fit.fixed) > 1:
             self._tables.append(_ratios(fit, family.ratio))
+        if fit._model.curves:
+            self._tables.append(_curves(fit))
+        if schema.groups:
+            self._tables.append(_groups(fit))
         if len(fit.terms):
             self._tables.append(_shares(fit))
 
@@ -130,6 +135,40 @@ def _coefficients(fit: "Fit") -> Table:
     )
     title = "Coefficients" + (", on the scale of the link" if fit._model.family.link.name else "")
     return Table(title, header, rows, note, left=(0, 7))
+
+
+def _curves(fit: "Fit") -> Table:
+    coding, rows = fit._model.design.coding, []
+    for name, edf in fit._model.curves.items():
+        span, effect = coding.curves[name].knots[[0, -1]], fit.effect(name)["estimate"].to_numpy()
+        texts = (
+            name,
+            "line" if edf == 1 else "curve",
+            f"{edf:.1f}",
+            str(coding.curves[name].rank + 1),
+        )
+        ends = _interval(*span), _interval(effect.min(), effect.max())
+        rows.append(list(map(Cell, (*texts, *ends))))
+    header = ["covariate", "shape", "edf", "rank", "observed", "effect"]
+    note = (
+        "A curve's coefficient above is the slope of its straight part. fit.effect gives it whole."
+    )
+    return Table("Curves", header, rows, note, left=(0, 1))
+
+
+def _groups(fit: "Fit") -> Table:
+    rows = []
+    for name, labels in fit._model.design.coding.labels.items():
+        sd, correlation = group_spread(fit._model, name)
+        rows.append([name, f"{len(labels):,}", "level", _number(sd.iloc[0]), ""])
+        for slope, size, tie in list(zip(sd.index, sd, correlation.iloc[0], strict=True))[1:]:
+            rows.append(["", "", f"slope of {slope}", _number(size), f"{tie:.2f}"])
+    header, note = ["group", "labels", "effect", "sd", "correlation"], ""
+    if len(rows) > len(fit._model.design.coding.labels):
+        note = "A level is taken where the covariates are zero. correlation: with the level."
+    else:
+        header, rows = header[:-1], [row[:-1] for row in rows]
+    return Table("Groups", header, [list(map(Cell, row)) for row in rows], note, left=(0, 2))
 
 
 def _ratios(fit: "Fit", name: str) -> Table:

@@ -7,6 +7,7 @@ from typing import TypeAlias
 from dstvc.data.schema import INTERCEPT, Schema
 from dstvc.errors import InputError, unknown
 from dstvc.model.layout import SPACE
+from dstvc.spec.effects import CURVE
 
 PRESETS = ("LM", "S", "ST", "ST_int", "STc", "STc_int")
 
@@ -54,8 +55,9 @@ def kept(
     keep: Sequence[Candidate], found: list[Candidate], schema: Schema, columns: Mapping[str, str]
 ) -> list[Candidate]:
     """Return the candidates that `keep` names."""
+    bends = [(name, CURVE) for name in schema.smooths if (name, CURVE) in keep]
     result = []
-    for key, process in keep:
+    for key, process in (pair for pair in keep if pair not in bends):
         names = [name for name, variable in columns.items() if key in (name, variable)]
         if not names:
             raise unknown("covariate in keep,", key, columns)
@@ -65,7 +67,7 @@ def kept(
             raise InputError(
                 f"keep names {process!r} for {name!r}, which is not a candidate. Add it to terms."
             )
-    return result
+    return result + bends
 
 
 def as_mapping(terms: Terms) -> dict[str | EllipsisType, str | list[str]]:

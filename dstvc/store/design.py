@@ -9,6 +9,7 @@ from dstvc.data.clock import Axis, Clock
 from dstvc.data.coding import Coding
 from dstvc.data.schema import Bounds, Schema
 from dstvc.model.design import Design
+from dstvc.store.groups import with_knots_and_labels, write_knots_and_labels
 from dstvc.store.values import Group, get, number, plain, put, rich
 
 
@@ -23,6 +24,7 @@ def write_design(parent: Group, design: Design) -> None:
     group = parent.create_group("coding", attributes=attributes)
     put(group, "centre", ["covariate"], coding.centre)
     put(group, "spread", ["covariate"], coding.spread)
+    write_knots_and_labels(parent, coding)
     _write_basis(parent, "basis_space", design.bases.space)
     for q, basis in enumerate(design.bases.time):
         _write_basis(parent, f"basis_time_{q}", basis)
@@ -30,14 +32,15 @@ def write_design(parent: Group, design: Design) -> None:
 
 def read_design(parent: Group) -> Design:
     schema, group = _schema(parent["schema"].attrs), parent["coding"]
+    coding = Coding(
+        schema=schema,
+        levels=rich(group.attrs["levels"]),
+        centre=get(group, "centre"),
+        spread=get(group, "spread"),
+        level=float(group.attrs["level"]),
+    )
     return Design(
-        coding=Coding(
-            schema=schema,
-            levels=rich(group.attrs["levels"]),
-            centre=get(group, "centre"),
-            spread=get(group, "spread"),
-            level=float(group.attrs["level"]),
-        ),
+        coding=with_knots_and_labels(parent, coding),
         bases=Bases(
             space=_read_basis(parent["basis_space"]),
             time=tuple(_read_basis(parent[f"basis_time_{q}"]) for q in range(len(schema.axes))),
@@ -75,6 +78,8 @@ def _schema_record(schema: Schema) -> dict[str, Any]:
         "least_weight": number(schema.least_weight),
         "unranged": list(schema.unranged),
         "bounds": None if schema.bounds is None else plain(vars(schema.bounds)),
+        "smooths": plain(schema.smooths),
+        "groups": plain(schema.groups),
     }
 
 
@@ -106,6 +111,8 @@ def _schema(record: Any) -> Schema:
         least_weight=float(record.get("least_weight", 0)),
         unranged=tuple(record.get("unranged", ())),
         bounds=Bounds(**rich(record["bounds"])) if record.get("bounds") else None,
+        smooths=rich(record["smooths"]) if "smooths" in record else {},
+        groups=rich(record["groups"]) if "groups" in record else {},
     )
 
 

@@ -18,6 +18,7 @@ from dstvc.results.model import Model
 from dstvc.spec.options import Options
 from dstvc.store.design import read_design, write_design
 from dstvc.store.extent import read_extent, write_extent
+from dstvc.store.groups import read_groups, write_groups
 from dstvc.store.noise import read_noise, read_sample, write_noise, write_sample
 from dstvc.store.values import Group, get, get_labels, number, plain, put, put_labels, rich
 
@@ -156,12 +157,14 @@ def read_statistics(group: Group) -> Statistics:
 def _write_model(parent: Group, model: Model) -> None:
     write_design(parent, model.design)
     write_noise(parent, model.noise)
+    write_groups(parent, model.groups)
     prior = [
         {"varying": int(term.covariate), "axes": list(map(int, term.axes)), "variance": number(v)}
         for term, v in model.prior_variance.items()
     ]
     attributes = {
         "prior": prior,
+        "curves": [number(edf) for edf in model.curves.values()],
         "centred": list(map(int, model.design.centred)),
         "dispersion": number(model.dispersion),
         "shape": number(model.shape),
@@ -204,6 +207,8 @@ def _read_model(parent: Group) -> Model:
         dispersion=float(group.attrs["dispersion"]),
         shape=float(group.attrs.get("shape", 0.0)),
         freedom=float(group.attrs["freedom"]),
+        curves=dict(zip(design.bends, map(float, group.attrs.get("curves", ())), strict=True)),
+        groups=read_groups(parent),
     )
 
 

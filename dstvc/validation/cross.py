@@ -19,6 +19,7 @@ from dstvc.runtime.graph import run_pass
 from dstvc.runtime.progress import Progress
 from dstvc.runtime.sharing import share
 from dstvc.spec.axes import Space, TimeAxis
+from dstvc.spec.effects import Covariates, Groups
 from dstvc.spec.options import Options, checked
 from dstvc.spec.terms import Terms
 from dstvc.validation.folds import Folds, folds_of
@@ -28,11 +29,12 @@ from dstvc.validation.scores import added, scores, totals
 def cross_validate(
     data: Any,
     y: str,
-    x: str | Sequence[str] = (),
+    x: Covariates = (),
     *,
     space: Space | str | Sequence[str],
     time: TimeAxis | str | Sequence[TimeAxis | str] = (),
     terms: Terms = None,
+    groups: Groups = (),
     weights: str | None = None,
     offset: str | None = None,
     replicates: str | Sequence[str] = (),
@@ -47,7 +49,7 @@ def cross_validate(
 
     Parameters
     ----------
-    data, y, x, space, time, terms, weights, offset, replicates, family, options, progress
+    data, y, x, space, time, terms, groups, weights, offset, replicates, family, options, progress
         As in `fit`.
     by
         What a fold is: ``"sites"`` at random, compact ``"regions"``, ``"periods"``, a period
@@ -64,7 +66,7 @@ def cross_validate(
         of the intervals. Folds in time also have their `start` and `end`.
     """
     data, level, shown = source_of(data).data, _level(level), Progress(progress)
-    schema = schema_of(data, y, x, space, time, weights, offset, family, replicates)
+    schema = schema_of(data, y, x, space, time, weights, offset, family, replicates, groups)
     data, rule = folds_of(data, schema, by, folds, int(checked(options).seed), shown)
     panel = panel_of(data, rule.schema, [*schema.variables, *rule.variables])
     if isinstance(panel, Cube):
@@ -74,8 +76,8 @@ def cross_validate(
         try:
             model = fit(
                 _without(data, rule, fold), y, x, space=space, time=time, terms=terms,
-                weights=weights, offset=offset, replicates=replicates, family=family,
-                options=options, progress=progress,
+                groups=groups, weights=weights, offset=offset, replicates=replicates,
+                family=family, options=options, progress=progress,
             )._model  # fmt: skip
             task, stage = partial(totals, fold, level), f"Scoring fold {label}"
             rows.append(scores(run_pass(panel, task, (rule, model), added, shown, stage)))

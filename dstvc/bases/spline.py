@@ -1,0 +1,75 @@
+"""The columns of a curve: a natural cubic spline, less its constant and its line."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.interpolate import CubicSpline, PPoly
+
+from dstvc.arrays import Array, Matrix, Vector
+
+_CLOSEST = 1e-7  # of the range: knots any nearer are one value that has been rounded twice
+
+
+@dataclass(frozen=True)
+class Spline:
+    """Each column has `values` at the `knots`, and goes on in a straight line beyond them.
+
+    The sum of squared coefficients is in proportion to the integral of the squared second
+    derivative. Over the observations the columns are orthogonal, to each other and to any line.
+    """
+
+    knots: Vector
+    values: Matrix  # knot × column
+
+    @classmethod
+    def of(cls, sample: Vector, ends: Vector, rank: int) -> "Spline":
+        """Return at most `rank` − 1 columns, with knots at quantiles of the distinct values."""
+        distinct = np.union1d(sample, ends)
+        knots = np.quantile(distinct, np.linspace(0, 1, min(rank + 1, len(distinct))))
+        knots = knots[np.diff(knots, prepend=-np.inf) > _CLOSEST * np.ptp(knots)]
+        if len(knots) < 3:
+            return cls(knots, np.empty((len(knots), 0)))
+        # With m the second derivatives at the inner knots, the integral is m'Tm and the slopes
+        # of the chords differ by Tm.
+        steps = np.diff(knots) / np.ptp(knots)
+        inner = np.diag(steps[1:-1] / 6, 1)
+        turns = np.linalg.cholesky(np.diag(steps[:-1] + steps[1:]) / 3 + inner + inner.T)
+        slopes = np.pad(turns.cumsum(axis=0), ((1, 0), (0, 0)))
+        values = np.pad((steps[:, None] * slopes).cumsum(axis=0), ((1, 0), (0, 0)))
+
+        def line(x: Vector) -> Matrix:
+            return np.column_stack([np.ones(len(x)), (x - knots[0]) / np.ptp(knots)])
+
+        # A rare value may be known from the range alone.
+        rows = np.concatenate([sample, np.setdiff1d(ends, sample)])
+        values -= line(knots) @ np.linalg.lstsq(line(rows), cls(knots, values).at(rows).T)[0]
+        _, sizes, turn = np.linalg.svd(cls(knots, values).at(rows).T, full_matrices=False)
+        values = values @ turn.T * (np.sqrt(len(rows)) / np.linalg.norm(sizes))
+        return cls(knots, values * np.where(values[-1] < 0, -1, 1))
+
+    @property
+    def rank(self) -> int:
+        return int(self.values.shape[1])
+
+    def at(self, x: Array) -> Array:
+        """Return the columns, along a first axis."""
+        return np.moveaxis(np.asarray(self._pieces(x)), -1, 0)
+
+    def of_cells(self, values: Mapping[str, Array], name: str) -> Array:
+        """Return them for a tile's variable. What is missing counts as the first knot."""
+        x = values[name]
+        return self.at(np.where(np.isfinite(x), x.astype(float), self.knots[0]))
+
+    @cached_property
+    def _pieces(self) -> PPoly:
+        knots, width = self.knots, np.ptp(self.knots)
+        cubic = CubicSpline(knots, self.values, bc_type="natural")
+        pieces = np.pad(cubic.c, ((0, 0), (1, 1), (0, 0)))
+        pieces[2, [0, -1]] = cubic(knots[[0, -1]], 1)
+        pieces[3, [0, -1]] = self.values[0] - width * pieces[2, 0], self.values[-1]
+        return PPoly(pieces, np.concatenate([[knots[0] - width], knots, [knots[-1] + width]]))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -1,0 +1,108 @@
+"""From a fit's outcome to what a model keeps of its curves and its groups."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import block_diag, csr_array, eye_array, kron
+
+from dstvc.arrays import Matrix, Vector
+from dstvc.fitting.penalties import is_straight
+from dstvc.fitting.stages import Outcome
+from dstvc.linalg.groups import Lean
+from dstvc.model.design import Design
+from dstvc.model.noise import Sites
+from dstvc.reml.groups import informed
+from dstvc.results.effects import in_units
+from dstvc.results.groups import Groups
+from dstvc.results.model import Model
+
+_NUMBERS = 2**23  # in the effects × head columns, and in the directions × all columns
+_DRAWS = 64
+
+
+class Penalised:
+    """What curves and groups add to a fit's `edf`, to its log|H|, and to the `size` of its θ.
+
+    `curves` has each curve's effective number of parameters, which is 1 for a line.
+    """
+
+    def __init__(self, design: Design, outcome: Outcome) -> None:
+        now, point = outcome.now, outcome.found.point
+        self.edf, self.logdet, self.size, self.curves = 0.0, 0.0, 0, {}
+        self._lean, self._effects = now.lean, now.effects_at(outcome.mean)
+        ridge = point.model.problem.gram.ridge
+        for name, span in design.bends.items():
+            assert ridge is not None
+            assert now.request.ridge is not None
+            shrunk, bends = (
+                float(ridge[span] @ point.root.variance[span]),
+                not is_straight(now, span),
+            )
+            self.edf -= shrunk
+            self.logdet -= float(np.log(now.request.ridge[span]).sum())
+            self.size += bends
+            self.curves[name] = 1 + (len(span) - shrunk) * bends
+        if self._effects is not None and self._lean is not None:
+            parts = informed((outcome.field or outcome.found).point, self._effects, self._lean)
+            self._edf = np.array([np.trace(part) for part in parts])
+            self.edf += float(self._edf.sum())
+            self.logdet += self._lean.inverse.logdet + self._effects.logdet
+            self.size += sum(len(part) * (len(part) + 1) // 2 for part in parts)
+
+    def added_to(self, model: Model) -> Model:
+        model, effects, lean = replace(model, curves=self.curves), self._effects, self._lean
+        if effects is None or lean is None:
+            return model
+        directions, shifts, spread, drawn = _directions(model.split[0], lean)
+        blocks = [
+            kron(eye_array(factor.shape[0]), in_units(model.design.coding, factor), "coo")
+            for factor in effects.factors
+        ]
+        units = csr_array(block_diag(blocks))
+        given = lean.inverse.forms(units)
+        errors = np.sqrt(model.scale * given + np.square(units @ spread).sum(axis=1))
+        groups = Groups(
+            effects, model.scale, lean.inverse, directions, shifts, drawn, errors, self._edf
+        )
+        return replace(
+            model,
+            groups=groups,
+            noise=replace(model.noise, sites=_sites(model, groups, lean, given)),
+        )
+
+
+def _sites(model: Model, groups: Groups, lean: Lean, given: Vector) -> Sites | None:
+    """Return the sites with the levels that were fitted as a group's, to be in the intercept."""
+    sites, effects = model.noise.sites, groups.effects
+    for (factor, covariance, level), start in zip(effects.parts, effects.starts, strict=False):
+        if factor.key is None and sites is not None:
+            own, ridge = slice(start, start + factor.size), 1 / float(covariance[0, 0])
+            return replace(
+                sites, ridge=ridge, level=level[:, 0], error=given[own], means=lean.fixed[own]
+            )
+    return sites
+
+
+def _directions(model: Model, lean: Lean) -> tuple[Matrix, Matrix, Matrix, bool]:
+    """Return the `directions`, `shifts` and `drawn` of `Groups`, and before the last a finer root.
+
+    That root F has FF' = K Cov K', and is exact wherever it is small enough.
+    """
+    posterior, layout = model.posterior, model.design.layout
+    tail = posterior.unit * posterior.draws / np.sqrt(max(len(posterior.draws), 1))
+    count, effects, spread = len(posterior.head_root), len(lean.fixed), None
+    if effects * count <= _NUMBERS:
+        spread = lean.dense(posterior.head) @ posterior.head_root.T
+        spread = np.hstack([spread, lean.fall(model.everywhere(tail))])
+    rank = min(effects, count + len(tail))
+    drawn = spread is None or (rank > _DRAWS and rank * layout.size > _NUMBERS)
+    if spread is None or drawn:
+        turn = np.random.default_rng(0).choice([-1.0, 1.0], (_DRAWS, count + len(tail)))
+        turn /= np.sqrt(_DRAWS)
+    else:
+        turn = np.linalg.qr(spread.T)[0].T if effects == rank else np.eye(rank)
+    rows = model.everywhere(turn[:, count:] @ tail)
+    rows[:, posterior.head] += turn[:, :count] @ posterior.head_root
+    shifts = lean.fall(rows) if spread is None else spread @ turn.T
+    kept = np.asfortranarray(shifts, np.float32 if drawn else float)
+    return rows[:, posterior.columns], kept, shifts if spread is None else spread, drawn

@@ -1,0 +1,124 @@
+"""The penalties of curves and groups, which take turns with θ on one reading."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dstvc.arrays import Matrix, Vector
+from dstvc.model.design import Design
+from dstvc.model.layout import Prior, Term
+from dstvc.passes.reading import Reading
+from dstvc.reml.curves import STRAIGHT, Curves
+from dstvc.reml.groups import Step, informed, newton_step
+from dstvc.reml.whole import Solved, Whole
+from dstvc.select.search import Found, moved, refit
+from dstvc.select.selection import Rules
+
+MOST_STEPS = 30  # on one reading
+_MOST_FLIPS = 6  # between a curve and a line, after which a curve stays
+_EXACT, _FINE = 1e-4, 0.1  # the gain in l that may be left, without a tail and with one
+_BY_EFFECT = 2.5e-5  # and for each effect, where the Gram matrix is not exact: 1% of a variance
+
+
+class Tuner:
+    """Improves the penalties of one fit. It has `settled` unless its last search was cut short."""
+
+    def __init__(self, design: Design) -> None:
+        self._design, self._flips, self.settled = design, 0, True
+        self._last: Step | None = None
+        self._share = 1.0
+
+    def start(self, now: Reading, rules: Rules, *, exact: bool) -> Reading:
+        """Return the reading under the penalties that suit a model in which nothing varies.
+
+        Curves and groups so have the first claim on what a varying term could also explain.
+        """
+        design, effects = self._design, now.request.effects
+        if not design.penalised:
+            return now
+        information, ridge = now.bare.problem.gram.fixed.diagonal(), np.zeros(design.layout.fixed)
+        for span in design.bends.values():
+            ridge[span] = 1e-3 * information[span].sum()
+        unit = 0.25 * now.problem.observations / information[0]
+        factors = () if effects is None else effects.factors
+        now = now.under(ridge, tuple(unit * np.eye(factor.shape[1]) for factor in factors))
+        prior = Prior({}, frozenset())
+        found = Found(Whole.of(now.problem, prior, 0).at(prior), {})
+        return self.tuned(found, now, replace(rules, penalty=None), MOST_STEPS, exact=exact)[1]
+
+    def tuned(
+        self, found: Found, now: Reading, rules: Rules, steps: int, *, exact: bool
+    ) -> tuple[Found, Reading, float]:
+        """Return the model and the reading after at most so many steps, and their gain in l."""
+        total, self.settled = 0.0, True
+        if now.request.ridge is None:
+            return found, now, total
+        for _ in range(steps):
+            tolerance = _EXACT if found.point.model.exact and exact else _FINE
+            ridge, by_curves = self._ridge(found, now, rules, tolerance)
+            covariances, by_groups = self._covariances(found, now, tolerance, exact=exact)
+            if not (by_curves or by_groups):
+                return found, now, total
+            total += by_curves + by_groups
+            now, calibration = now.under(ridge, covariances), found.point.model.problem.calibration
+            found = moved(found, replace(now.problem, calibration=calibration))
+            found = refit(found, rules) if found.point.model.terms else found
+        self.settled = False
+        return found, now, total
+
+    def _ridge(
+        self, found: Found, now: Reading, rules: Rules, tolerance: float
+    ) -> tuple[Vector, float]:
+        """Return the ridge with each curve's at its best in turn, and the gain."""
+        design, total = self._design, 0.0
+        assert now.request.ridge is not None
+        ridge, information = now.request.ridge.copy(), now.bare.problem.gram.fixed.diagonal()
+        curves = Curves(found.point, list(design.bends.values())) if design.bends else None
+        for number, (name, span) in enumerate(design.bends.items() if curves else ()):
+            assert curves is not None
+            bend, straight = curves.bend(number, ridge, tolerance), is_straight(now, span)
+            forced = Term(design.names.index(name), ()) in rules.keep or self._flips > _MOST_FLIPS
+            wanted = 2 * bend.gain > max(0 if forced else rules.penalty or 0, 2 * tolerance)
+            if wanted == straight or (wanted and bend.gain > bend.present + tolerance):
+                ridge[span] = bend.ridge if wanted else STRAIGHT * information[span].sum()
+                total += abs(bend.gain * wanted - bend.present) + tolerance
+                self._flips += wanted == straight and rules.penalty is not None
+        return ridge, total
+
+    def _covariances(
+        self, found: Found, now: Reading, tolerance: float, *, exact: bool
+    ) -> tuple[tuple[Matrix, ...], float]:
+        """Return the covariances after one of Newton's steps, if it is worth it, and the gain."""
+        effects = now.effects_at(found.point.mean)
+        if effects is None or now.lean is None:
+            return (), 0.0
+        weight = now.bare.problem.gram.fixed[0, 0]
+        step = newton_step(found.point, effects, now.lean, weight, refits=found.refits)
+        last, self._last = self._last, step
+        tolerance = tolerance if exact else max(tolerance, _BY_EFFECT * len(effects.values))
+        if step.gain < tolerance and not step.waking:
+            self._last, self._share = None, 1.0
+            return effects.covariances, 0.0
+        if last is not None and last.move.shape == step.move.shape:
+            # The secant's share: a step that turns back shows by how much the last one overshot.
+            back = -(last.move @ step.information @ step.move) / (
+                last.move @ step.information @ last.move
+            )
+            self._share = self._share / (1 + back) if back > 0 else min(1.5 * self._share, 1.0)
+        return step.covariances(self._share), step.gain
+
+
+def penalised_edf(point: Solved, now: Reading) -> float:
+    """Return what groups add to the effective number of parameters, less what curves lack."""
+    ridge, effects = point.model.problem.gram.ridge, now.request.effects
+    edf = 0.0 if ridge is None else -float(ridge @ point.root.variance[: len(ridge)])
+    if effects is not None and now.lean is not None and now.request.families[0].estimated:
+        edf += sum(float(np.trace(part)) for part in informed(point, effects, now.lean))
+    return edf
+
+
+def is_straight(now: Reading, span: Vector) -> bool:
+    """Return whether a curve's columns are held at zero. Weights may have changed since."""
+    assert now.request.ridge is not None
+    information = now.bare.problem.gram.fixed.diagonal()[span].sum()
+    return bool(now.request.ridge[span[0]] > 1e-3 * STRAIGHT * information)

@@ -1,0 +1,206 @@
+"""What a pass sums for the groups' effects, beside the Gram matrix.
+
+U'WZ needs a sum for each label at each cell of the mesh, which is nearly one for each row. So a
+large panel gives the whole Gram matrix from a reweighted part of its rows, as one without holes
+must be to stay positive. The scores, U'WU and U'WX still come from all rows.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.bases.mesh import Mesh
+from dstvc.bases.points import Cloud
+from dstvc.data.tile import Tile
+from dstvc.model.design import Design
+from dstvc.model.groups import Effects
+
+MOST_ROWS = 2**21  # that the Gram matrix rests on, roughly
+_LABEL_ROWS, _NODE_ROWS = 8, 32  # that stand for a label and for a node, if it has so many
+_PENDING = 2**20
+
+
+@dataclass(frozen=True)
+class Thinning:
+    """The least chance of a row at each node, and that of a row of mean `weight` anywhere."""
+
+    share: float
+    weight: float | None
+    sites: Vector
+    times: Vector
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        mesh: Mesh,
+        clouds: tuple[Cloud, Cloud],
+        rows: int,
+        weight: float | None,
+    ) -> "Thinning":
+        places = clouds[0].points, design.bases.time_places(clouds[1].points)
+        chances = []
+        for nodes, cloud, at in zip((mesh.sites, mesh.times), clouds, places, strict=True):
+            shares = np.bincount(nodes.nearest(at), cloud.counts, len(nodes)) / cloud.counts.sum()
+            chances.append(min(_NODE_ROWS, MOST_ROWS / len(nodes)) / (rows * shares + 1e-9))
+        return cls(MOST_ROWS / rows, weight, *chances)
+
+    def factors(
+        self, keys: Vector, weight: Vector, nodes: tuple[Index, Index], rows: list[Vector]
+    ) -> Vector:
+        """Return one over the chance of each row that its key lets in, and 0 for the others.
+
+        `rows` has the number of observations of each row's labels.
+        """
+        chance = np.maximum(self.sites[nodes[0]], self.times[nodes[1]])
+        chance = np.maximum(chance, self.share * (weight / self.weight if self.weight else 1))
+        chance = np.minimum(np.maximum(chance, _LABEL_ROWS / np.min(rows, axis=0)), 1)
+        return np.asarray((keys < chance) / chance)
+
+
+@dataclass(frozen=True)
+class Keyed:
+    """Sums, a column of `values` for each of `keys`."""
+
+    keys: Index
+    values: Matrix
+
+    @classmethod
+    def merged(cls, parts: list["Keyed"]) -> "Keyed":
+        """Return them for distinct keys, in order."""
+        keys = np.concatenate([part.keys for part in parts])
+        order = np.argsort(keys, kind="stable")
+        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        values = np.hstack([part.values for part in parts]).take(order, axis=1)
+        if len(starts) < len(keys):
+            values = np.add.reduceat(values, starts, axis=1)
+        return cls(keys[order[starts]], values)
+
+
+@dataclass(frozen=True)
+class Crosses:
+    """X'WX, X'WU, and U'WU: `within` the factors by pair of a label's effects, and `between`."""
+
+    fixed: Matrix
+    border: Matrix
+    within: Matrix  # distance between two effects × the first of them
+    between: Keyed
+
+    @classmethod
+    def merged(cls, parts: list["Crosses"]) -> "Crosses":
+        dense = zip(*((part.fixed, part.border, part.within) for part in parts), strict=True)
+        fixed, border, within = (sum(one[1:], one[0]) for one in dense)
+        return cls(fixed, border, within, Keyed.merged([part.between for part in parts]))
+
+    def matrix(self) -> csr_array:
+        """Return U'WU."""
+        size = self.within.shape[1]
+        distance, first = np.nonzero(self.within)
+        pairs = np.hstack([[first, first + distance], np.divmod(self.between.keys, size)])
+        values = np.append(
+            self.within[distance, first] / (1 + (distance == 0)), self.between.values
+        )
+        upper = csr_array((values, tuple(pairs)), (size, size))
+        return csr_array(upper + upper.T)
+
+
+@dataclass(frozen=True)
+class GroupSums:
+    """`whole` is over all rows, and `part` over those of the Gram matrix, if they are fewer.
+
+    `cells` has Σ w u x_p over the latter, keyed by effect, site node and time node.
+    """
+
+    whole: Crosses
+    part: Crosses | None
+    cells: Keyed
+
+    @classmethod
+    def merged(cls, parts: list["GroupSums"]) -> "GroupSums":
+        thinned = [one.part for one in parts if one.part is not None]
+        return cls(
+            Crosses.merged([one.whole for one in parts]),
+            Crosses.merged(thinned) if thinned else None,
+            Keyed.merged([one.cells for one in parts]),
+        )
+
+
+class _Pending:
+    """Keyed sums that are merged when they have grown."""
+
+    def __init__(self, width: int) -> None:
+        self._parts, self._count = [Keyed(np.empty(0, np.int64), np.empty((width, 0)))], 0
+
+    def add(self, keys: Index, values: Matrix) -> None:
+        self._parts.append(Keyed(keys, values))
+        self._count += len(keys)
+        if self._count > _PENDING:
+            self._parts, self._count = [self.sums()], 0
+
+    def sums(self) -> Keyed:
+        return Keyed.merged(self._parts)
+
+
+class _CrossTally:
+    def __init__(self, effects: Effects, fixed: int) -> None:
+        size, widths = len(effects.values), [factor.shape[1] for factor in effects.factors]
+        self._factor = np.repeat(np.arange(len(widths)), widths)
+        self._fixed, self._border = np.zeros((fixed, fixed)), np.zeros((fixed, size))
+        self._within, self._between = np.zeros((max(widths), size)), _Pending(1)
+
+    def add(self, places: Index, values: Matrix, x: Matrix, weight: Vector) -> None:
+        self._fixed += (x * weight) @ x.T
+        for i, (place, weighted) in enumerate(zip(places, values * weight, strict=True)):
+            for total, column in zip(self._border, x, strict=True):
+                np.add.at(total, place, weighted * column)
+            for j in range(i, len(places)):
+                if self._factor[i] == self._factor[j]:
+                    np.add.at(self._within[j - i], place, weighted * values[j])
+                else:
+                    keys = place * self._within.shape[1] + places[j]
+                    self._between.add(keys, (weighted * values[j])[None])
+
+    def sums(self) -> Crosses:
+        return Crosses(self._fixed, self._border, self._within, self._between.sums())
+
+
+class GroupTally:
+    """The sums of one tile."""
+
+    def __init__(
+        self, design: Design, mesh: Mesh, effects: Effects, thinning: Thinning | None
+    ) -> None:
+        self._design, self._mesh, self._effects, self._thinning = design, mesh, effects, thinning
+        self._whole = _CrossTally(effects, design.layout.fixed)
+        self._part = None if thinning is None else _CrossTally(effects, design.layout.fixed)
+        self._cells = _Pending(len(design.varying))
+
+    def add(
+        self, slab: Tile, nodes: tuple[Index, Index], codes: list[Index], x: Array, weight: Array
+    ) -> Array:
+        """Add a slab, given each cell's nodes. Return the cells' weights in the Gram matrix."""
+        mesh, effects, schema = self._mesh, self._effects, self._design.coding.schema
+        site, time = (np.broadcast_to(node, slab.shape).ravel() for node in nodes)
+        (places, values), x = effects.rows(codes, x), x.reshape(len(x), -1)
+        weight = weight.ravel()
+        self._whole.add(places, values, x, weight)
+        if self._thinning is not None:
+            pairs = zip(effects.factors, codes, strict=True)
+            rows = [factor.counts.take(code, mode="clip") for factor, code in pairs]
+            keys = slab.keys([schema.y, *schema.x[:1]]).ravel()
+            weight = weight * self._thinning.factors(keys, weight, (site, time), rows)
+        kept = np.flatnonzero(weight)
+        places, values, x = (a.take(kept, axis=1) for a in (places, values, x))
+        if self._part is not None:
+            self._part.add(places, values, x, weight[kept])
+        cell = site[kept].astype(np.int64) * len(mesh.times) + time[kept]
+        weighted = x[list(self._design.varying)] * weight[kept]
+        for place, value in zip(places, values, strict=True):
+            self._cells.add(place * (len(mesh.sites) * len(mesh.times)) + cell, weighted * value)
+        return weight.reshape(slab.shape)
+
+    def sums(self) -> GroupSums:
+        part = None if self._part is None else self._part.sums()
+        return GroupSums(self._whole.sums(), part, self._cells.sums())

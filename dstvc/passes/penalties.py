@@ -1,0 +1,89 @@
+"""From a plain Gram matrix to the one in which curves are penalised and groups eliminated."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.sparse import csr_array
+
+from dstvc.arrays import Index, Matrix, Vector
+from dstvc.bases.mesh import Mesh
+from dstvc.linalg.coupling import Coupling
+from dstvc.linalg.gram import Gram
+from dstvc.linalg.groups import Lean, Taken
+from dstvc.linalg.inverse import Inverse
+from dstvc.model.design import Design
+from dstvc.model.groups import Effects
+from dstvc.passes.groups import Crosses, GroupSums
+
+_MISSED = 1e-3  # the share of a direction of X that some rows hold, below which they lack it
+
+
+@dataclass(frozen=True)
+class Squares:
+    """X'WX, U'WX and U'WU."""
+
+    fixed: Matrix
+    border: Matrix
+    own: csr_array
+
+    @classmethod
+    def of(cls, sums: Crosses) -> "Squares":
+        return cls(sums.fixed, np.ascontiguousarray(sums.border.T), sums.matrix())
+
+    def eliminated(self, effects: Effects) -> tuple[Inverse, Matrix, Matrix]:
+        """Return M⁻¹, M⁻¹U'WX, and what the effects leave of X'WX."""
+        inverse = Inverse.of(self.own + effects.precision, *effects.factors[0].shape)
+        lean = inverse.solve(self.border)
+        left = self.fixed - self.border.T @ lean
+        return inverse, lean, (left + left.T) / 2
+
+
+@dataclass(frozen=True)
+class Grouped:
+    """The groups' rows of the Gram matrix. The `coupling` goes with the `part`, if there is one."""
+
+    whole: Squares
+    part: Squares | None
+    coupling: Coupling
+
+    @classmethod
+    def of(
+        cls, design: Design, mesh: Mesh, sums: GroupSums, gram: Gram, nodes: tuple[Index, Index]
+    ) -> "Grouped":
+        """Return them beside a Gram matrix, whose frame holds these site and time nodes."""
+        effect, cell = np.divmod(sums.cells.keys, len(mesh.sites) * len(mesh.times))
+        site, time = map(np.searchsorted, nodes, np.divmod(cell, len(mesh.times)))
+        starts = np.searchsorted(effect, np.arange(sums.whole.border.shape[1] + 1))
+        values = design.mixing @ sums.cells.values
+        return cls(
+            Squares.of(sums.whole),
+            None if sums.part is None else Squares.of(sums.part),
+            Coupling(gram.margins[0].frame, starts, site, time, values),
+        )
+
+
+def penalised(
+    gram: Gram, ridge: Vector, grouped: Grouped | None, effects: Effects | None
+) -> tuple[Gram, Lean | None]:
+    """Return the matrix with a `ridge` on X's columns and without the effects, and their lean."""
+    layout, border, lean, taken = gram.layout, gram.border.copy(), None, None
+    fixed, cross = border[:, : layout.fixed], border[:, layout.fixed :]
+    if grouped is not None and effects is not None:
+        whole = grouped.whole.eliminated(effects)
+        inverse, means, left = whole if grouped.part is None else grouped.part.eliminated(effects)
+        taken = Taken(layout, gram.margins[0], grouped.coupling, inverse)
+        lean = Lean(whole[0], whole[1], taken)
+        cross -= grouped.coupling.maps(np.ones(layout.shape, bool))[1](means).reshape(cross.shape)
+        fixed[:] = whole[2]
+        if grouped.part is not None:
+            cross[:] = _congruence(left + np.diag(ridge), fixed + np.diag(ridge)) @ cross
+    fixed += np.diag(ridge)
+    plain = gram.plain or gram
+    return Gram(layout, border, gram.margins, gram.absorbed, plain, gram, ridge, taken), lean
+
+
+def _congruence(part: Matrix, whole: Matrix) -> Matrix:
+    """Return T with T part T' = whole, which keeps a matrix positive when X's block is replaced."""
+    shares, vectors = eigh(part, whole)
+    return np.asarray((whole @ vectors / np.sqrt(np.maximum(shares, _MISSED))) @ vectors.T)

@@ -1,0 +1,133 @@
+"""What a pass found: the quadratic with its exact value and slope at some coefficients."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dstvc.arrays import Matrix, Vector
+from dstvc.linalg.groups import Lean
+from dstvc.linalg.levels import Levels
+from dstvc.model.groups import Effects
+from dstvc.model.noise import Sites
+from dstvc.passes.penalties import Grouped, penalised
+from dstvc.passes.request import Request
+from dstvc.passes.sites import SiteSums, stepped
+from dstvc.reml.likelihood import Problem
+
+
+@dataclass(frozen=True)
+class Reading:
+    """An inexact Gram matrix errs only in proportion to the distance from the request's point.
+
+    Sites' levels and groups' effects are eliminated: `rise` is how far they would move with the
+    coefficients held, and `gain` what that less all penalties adds to the kernel. `pull` is U'Wr.
+    With curves or groups, `unpenalised` is the reading before their penalties.
+    """
+
+    request: Request
+    totals: dict[str, Vector]
+    score: Vector
+    problem: Problem
+    sums: SiteSums | None = None
+    levels: Levels | None = None
+    rise: Vector | float = 0.0
+    gain: float = 0.0
+    grouped: Grouped | None = None
+    pull: Vector | float = 0.0
+    lean: Lean | None = None
+    unpenalised: "Reading | None" = None
+
+    @property
+    def point(self) -> Vector:
+        given = self.request.point
+        return np.zeros_like(self.problem.score) if given is None else given
+
+    @property
+    def bare(self) -> "Reading":
+        return self.unpenalised or self
+
+    def under(
+        self, ridge: Vector, covariances: tuple[Matrix, ...] = (), like: "Reading | None" = None
+    ) -> "Reading":
+        """Return the reading with this ridge on X, and these covariances of the groups' effects.
+
+        One `like` it has the same Gram matrix and the same penalties.
+        """
+        bare, effects, point = self.bare, self.request.effects, self.point
+        effects = None if effects is None else replace(effects, covariances=covariances)
+        if like is None:
+            gram, lean = penalised(bare.problem.gram, ridge, bare.grouped, effects)
+        else:
+            gram, lean = like.problem.gram, like.lean
+        score, rise, fixed = bare.score.copy(), bare.rise, point[: len(ridge)]
+        score[: len(ridge)] -= ridge * fixed
+        gain = bare.gain - 0.5 * float(ridge @ fixed**2)
+        if effects is not None and lean is not None:
+            pull = bare.pull - effects.precision @ effects.values
+            rise = lean.inverse.solve(pull)
+            score -= lean.scores(pull[:, None])[0]
+            gain += (float(pull @ rise) - effects.penalty) / 2
+        total = float(bare.totals["squares"]) - 2 * gain
+        problem = replace(bare.problem, gram=gram, score=score, total=total)
+        return replace(
+            bare,
+            request=replace(bare.request, ridge=ridge, effects=effects),
+            score=score,
+            problem=problem.less(-point) if point.any() else problem,
+            rise=rise,
+            gain=gain,
+            lean=lean,
+            unpenalised=bare,
+        )
+
+    def kernel(self, which: int = 0) -> float:
+        """Return the part of the log-likelihood that changes, for one of the request's families."""
+        totals = self.totals
+        own = totals["kernel"][which] if self.problem.known else -0.5 * totals["squares"]
+        return float(own + self.gain)
+
+    def promised(self, step: Vector) -> float:
+        """Return the gain in the kernel that the quadratic promises for a step."""
+        return float(step @ (self.score - 0.5 * self.problem.gram.times(step)))
+
+    @property
+    def risen(self) -> float:
+        """The squared length of the groups' `rise`, in standard errors."""
+        effects = self.request.effects
+        if effects is None or self.lean is None:
+            return 0.0
+        return float((self.pull - effects.precision @ effects.values) @ self.rise)
+
+    def level_edf(self, taken: float) -> float:
+        """Return the levels' effective number, where the intercept has `taken` some of it."""
+        if self.levels is None:
+            return 0.0
+        shares = self.levels.fixed[:, 0] / self.levels.diagonal
+        return float(shares.sum() * max(1 - taken / np.count_nonzero(shares), 0))
+
+    def sites_at(self, point: Vector) -> Sites | None:
+        """Return the sites, with the levels that the quadratic gives them at a point."""
+        sites, levels = self.request.sites, self.levels
+        if sites is None or levels is None or self.sums is None:
+            return sites
+        fall = levels.sums((point - self.point)[None])[0] / levels.diagonal
+        return replace(stepped(sites, self.sums), level=sites.level + self.rise - fall)
+
+    def effects_at(self, point: Vector, share: float = 1.0) -> Effects | None:
+        """Return the same for the groups' effects, with a share of the rise that is their own."""
+        effects = self.request.effects
+        if effects is None or self.lean is None:
+            return effects
+        fall = self.lean.fall((point - self.point)[None])[:, 0]
+        return effects.moved(effects.values + share * self.rise - fall)
+
+    def request_at(self, point: Vector) -> Request:
+        """Return the request at another point, with the levels and the effects that go with it."""
+        sites, effects = self.sites_at(point), self.effects_at(point)
+        return replace(self.request, point=point, sites=sites, effects=effects, quota=None)
+
+    def penalty_at(self, point: Vector) -> float:
+        """Return that of the curves and of the groups' effects."""
+        ridge, effects = self.request.ridge, self.effects_at(point)
+        curves = 0.0 if ridge is None else float(ridge @ point[: len(ridge)] ** 2)
+        return curves + (0.0 if effects is None else effects.penalty)

@@ -1,0 +1,86 @@
+"""How much each curve bends, given the rest of a solved model, and whether it does at all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.optimize import brentq
+
+from dstvc.arrays import Index, Matrix, Vector
+from dstvc.linalg.krylov import conjugate_gradients
+from dstvc.model.layout import Theta
+from dstvc.reml.whole import Solved
+from dstvc.select.schur import Conditioned, Joined, best_fit
+
+STRAIGHT = 1e8  # times its information: the ridge of a curve that is reduced to a line
+_ERROR = 0.02  # the share by which a solve may miss the information
+
+
+@dataclass(frozen=True)
+class Bend:
+    """A curve's best `ridge`, what bending adds to l there, and what it adds at the present one."""
+
+    ridge: float
+    gain: float
+    present: float
+
+
+class Curves:
+    """The columns of all curves, given everything else."""
+
+    def __init__(self, point: Solved, spans: list[Index]) -> None:
+        model, self._spans, columns = point.model, spans, np.concatenate(spans)
+        self._problem, gram = model.problem, model.problem.gram
+        assert gram.ridge is not None
+        ridge, root = gram.ridge[columns], point.root.head_inverse[:, columns]
+        size = np.linalg.norm(root, axis=0)
+        precision = np.linalg.inv((root / size).T @ (root / size)) / size / size[:, None]
+        values, vectors = eigh(precision - np.diag(ridge))
+        half = vectors * np.sqrt(np.maximum(values, 0))
+        information = half @ half.T
+        if not model.exact:
+            information *= _retained(point, columns, half, ridge)
+        estimate = point.estimate[columns]
+        left = self._problem.score[columns] - gram.border[columns] @ point.mean
+        score = left + information @ estimate + ridge * estimate
+        self._all = Conditioned(information, score, point.residual + score @ estimate, 0.0)
+        self._places = np.split(np.arange(len(columns)), np.cumsum(list(map(len, spans)))[:-1])
+
+    def bend(self, number: int, ridge: Vector, tolerance: float) -> Bend:
+        """Return that of one curve, where the columns of X have this ridge.
+
+        As for a slope's terms, its covariate's φ divides the evidence and the prior variance.
+        """
+        span, own, problem = self._spans[number], self._places[number], self._problem
+        others = np.setdiff1d(np.arange(len(self._all.score)), own)
+        given = self._all.given(others, ridge[np.concatenate(self._spans)][others] ** -0.5, own)
+        share = float(problem.deflation(span[:1])[0] ** 2)
+        candidate = Conditioned(given.gram * share, given.score * share, given.residual, 0.0)
+        size = share * float((problem.gram.plain or problem.gram).fixed.diagonal()[span].mean())
+        flat, start = np.zeros(len(span)), Theta(-float(np.log(ridge[span[0]] * share)), 0.0)
+        best = best_fit(problem, candidate, flat, size, start, tolerance / 10)
+        present = Joined(problem, candidate, flat, start).gain
+        return Bend(float(np.exp(-best.thetas[0].level) / share), best.gain, present)
+
+
+def _retained(point: Solved, columns: Index, half: Matrix, ridge: Vector) -> float:
+    """Return the share of the information given the head, half half', that the tail leaves."""
+    information = half @ half.T
+    probe = information @ np.random.default_rng(0).choice([-1.0, 1.0], len(ridge))
+    probe /= np.sqrt(information.diagonal() + 1e-300)
+
+    def form(share: float) -> float:
+        return float(probe @ np.linalg.solve(share * information + np.diag(ridge), probe))
+
+    target = np.zeros(len(point.scale))
+    target[columns] = probe
+    tolerance = _ERROR * (form(0.5) - form(1))
+    if not tolerance > 1e-13 * form(1):
+        return 1.0
+    solution, left, _ = conjugate_gradients(
+        point.times, point.precondition, target, np.zeros_like(target), tolerance
+    )
+    whole, least = solution @ (target + left), 1e-4
+    if not form(1) < whole < form(least):
+        return 1.0 if whole <= form(1) else least
+    return float(brentq(lambda share: form(share) - whole, least, 1, rtol=1e-3))

@@ -1,0 +1,150 @@
+"""The restricted likelihood's slope in the covariances of the groups' effects, and Newton's step.
+
+A covariance Σ = LL' moves to L T exp(D) T' L', with D diagonal and T unit lower triangular. Steps
+in D and T do not depend on the origin or the unit of a covariate with a random slope.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.optimize import lsq_linear
+
+from dstvc.arrays import Matrix, Vector
+from dstvc.linalg.groups import Lean
+from dstvc.model.groups import Effects
+from dstvc.reml.newton import MOST_ALPHA
+from dstvc.reml.whole import Solved
+
+_EXACT = 2**22  # effects × head columns, beyond which probes stand for the head too
+_PROBES = 8
+_RADIUS = 3.0  # in the log of a variance
+_ALIVE = 0.5  # effective parameters, below which a term's θ follows nothing
+_LEAST_KEPT = 0.02  # of the information, however closely a term mimics the group
+_FAINTEST, _STRONGEST = 1e-7, 1e11  # a prior variance, over that of a typical label's mean
+
+
+@dataclass(frozen=True)
+class Step:
+    """A move of all factors' D and T, and the `gain` in l that it promises.
+
+    It is `waking` if a variance near zero is to grow, which promises little at first.
+    """
+
+    effects: Effects
+    move: Vector
+    information: Matrix
+    gain: float
+    waking: bool
+
+    def covariances(self, share: float) -> tuple[Matrix, ...]:
+        found, start = [], 0
+        for covariance in self.effects.covariances:
+            move, places = np.zeros_like(covariance), np.tril_indices(len(covariance))
+            move[places] = share * self.move[start : (start := start + len(places[0]))]
+            root = np.linalg.cholesky(covariance) @ (np.eye(len(move)) + np.tril(move, -1))
+            found.append(root * np.exp(move.diagonal()) @ root.T)
+        return tuple(found)
+
+
+def informed(point: Solved, effects: Effects, lean: Lean) -> list[Matrix]:
+    """Return Σ_labels (I − L⁻¹ V L⁻ᵀ) for each factor, where V is a label's block of H⁻¹.
+
+    Its trace is the factor's effective number of parameters.
+    """
+    found, spreads = [], effects.split(_spread(point, lean))
+    for (factor, covariance, _), start, spread in zip(
+        effects.parts, effects.starts, spreads, strict=False
+    ):
+        (labels, width), whiten = factor.shape, np.linalg.inv(np.linalg.cholesky(covariance))
+        total = lean.inverse.total(start, labels, width)
+        total = total + np.tensordot(spread, spread, ((0, 2), (0, 2)))
+        found.append(labels * np.eye(width) - whiten @ total @ whiten.T)
+    return found
+
+
+def newton_step(
+    point: Solved, effects: Effects, lean: Lean, weight: float, *, refits: bool
+) -> Step:
+    """Return the step from the solution, for observations of this total weight.
+
+    If θ `refits` after it, the step is that of the likelihood in which θ follows.
+    """
+    problem, variance = point.model.problem, point.variance
+    gradient, squares, pulls, bends, bounds, images, asleep = [], [], [], [], [], [], []
+    for (factor, covariance, values), start, edf in zip(
+        effects.parts, effects.starts, informed(point, effects, lean), strict=False
+    ):
+        lower = np.linalg.cholesky(covariance)
+        whiten, strength = np.linalg.inv(lower), lower.diagonal() ** 2 * weight / factor.shape[0]
+        white = values @ whiten.T
+        slope, moved = (white.T @ white / variance - edf) / 2, []
+        for i, j in zip(*np.tril_indices(len(lower)), strict=True):
+            direction = np.zeros_like(lower)
+            direction[i, j] = direction[j, i] = 1
+            moved.append((white @ direction).ravel())
+            images.append(np.zeros(len(effects.values)))
+            images[-1][start : start + factor.size] = (white @ direction @ whiten).ravel()
+            gradient.append(np.vdot(direction, slope))
+            pulls.append(moved[-1] @ white.ravel() / variance)
+            # Towards a correlation of ±1, what a step in T adds to a variance is what bounds it.
+            bends.append(max(-2 * slope[i, i], 0) * (i != j))
+            room = np.log(np.array([_FAINTEST, _STRONGEST]) / strength[i])
+            turn = np.array([-1, 1]) * max(lower[j, j] / lower[i, i], 1)
+            bounds.append(np.clip(room, [-_RADIUS, 1e-9], [-1e-9, _RADIUS]) if i == j else turn)
+            asleep.append(i == j and edf[i, i] < 1)
+        squares.append(np.array(moved) @ np.transpose(moved))
+
+    columns, pull = np.transpose(images), np.array(pulls)
+    half = point.root.whiten(-point.scale * lean.scores(columns)[:, point.model.columns])
+    forms = columns.T @ lean.inverse.solve(columns) + half @ half.T
+    information = (block_diag(*squares) - forms) / (2 * variance) + np.diag(bends)
+    if not problem.known:
+        information -= np.outer(pull, pull) / (2 * problem.freedom)
+    size = np.sqrt(np.maximum(information.diagonal(), 1e-3 * np.abs(gradient)) + 1e-300)
+    if refits and point.model.terms:
+        information = information - _followed(point, half, pull)
+    values, vectors = np.linalg.eigh(information / size / size[:, None])
+    values = np.sqrt(np.maximum(values, _LEAST_KEPT))
+    root, target = (vectors * values).T * size, vectors.T @ (gradient / size) / values
+    move = lsq_linear(root, target, tuple(np.transpose(bounds)), method="bvls", tol=1e-14).x
+    gain = float(gradient @ move - 0.5 * np.sum((root @ move) ** 2))
+    return Step(effects, move, root.T @ root, gain, bool((move[asleep] > 0.9 * _RADIUS).any()))
+
+
+def _followed(point: Solved, half: Matrix, pull: Vector) -> Matrix:
+    """Return the information that is lost because θ follows the covariances."""
+    model, slope, rows, free = point.model, point.slope, [], []
+    for k, (term, theta) in enumerate(zip(model.terms, point.thetas, strict=True)):
+        if term in model.held or slope.edf[k].sum() < _ALIVE:
+            continue
+        span, inside = model.span(term), 0 < theta.alpha < MOST_ALPHA and model.spectra[k].any()
+        for entry, direction in enumerate([1, model.spectra[k]][: 1 + inside]):
+            free.append(2 * k + entry)
+            rows.append(np.zeros(len(point.scale)))
+            rows[-1][span] = direction * point.estimate[span]
+    if not rows:
+        return np.zeros((len(half), len(half)))
+    moved = np.array(rows) * model.problem.deflation(model.columns)
+    cross = -half @ point.root.whiten(moved).T / (2 * point.variance)
+    if not model.problem.known:
+        cross -= np.outer(pull, moved @ point.estimate / point.variance) / (
+            2 * model.problem.freedom
+        )
+    own = slope.information[np.ix_(free, free)]
+    return np.asarray(cross @ np.linalg.solve(own + 1e-3 * np.eye(len(own)), cross.T))
+
+
+def _spread(point: Solved, lean: Lean) -> Matrix:
+    """Return F, as effect × anything, with FF' = K H⁻¹ K' or an unbiased estimate of that."""
+    model, parts = point.model, []
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(point.scale)))
+    if len(lean.fixed) * len(model.head) <= _EXACT:
+        root = point.root.head_inverse * point.scale[model.head]
+        parts.append(lean.dense(model.columns[model.head]) @ root.T)
+        signs[:, model.head] = 0
+    if signs.any():
+        probes = np.zeros((_PROBES, model.problem.layout.size))
+        probes[:, model.columns] = point.scale * point.root.colour(signs) / np.sqrt(_PROBES)
+        parts.append(lean.fall(probes))
+    return np.hstack(parts)
