@@ -239,12 +239,16 @@ def _moments(family, eta, dispersion):
         mean = special.expit(eta)
         return mean, mean * (1 - mean), mean * (1 - mean)
     mean = np.exp(eta)
+    if family == "gamma":
+        return mean, mean, dispersion * mean**2
     return mean, mean, mean + (dispersion * mean**2 if family == "negative_binomial" else 0)
 
 
 def _log_density(family, y, mean, weights, dispersion):
     if family == "binomial":
         return stats.binom.logpmf(np.rint(y * weights), weights, mean)
+    if family == "gamma":
+        return stats.gamma.logpdf(y, weights / dispersion, scale=mean * dispersion / weights)
     if family == "poisson":
         return weights * stats.poisson.logpmf(y, mean)
     return weights * stats.nbinom.logpmf(y, 1 / dispersion, 1 / (1 + dispersion * mean))

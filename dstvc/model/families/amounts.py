@@ -7,7 +7,7 @@ import numpy as np
 
 from dstvc.arrays import Array, Vector
 from dstvc.model.families.base import stirling
-from dstvc.model.families.bounds import gamma_quantile
+from dstvc.model.families.bounds import log_gamma_cumulants, skewed_quantile
 from dstvc.model.families.compound import compound_quantile, log_peak
 from dstvc.model.families.links import LOG, MOST_ETA
 from dstvc.model.families.scales import Scaled, Shaped
@@ -36,7 +36,8 @@ class Gamma(Scaled):
         return np.asarray(stirling(weight / self.dispersion) - np.log(y))
 
     def quantile(self, share: float, eta: Vector, variance: Vector, weight: Vector) -> Vector:
-        return gamma_quantile(share, eta, variance, weight / self.dispersion)
+        first, second, third = log_gamma_cumulants(weight / self.dispersion)
+        return skewed_quantile(share, eta + first, variance + second, third)
 
     def draw(self, random: np.random.Generator, mean: Array) -> Array:
         dispersion = max(self.dispersion, 1e-30)

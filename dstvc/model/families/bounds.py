@@ -6,34 +6,34 @@ import numpy as np
 from scipy import special
 from scipy.interpolate import CubicSpline
 
-from dstvc.arrays import Vector
+from dstvc.arrays import Matrix, Vector
 from dstvc.model.families.links import LOG, LOGIT
 
 NODES, MASSES = special.roots_hermitenorm(12)
 MASSES = MASSES / MASSES.sum()
-_SHAPES = np.geomspace(1e-3, 1e8, 2000)
+_SHAPES = np.geomspace(1e-3, 1e8, 5000)
 _SKEWS = special.polygamma(2, _SHAPES) / special.polygamma(1, _SHAPES) ** 1.5
 
 
-def gamma_quantile(share: float | Vector, eta: Vector, variance: Vector, shape: Vector) -> Vector:
-    """Return a quantile of a gamma variable whose log mean is normal.
-
-    log y is taken for the log of another gamma variable, scaled to the same three cumulants. That
-    is exact where either part of the variance vanishes.
-    """
+def log_gamma_cumulants(shape: Vector) -> Matrix:
+    """Return the first three of the log of a gamma variable of mean 1."""
     shapes, which = np.unique(shape, return_inverse=True)
-    first, second, third = (special.polygamma(order, shapes)[which] for order in range(3))
-    sd = np.sqrt(second + variance)
+    found = [special.polygamma(order, shapes) for order in range(3)]
+    return np.array([found[0] - np.log(shapes), *found[1:]])[:, which]
 
-    def matching(skew: Vector) -> Vector:
-        return np.asarray(np.interp(skew, _SKEWS, np.log(_SHAPES)))
 
-    other = shape * np.exp(matching(third / sd**3) - matching(third / second**1.5))
+def skewed_quantile(share: float | Vector, mean: Vector, variance: Vector, third: Vector) -> Vector:
+    """Return a quantile of y, given three cumulants of log y.
+
+    log y is taken for the log of a gamma variable, shifted and scaled. That is exact if y is gamma
+    or lognormal, and close for a product of the two.
+    """
+    shape = np.exp(np.interp(third / variance**1.5, _SKEWS, np.log(_SHAPES)))
     # A quantile that underflows follows from the first term of the series.
-    tiny = (np.log(share) + special.gammaln(other + 1)) / other
-    log = np.where(tiny < -50, tiny, np.log(special.gammaincinv(other, share) + 1e-300))
-    standard = (log - special.digamma(other)) / np.sqrt(special.polygamma(1, other))
-    return LOG.mean(eta + first - np.log(shape) + sd * standard)
+    tiny = (np.log(share) + special.gammaln(shape + 1)) / shape
+    log = np.where(tiny < -50, tiny, np.log(special.gammaincinv(shape, share) + 1e-300))
+    standard = (log - special.digamma(shape)) / np.sqrt(special.polygamma(1, shape))
+    return LOG.mean(mean + np.sqrt(variance) * standard)
 
 
 def fraction_quantile(

@@ -11,11 +11,10 @@ from scipy import special
 from scipy.interpolate import CubicSpline, RegularGridInterpolator
 
 from dstvc.arrays import Matrix, Vector
-from dstvc.model.families.base import stirling
-from dstvc.model.families.bounds import MASSES, NODES, gamma_quantile
+from dstvc.model.families.bounds import MASSES, NODES, log_gamma_cumulants, skewed_quantile
 
 _FEW, _MANY = -24.0, 10.0  # in log λ: one amount is all that counts, and y is all but normal
-_TERMS = 40
+_TERMS = 64
 _LOGS, _SCORES = np.arange(-7, 9.1, 0.125), np.linspace(-5, 5, 51)
 
 
@@ -34,21 +33,25 @@ def compound_quantile(
 ) -> Vector:
     """Return a quantile of y where η is normal, given log λ at its mean.
 
-    Above zero y is nearly gamma, which takes in the variance of η. The series corrects that.
+    Given η, y above zero is nearly gamma. Its cumulants are mixed, and the series corrects that.
     """
-    moments, sd = np.zeros((4, len(eta))), np.sqrt(variance)
+    moments, sd, cumulants = np.zeros((6, len(eta))), np.sqrt(variance), _cumulants(power)
     for node, mass in zip(NODES, MASSES, strict=True):
-        log = np.clip(log_events + (2 - power) * node * sd, -200, 200)
+        log = np.clip(log_events + (2 - power) * node * sd, -200, 40)
         some = -np.expm1(-np.exp(log))
-        rise = node * sd - np.log(some)  # of the log mean, given that y is above zero
-        moments += mass * some * np.array([np.ones(len(eta)), log, rise, rise**2])
+        first, second, third = cumulants(np.maximum(log, _FEW))
+        first, second, third = first + node * sd - np.log(some), np.exp(second), -np.exp(third)
+        raw = first, second + first**2, third + first * (3 * second + first**2)
+        moments += mass * some * np.array([np.ones(len(eta)), log, second, *raw])
     result, above = np.zeros(len(eta)), moments[0] > 1 - share
     within = 1 - (1 - share) / moments[0, above]
-    log, rise, squares = moments[1:, above] / moments[0, above]
-    spread = np.maximum(squares - rise**2, 0)
-    rough = gamma_quantile(within, eta[above] + rise, spread, _shape(np.exp(log), power))
+    log, own, mean, second, third = moments[1:, above] / moments[0, above]
+    spread = np.maximum(second - mean**2, own)
+    rough = skewed_quantile(
+        within, eta[above] + mean, spread, third - mean * (3 * spread + mean**2)
+    )
     place = [np.clip(v, g[0], g[-1]) for v, g in ((log, _LOGS), (special.ndtri(within), _SCORES))]
-    fading = np.exp(np.minimum(_LOGS[-1] - log, 0))
+    fading = np.exp(np.minimum(_LOGS[-1] - log, 0)) * own / spread
     result[above] = rough * np.exp(fading * _corrections(power)(np.column_stack(place)))
     return result
 
@@ -56,9 +59,8 @@ def compound_quantile(
 def _numbers(events: Vector, sd: Vector) -> tuple[Matrix, Vector]:
     """Return the numbers of amounts that count, and their step: a smooth series needs few."""
     step = np.maximum(np.floor(sd / 2), 1)
-    first = np.maximum(np.rint(events) - step * (_TERMS // 2), 1)
-    step = np.where(first > 1, step, 1)
-    return first[:, None] + step[:, None] * np.arange(_TERMS * 2), step
+    first = np.maximum(np.rint(events) - step * (_TERMS * 2 // 5), 1)
+    return first[:, None] + step[:, None] * np.arange(_TERMS), step
 
 
 @lru_cache(maxsize=16)
@@ -67,15 +69,26 @@ def _peaks(power: float) -> CubicSpline:
     logs = np.concatenate([np.arange(_FEW, -4, 0.1), np.linspace(-4, _MANY, 1401)])
     events = np.exp(logs)
     numbers, step = _numbers(events, np.sqrt(events / (1 + each)))
-    gap = logs[:, None] - np.log(numbers)
-    terms = stirling(numbers) + stirling(each * numbers) - np.log(numbers)
-    terms -= (1 + each) * numbers * (np.expm1(gap) - gap)
-    return CubicSpline(logs, special.logsumexp(terms, axis=1) + np.log(step))
+    whole = np.arange(1, numbers.max() + 1)
+    own = each * whole * np.log(each) - special.gammaln(whole + 1) - special.gammaln(each * whole)
+    terms = own[numbers.astype(np.intp) - 1]
+    terms += (1 + each) * (numbers * logs[:, None] - events[:, None])
+    top = terms.max(axis=1)
+    series = np.exp(np.maximum(terms - top[:, None], -50)).sum(axis=1)
+    return CubicSpline(logs, top + np.log(series * step))
 
 
 def _shape(events: Vector, power: float) -> Vector:
     """Return that of the gamma distribution with the mean and the variance of y above zero."""
     return np.asarray(1 / (-np.expm1(-events) / (events * (2 - power)) - np.exp(-events)))
+
+
+@lru_cache(maxsize=4)
+def _cumulants(power: float) -> CubicSpline:
+    """Return that gamma's log's by log λ: the first, and the logs of the next two's sizes."""
+    logs = np.arange(_FEW, 40.1, 0.125)
+    first, second, third = log_gamma_cumulants(_shape(np.exp(logs), power))
+    return CubicSpline(logs, [first, np.log(second), np.log(-third)], axis=1)
 
 
 @lru_cache(maxsize=4)

@@ -1,0 +1,1 @@
+"""The families: on simulated panels, on US rain, and beside mgcv."""

@@ -1,0 +1,62 @@
+"""Pacific cod beside mgcv: Tweedie densities with a curve in depth, over all five folds."""
+
+import argparse
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.metrics import mean_tweedie_deviance
+
+import dstvc
+
+MAIN = "density ~ s(log_depth) + s(X, Y, k = 100) + s(year, k = 9)"
+MODELS = {
+    "ST": MAIN,
+    "ST_int": MAIN + " + ti(X, Y, year, d = c(2, 1), k = c(30, 5))",
+}
+
+
+def by_mgcv(trawls, held, formula):
+    with tempfile.TemporaryDirectory() as folder:
+        trawls.assign(held=held * 1).to_csv(Path(folder) / "trawls.csv")
+        subprocess.run(["Rscript", Path(__file__).with_suffix(".R"), folder, formula], check=True)
+        seconds, power, *means = np.fromfile(Path(folder) / "found.bin")
+    return seconds, power, means
+
+
+def by_dstvc(trawls, held, terms, noise):
+    start = time.process_time()
+    fit = dstvc.fit(
+        trawls[~held], "density", dstvc.Smooth("log_depth"), space=("X", "Y"), time="year",
+        terms={"Intercept": terms}, family="tweedie", options=dstvc.Options(noise=noise),
+    )  # fmt: skip
+    return time.process_time() - start, fit.predict(trawls[held])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="the one with pacific_cod.parquet")
+    trawls = pd.read_parquet(parser.parse_args().folder / "pacific_cod.parquet")
+    trawls["log_depth"], rows = np.log(trawls.depth), []
+    for terms, formula in MODELS.items():
+        for fold in sorted(set(trawls.fold)):
+            held = trawls.fold == fold
+            seconds, power, means = by_mgcv(trawls, held, formula)
+            found = {"mgcv": (seconds, means)}
+            found |= {
+                noise: by_dstvc(trawls, held, terms, noise) for noise in ("auto", "independent")
+            }
+            for method, (seconds, means) in found.items():
+                # Deviances compare only at one power, which is mgcv's.
+                deviance = mean_tweedie_deviance(trawls.density[held], means, power=power)
+                rows.append((terms, method, fold, deviance, seconds))
+    table = pd.DataFrame(rows, columns=["terms", "method", "fold", "deviance", "seconds"])
+    print(table.pivot(index=["terms", "method"], columns="fold", values="deviance").round(2))
+    print(table.groupby(["terms", "method"])[["deviance", "seconds"]].mean().round(2))
+
+
+if __name__ == "__main__":
+    main()

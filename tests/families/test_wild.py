@@ -1,0 +1,72 @@
+"""Responses in which a few cells stand out must converge, and invent nothing."""
+
+import numpy as np
+import pytest
+
+import dstvc
+from benchmarks.families.constant import table
+from tests.panels import independent
+
+
+def panel(sites, times, seed):
+    return table("gaussian", sites, times, seed=seed), np.random.default_rng([seed, 1])
+
+
+def fitted(rows, y, family, **given):
+    model = {"space": ("east", "north"), "time": "t", "family": family}
+    return dstvc.fit(rows.assign(y=y), "y", "a", **model, **given)
+
+
+def chosen(fit):
+    return {(term.covariate, term.process) for term in fit.terms.query("selected").itertuples()}
+
+
+def test_huge_counts_on_a_skewed_covariate():
+    rows, random = panel(40, 24, 0)
+    rows["a"] = np.minimum(random.lognormal(0, 1.2, len(rows)), 30)
+    fit = fitted(rows, random.poisson(np.exp(5 + 0.4 * rows.a)), "poisson", options=independent())
+    assert fit.converged
+    assert not chosen(fit)
+    np.testing.assert_allclose(fit.fixed.estimate, [5, 0.4], atol=0.01)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_counts_with_a_long_tail(seed):
+    rows, random = panel(40, 24, seed)
+    fit = fitted(
+        rows, random.poisson(np.exp(random.normal(rows.a / 2 - 1, 2))), "negative_binomial"
+    )
+    assert fit.converged
+    assert not chosen(fit)
+
+
+def test_bursts_in_one_cell_of_a_hundred():
+    rows, random = panel(60, 30, 0)
+    y = random.poisson(20 * np.exp(rows.a / 2)) * (random.random(len(rows)) < 0.01)
+    fit = fitted(rows, y, "negative_binomial")
+    assert fit.converged
+    assert not chosen(fit)
+
+
+@pytest.mark.filterwarnings("ignore:.*overdispersed")
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+def test_one_count_of_a_million_selects_nothing_and_is_named(family):
+    rows, random = panel(40, 24, 0)
+    y = random.poisson(np.exp(1 + rows.a / 2))
+    y[321] = 10**6
+    with pytest.warns(dstvc.FitWarning, match="A few values of 'y' lie far.*NaN"):
+        assert not chosen(fitted(rows, y, family))
+
+
+def test_rare_events_still_show_where_they_gather():
+    rows, random = panel(60, 30, 0)
+    fit = fitted(rows, random.poisson(np.exp(-4.5 + 2 * np.sin(5 * rows.north))), "poisson")
+    assert chosen(fit) == {("Intercept", "space")}
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_gaussian_noise_in_one_cell_of_a_hundred_adds_no_slope_and_hides_none(seed):
+    rows, random = panel(60, 30, seed)
+    noise = random.normal(size=len(rows)) * (random.random(len(rows)) < 0.01)
+    fit = fitted(rows, 0.1 * np.sin(4 * rows.east) * rows.a + noise, "gaussian")
+    assert {process for name, process in chosen(fit) if name == "a"} == {"space"}
