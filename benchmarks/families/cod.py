@@ -31,7 +31,7 @@ def by_dstvc(trawls, held, terms, noise):
     start = time.process_time()
     fit = dstvc.fit(
         trawls[~held], "density", dstvc.Smooth("log_depth"), space=("X", "Y"), time="year",
-        terms={"Intercept": terms}, family="tweedie", options=dstvc.Options(noise=noise),
+        terms={"Intercept": terms, ...: "LM"}, family="tweedie", options=dstvc.Options(noise=noise),
     )  # fmt: skip
     return time.process_time() - start, fit.predict(trawls[held])
 
