@@ -5,7 +5,7 @@ has a node for every distinct site and time while that is small, and the Gram ma
 Past that, a node stands for the sites or times nearest to it. Z'y never goes through the mesh.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.bases.points import MOST_POINTS, Cloud, centres, even_sample
 from dstvc.bases.product import Bases
+from dstvc.bases.recent import Recent
 
 MOST_SUMS = 2**23  # numbers in the sums of an exact mesh
 _MOST_BASIS = 2**26  # numbers in Ê or F̂ at its nodes
@@ -72,13 +73,21 @@ class Mesh:
     sites: Nodes
     times: Nodes
     listed: bool = False
+    _at_nodes: Recent = field(default_factory=Recent, init=False, repr=False, compare=False)
+    _near_knots: Recent = field(default_factory=Recent, init=False, repr=False, compare=False)
 
     @property
     def exact(self) -> bool:
         return self.sites.correction is None and self.times.correction is None
 
     def site_basis(self, bases: Bases, nodes: Index) -> Matrix:
-        return self.sites.corrected(bases.at_sites(self.sites.points[nodes]))
+        return self._at_nodes.of(
+            bases, nodes, lambda at: self.sites.corrected(bases.at_sites(self.sites.points[at]))
+        )
+
+    def near_knots(self, bases: Bases, sites: Matrix) -> Matrix:
+        """Return `bases.near_knots`, which a panel of one slab needs once for all its passes."""
+        return self._near_knots.of(bases, sites, bases.near_knots)
 
     def time_basis(self, bases: Bases, nodes: Index) -> Matrix:
         return self.times.corrected(bases.at_times(self.times.points[nodes]))

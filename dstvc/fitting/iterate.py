@@ -175,6 +175,9 @@ class Passes:
                     solver.keep_terms()
                 point.solve(1e-6)
                 tolerance = EXACT_ERROR if point.model.exact else TAIL_ERROR
+                if estimated and point.model.terms and point.model.problem.calibration is not None:
+                    # Scoring is slow for such a family, and φ is far less sure than this.
+                    tolerance = TAIL_ERROR
                 settled = solver.held and drift <= DRIFT and _length(point, now) < tolerance
             else:
                 error = np.inf if self._step is None else _error_left(point, now, *self._step)

@@ -9,6 +9,7 @@ import numpy as np
 
 from dstvc.arrays import Array, Vector
 from dstvc.bases.frame import Frame
+from dstvc.bases.product import Bases
 from dstvc.data.tile import Tile
 from dstvc.model.noise import at_sites
 from dstvc.passes.groups import GroupSums, GroupTally
@@ -62,7 +63,8 @@ def sum_tile(tile: Tile, request: Request) -> Sums:
             mask = slab.complete(schema)
             if not mask.any():
                 continue
-            frame = Frame(bases.near_knots(slab.sites), times, slab.cells)
+            near = Bases.near_knots if request.mesh is None else request.mesh.near_knots
+            frame = Frame(near(bases, slab.sites), times, slab.cells)
             x = design.coding.matrix(slab, mask)
             x_varying = x if len(varying) == len(x) else x[varying]
             eta = None
