@@ -1,6 +1,8 @@
 """From a fitted model and a sample to φ for every column."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from dstvc.noise.field import field_inflation, whole_noise
 from dstvc.noise.groups import Groups
 from dstvc.noise.information import information
 from dstvc.noise.placebos import Parts, Records
-from dstvc.noise.thinned import gained, on_sample
+from dstvc.noise.thinned import Thinned, gained, on_sample
 from dstvc.passes.reader import Reading
 from dstvc.passes.sample import Sample
 from dstvc.reml.whole import Solved
@@ -29,6 +31,8 @@ _RETAINED = 0.5  # a tail that leaves this much of a column's information is no 
 # At Hurst's 0.7, noise has this much more power at a drift's frequency than at its placebos'.
 _LONG_MEMORY = 1.5
 _ONE_SERIES = 1.0  # the variance of log φ from the three or so slowest waves of one series
+
+Score = Callable[..., tuple[Matrix, Matrix]]  # from placebos to log φ and its variance
 
 
 @dataclass(frozen=True)
@@ -59,16 +63,20 @@ class Calibrator:
         part, factors = point, None
         if len(self.sample) < now.problem.observations:
             now, part = on_sample(design, self.sample, now, point)
-            factors = gained(design, self.sample, seed, point, part, head, given_all)
+            if self.sample.sites * self.sample.rows < 1:
+                factors = gained(design, self.sample, seed, point, part, head, given_all)
         draws = _DRAWS[len(self.sample) > _SMALL]
         weight, left = residuals(cells, now, part, np.random.default_rng(seed), draws)
         scorer = Scorer.of(cells, groups, weight * left)
         noise = np.sqrt(weight) * whole_noise(cells, part, weight, left[0])
         persists = cells.persistence(noise) > _PERSISTS
+        thinned = None if factors is None else Thinned.of(scorer, weight)
 
         def measure(k: int) -> tuple[Matrix, Matrix]:
-            more = None if factors is None else factors[k][:, groups.band_axis]
-            return self._measure(k, scorer, weight, more, complete=complete, persists=persists)
+            score: Score = scorer.log_inflation
+            if thinned is not None and factors is not None:
+                score = partial(thinned.log_inflation, gained=factors[k][:, groups.band_axis])
+            return self._measure(k, scorer, weight, score, complete=complete, persists=persists)
 
         tables = dict(zip(self.kinds, each(measure, self.kinds), strict=True))
         logs, doubts = self._by_column({0: scorer.of_the_mean(self.records.block)} | tables, groups)
@@ -88,7 +96,7 @@ class Calibrator:
         k: int,
         scorer: Scorer,
         weight: Vector,
-        more: Matrix | None,
+        score: Score,
         *,
         complete: bool,
         persists: bool,
@@ -102,11 +110,11 @@ class Calibrator:
         parts, x = Parts.of(x, weight, self.records), x - np.average(x, weights=weight)
         placebos = parts.placebos(random)
         uneven = scorer.unevenness(x, placebos) if complete else 0.0
-        log, doubt = scorer.log_inflation(placebos, uneven, more, white=kind.white)
+        log, doubt = score(placebos, uneven, white=kind.white)
         if parts.lasts and kind.shared:
             # The sites' mean is one series. Its bend may be noise, and so may more of its drift
             # than shorter periods show.
-            other = scorer.log_inflation(parts.placebos(random, straight=True), uneven, more)[0]
+            other = score(parts.placebos(random, straight=True), uneven)[0]
             log[0, 0] = max(log[0, 0] + np.log(_LONG_MEMORY), other[0, 0])
             doubt[0, 0] = max(doubt[0, 0], _ONE_SERIES)
         if parts.lasts and persists:

@@ -1,5 +1,6 @@
 """φ for one covariate: what its placebos score on the real residuals, over that on drawn ones."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,39 +27,24 @@ class Scorer:
     groups: Groups
     weighted: Matrix
     timed: Matrix
-    spatial: Matrix
 
     @classmethod
     def of(cls, cells: Cells, groups: Groups, weighted: Matrix) -> "Scorer":
         weighted = weighted / np.abs(weighted).max()
         times = cells.frame.times[:, groups.slots].astype(np.float32)[cells.time]
         timed = weighted.T.astype(np.float32)[:, :, None] * times[:, None]
-        spatial = cells.frame.sites[:, groups.rows].T.astype(np.float32)
-        return cls(cells, groups, weighted, timed.reshape(len(times), -1), spatial)
+        return cls(cells, groups, weighted, timed.reshape(len(times), -1))
 
     def log_inflation(
-        self,
-        placebos: Matrix,
-        uneven: float = 0.0,
-        gained: Matrix | None = None,
-        *,
-        white: bool = False,
+        self, placebos: Matrix, uneven: float = 0.0, *, white: bool = False
     ) -> tuple[Matrix, Matrix]:
-        """Return log φ by octave × band, and its variance.
-
-        All sites have `gained` times the information of the sample's. The part of φ that lies
-        between sites grows with that, and the part within them does not.
-        """
-        squares = self._squares(placebos, own=gained is not None)
-        sizes = self.groups.pooled(np.ones((len(self.groups.rows), len(self.groups.slots))))
-        log, variance = log_ratio(squares[0], sizes)
-        if gained is None:
-            return smoothed(log + uneven, variance, doubted=white)
-        within, doubt = log_ratio(squares[1], sizes)
-        between, variance = smoothed(log - within, variance)
-        within, doubt = smoothed(within + uneven, doubt, doubted=white)
-        factor = np.exp(between) + np.maximum(np.expm1(between), 0) * (gained - 1)
-        return within + np.log(factor), np.maximum(variance, doubt)
+        """Return log φ by octave × band, and its variance."""
+        groups = self.groups
+        spatial = self.cells.frame.sites[:, groups.rows].T.astype(np.float32)
+        scores = sum(spatial[:, sites] @ values for sites, values in self.by_site(placebos))
+        sizes = groups.pooled(np.ones((len(groups.rows), len(groups.slots))))
+        log, variance = log_ratio(groups.pooled(self.summed(np.square(scores, dtype=float))), sizes)
+        return smoothed(log + uneven, variance, doubted=white)
 
     def of_the_mean(self, block: Index) -> tuple[Matrix, Matrix]:
         """Return the same for the intercept's constant, from its score in each neighbourhood."""
@@ -80,25 +66,21 @@ class Scorer:
         rows = np.sum(x**2) ** 2 / np.sum(x**4)
         return float(np.log(ratios[0] / ratios[1:].mean()) * rows / (rows + _FEW_ROWS))
 
-    def _squares(self, placebos: Matrix, *, own: bool) -> Array:
-        """Return the placebos' squared scores by residual × octave × band.
-
-        With `own`, a second such table leaves out the products of different sites.
-        """
+    def by_site(self, placebos: Matrix) -> Iterator[tuple[Index, Matrix]]:
+        """Yield some sites at a time, with their scores as site × (placebo, residual, slot)."""
         starts, width = self.cells.starts, self.timed.shape[1]
-        counts, sums = np.diff(starts), np.zeros((1 + own, len(self.spatial), COUNT * width))
+        counts = np.diff(starts)
         for count in np.unique(counts):
             alike = np.flatnonzero(counts == count)
             pieces = 1 + len(alike) * (count + COUNT) * width // _NUMBERS
             for sites in np.array_split(alike, min(pieces, len(alike))):
                 rows = starts[sites, None] + np.arange(count)
-                by_site = (placebos[rows].swapaxes(1, 2) @ self.timed[rows]).reshape(len(sites), -1)
-                sums[0] += self.spatial[:, sites] @ by_site
-                if own:
-                    sums[1] += self.spatial[:, sites] ** 2 @ by_site**2
-        sums[0] **= 2
-        squares = sums.reshape(*sums.shape[:2], COUNT, len(self.weighted), -1).sum(axis=2)
-        return self.groups.pooled(squares.swapaxes(1, 2))
+                scores = placebos[rows].swapaxes(1, 2) @ self.timed[rows]
+                yield sites, scores.reshape(len(sites), -1)
+
+    def summed(self, squares: Matrix) -> Array:
+        """Return rows in that form summed over the placebos, as residual × row × slot."""
+        return squares.reshape(len(squares), COUNT, len(self.weighted), -1).sum(1).swapaxes(0, 1)
 
 
 def log_ratio(squares: Array, sizes: Matrix) -> tuple[Matrix, Matrix]:
@@ -128,7 +110,9 @@ def smoothed(log: Matrix, variance: Matrix, *, doubted: bool = True) -> tuple[Ma
     """
     octave, band = (keys.ravel() for keys in np.indices(log.shape))
     near = np.exp(-np.abs(octave - octave[:, None]) / _OCTAVES)
-    kernel = (1 + near * (1 + (band == band[:, None])) / 2) / 2
+    # Without a slope over the octaves, the broadest, where φ is largest, would be drawn down.
+    slope = (octave - octave.mean()) / _OCTAVES
+    kernel = (1 + near * (1 + (band == band[:, None])) / 2) / 2 + np.outer(slope, slope)
     values, noise = log.ravel(), np.diag(variance.ravel())
 
     def deviance(spread: float) -> float:

@@ -50,11 +50,11 @@ class Groups:
     def slots(self) -> Index:
         return _spread(self.band, _SLOTS)
 
-    def pooled(self, values: Matrix) -> Matrix:
+    def pooled(self, values: Matrix, rows: Index | None = None) -> Matrix:
         """Return the sums by octave × band of values at (…, `rows`, `slots`)."""
         octaves, bands = (
             np.equal.outer(np.unique(keys), keys) * 1.0
-            for keys in (self.octave[self.rows], self.band[self.slots])
+            for keys in (self.octave[self.rows if rows is None else rows], self.band[self.slots])
         )
         return np.asarray(octaves @ values @ bands.T)
 

@@ -1,19 +1,23 @@
 """A sample that is only a part of its panel: the model on it, and how much more the whole tells."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dstvc.arrays import Array
+from dstvc.arrays import Array, Matrix, Vector, single
 from dstvc.model.design import Design
+from dstvc.noise.chance import Scorer, log_ratio, smoothed
 from dstvc.noise.groups import Groups
 from dstvc.noise.information import filled, information
 from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.sample import Sample
+from dstvc.reml.likelihood import factor, forward
 from dstvc.reml.whole import Solved, Whole
 from dstvc.runtime.progress import Progress
 from dstvc.select.head import Head
 from dstvc.select.search import SEARCH_COLUMNS
+
+_HIGH = 1.0  # standard errors
 
 
 def on_sample(
@@ -56,3 +60,53 @@ def gained(
     density = sample.sites * sample.rows
     times = len(sample) / (density * whole.model.problem.observations)
     return np.asarray(np.clip(factors * min(times, 1), 1, 1 / density))
+
+
+@dataclass(frozen=True)
+class Thinned:
+    """Measures φ for all sites on some of them, whose weights add up to `weight` at each.
+
+    A score is a pattern that neighbours share, which grows with their density, and a part that each
+    site has to itself, which does not. On few sites a fine vector would also catch the broad
+    patterns. So `vectors` are the broadest ones, each made orthogonal there to those before it.
+    """
+
+    scorer: Scorer
+    weight: Vector
+    vectors: Matrix
+
+    @classmethod
+    def of(cls, scorer: Scorer, weight: Vector) -> "Thinned":
+        cells = scorer.cells
+        weight = cells.by_site(weight) / weight.max()
+        whole_octaves = 2 ** int(np.log2(0.7 * len(weight) + 2)) - 1
+        basis = np.sqrt(weight)[:, None] * cells.frame.sites[:, :whole_octaves]
+        lower = factor(basis.T @ basis / weight.sum(), np.ones(basis.shape[1]), 1e-6)
+        return cls(scorer, weight, single(forward(lower, basis.T) / np.sqrt(weight.sum())))
+
+    def log_inflation(
+        self, placebos: Matrix, uneven: float = 0.0, *, gained: Matrix, white: bool = False
+    ) -> tuple[Matrix, Matrix]:
+        """Return what `Scorer` does, where all sites have `gained` times the information."""
+        scorer, groups, rows = self.scorer, self.scorer.groups, np.arange(len(self.vectors))
+        scores, total = np.zeros((2, 1))
+        for sites, values in scorer.by_site(placebos):
+            values /= single(np.sqrt(self.weight[sites, None]))
+            scores = scores + self.vectors[:, sites] @ values
+            total = total + np.square(values, dtype=float).sum(axis=0)
+        left = np.maximum(len(self.weight) - 1 - rows, 1)[:, None]
+        own = np.maximum(total - np.cumsum(scores**2, axis=0), 1e-6 * total) / left
+        ones = np.ones((len(rows), len(groups.slots)))
+        sizes = groups.pooled(ones, rows)
+        log, variance = log_ratio(groups.pooled(scorer.summed(scores**2), rows), sizes)
+        alone = groups.pooled(ones * left, rows) / sizes * sizes[:1]
+        within, doubt = log_ratio(groups.pooled(scorer.summed(own), rows), alone)
+        between, variance = smoothed(log - within, variance)
+        within, doubt = smoothed(within + uneven, doubt, doubted=white)
+        # An error in the shared part grows as that part does, so it is taken at its high end.
+        shared = np.maximum(np.expm1(between + _HIGH * np.sqrt(variance)), 0)
+        shared *= sizes[:1] * len(self.weight) / alone
+        # Octaves that the sample cannot resolve share no more than the last that it can.
+        last = np.minimum(np.arange(len(gained)), len(log) - 1)
+        inflation = np.exp(np.maximum(between, 0))[last] + shared[last] * (gained - 1)
+        return within[last] + np.log(inflation), np.maximum(variance, doubt)[last]

@@ -21,6 +21,7 @@ _MOST_SCATTERED = 2**16  # cells that fill little of sites × times cost far mor
 _FILL = 1 / 24
 _MOST_POINTS = 2**15  # sites, and twice as many times: the bases are held at each
 _LEAST_POINTS = 64  # sites, and times in a window
+_ENOUGH_SITES = 512
 _WINDOWS = 4
 
 
@@ -38,7 +39,11 @@ class Quota:
         most = min(MOST_CELLS, _MOST_NUMBERS // len(coding.schema.variables))
         if observations < _FILL * len(sites) * len(times):
             most = min(most, _MOST_SCATTERED)
-        by_site = max(most / observations, _LEAST_POINTS / len(sites))
+        # Sites are thinned no more than times are, until they are enough to resolve the basis.
+        share = most / observations
+        by_site = max(
+            share, min(share**0.5, _ENOUGH_SITES / len(sites)), _LEAST_POINTS / len(sites)
+        )
         by_site = min(by_site, _MOST_POINTS / max(len(sites), observations / len(times) / 8), 1)
         if len(sites) <= _MOST_POINTS and observations <= most:
             by_site = 1
