@@ -1,0 +1,1 @@
+"""Blocks held out: dstvc beside what a user would have done without it."""
