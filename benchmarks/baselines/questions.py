@@ -48,7 +48,8 @@ def georgia(folder):
 def pm10(folder):
     data = pd.read_parquet(folder / "german_pm10.parquet")
     kriging = partial(
-        plain.daily_kriging, y="PM10", x=["alt"], place=["x", "y"], time="day", reach=3e5, nugget=0.25
+        plain.daily_kriging, y="PM10", x=["alt"],
+        place=["x", "y"], time="day", reach=3e5, nugget=0.25
     )  # fmt: skip
     model = {"y": "PM10", "x": ["alt"], "space": ("x", "y"), "time": "date"}
     return _by_fold(data, model, {"daily kriging": kriging})

@@ -90,8 +90,8 @@ def slope(random, east, north, advance=0.0):
     return 1 + 0.7 * np.sin(5 * (east * np.cos(angle) + north * np.sin(angle)) + phase + advance)
 
 
-def draw(name, seed, folder=None, *, clouds=0.0, counts=None):
-    """Return a panel with its true `beta`. With `counts`, the log mean is 1 + counts · y."""
+def draw(name, seed, folder=None, *, clouds=0.0, counts=None, typical=np.e):
+    """Return a panel with its true `beta`. `counts` have the mean typical · exp(counts · y)."""
     random = np.random.default_rng([seed, list(DESIGNS).index(name)])
     places, noise, x, null = DESIGNS[name](random, folder)
     steps = noise.shape[1]
@@ -99,7 +99,7 @@ def draw(name, seed, folder=None, *, clouds=0.0, counts=None):
     beta = slope(random, places[:, :1], places[:, 1:], advance)
     y, constant = noise + beta * x + 0.5 * null, 0.5
     if counts:
-        y = random.poisson(np.exp(1 + counts * y)).astype(float)
+        y = random.poisson(typical * np.exp(counts * y)).astype(float)
         beta, constant = counts * beta, counts * constant
     if clouds:
         cover = gaussian_filter1d(field(random, places, steps, 0.2, 0.0, 0.01), 2)

@@ -15,8 +15,13 @@ KERNELS = ("exponential", "gaussian", "spherical")
 Geometry = Literal["flat", "sphere", "circle"]
 
 
-def distances(geometry: Geometry, a: Matrix, b: Matrix) -> Matrix:
-    """Return the distance from each row of `a` to each row of `b`, along the surface."""
+def distances(geometry: Geometry, a: Matrix, b: Matrix, stretch: float = 1.0) -> Matrix:
+    """Return the distance from each row of `a` to each row of `b`, along the surface.
+
+    With a `stretch`, a step to the north counts so many times, and the line is a straight one.
+    """
+    if stretch != 1:
+        return np.asarray(cdist(stretched(a, stretch), stretched(b, stretch)))
     straight: Matrix = cdist(a, b)
     if geometry == "circle":
         np.minimum(straight, 1 - straight, out=straight)
@@ -25,6 +30,10 @@ def distances(geometry: Geometry, a: Matrix, b: Matrix) -> Matrix:
         np.arcsin(np.minimum(straight, 1, out=straight), out=straight)
         straight *= 2 * EARTH_RADIUS
     return straight
+
+
+def stretched(points: Matrix, stretch: float) -> Matrix:
+    return np.column_stack([points[:, :-1], stretch * points[:, -1]])
 
 
 def similarity(kernel: str, distance: Matrix, range_: float) -> Matrix:

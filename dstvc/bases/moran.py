@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from dstvc.arrays import Index, Matrix, Vector
-from dstvc.bases.geometry import EARTH_RADIUS, Geometry, distances, similarity
+from dstvc.bases.geometry import EARTH_RADIUS, Geometry, distances, similarity, stretched
 from dstvc.bases.points import centres, even_sample
 
 SPECTRA = ("auto", "positive", "full")
@@ -27,7 +27,12 @@ class Basis:
     """The functions e(x) = k(x, knots) · loadings − shift, of mean 0 and mean square 1.
 
     `eigenvalues` are those of the centred kernel with a zero diagonal, largest first. `reach` is
-    the furthest that an observed point lies from a knot.
+    the furthest that an observed point lies from a knot. Distances to the north are multiplied
+    by `stretch`.
+
+    A fit may adapt a basis that has a `budget`, which is its highest rank. It then adds two tables.
+    A row of `carry` has a lag, and the share of a value that lasts so long. A row of `losses` has a
+    remoteness from the data, and the share of each vector's variance that is lost there.
     """
 
     geometry: Geometry
@@ -40,6 +45,10 @@ class Basis:
     eigenvalues: Vector
     points: int
     reach: float
+    stretch: float = 1.0
+    budget: int = 0
+    carry: Matrix | None = None
+    losses: Matrix | None = None
 
     @classmethod
     def empty(cls, geometry: Geometry, dimensions: int) -> "Basis":
@@ -52,7 +61,10 @@ class Basis:
 
     def similarities(self, points: Matrix) -> Matrix:
         """Return the kernel between the points and the knots."""
-        return similarity(self.kernel, distances(self.geometry, points, self.knots), self.range)
+        return similarity(self.kernel, self.to_knots(points), self.range)
+
+    def to_knots(self, points: Matrix) -> Matrix:
+        return distances(self.geometry, points, self.knots, self.stretch)
 
     def features(self, points: Matrix) -> Matrix:
         """Return what the basis is linear in: it is this times `from_features`, less `shift`."""
@@ -68,7 +80,23 @@ class Basis:
         for start in range(0, len(points), 1024):
             rows = slice(start, start + 1024)
             values[rows] = self.similarities(points[rows]) @ self.loadings - self.shift
+        if self.carry is not None and (gaps := self._gaps(points[:, 0]))[0].size:
+            inside, sides, lags = gaps
+            shares = np.interp(lags, *self.carry.T)
+            weights = shares * (1 - shares[::-1] ** 2) / (1 - shares.prod(axis=0) ** 2)
+            at_knots = self.similarities(self.knots) @ self.loadings - self.shift
+            values[inside] = np.einsum("ij,ijl->jl", weights, at_knots[sides])
         return values
+
+    def _gaps(self, times: Vector) -> tuple[Index, Index, Matrix]:
+        """Return which times lie outside the data, with the knot on either side and its lag."""
+        knots = self.knots[:, 0]
+        after = np.searchsorted(knots, times)
+        edges = np.concatenate([[-np.inf], knots, [np.inf]])
+        lags = np.array([times - edges[after], edges[after + 1] - times])
+        outside = np.isinf(lags).any(axis=0) | (not self.reach)
+        inside = np.flatnonzero(outside & (lags.min(axis=0) > 1e-9 * np.ptp(knots)))
+        return inside, np.clip([after - 1, after], 0, len(knots) - 1)[:, inside], lags[:, inside]
 
     def factored(self, positions: Vector) -> tuple[Matrix, Matrix]:
         """Return (U, V) with the basis at positions on a line or circle equal to U V' − shift.
@@ -81,7 +109,8 @@ class Basis:
             kinks = np.append(kinks, (kinks + 0.5) % 1)
         low, high = positions.min(), positions.max()
         kinks = np.unique(np.append(kinks[(low < kinks) & (kinks < high)], [low, high]))
-        if self.kernel != "exponential" or not 1 < len(kinks) < self.rank:
+        carries = self.carry is not None and self._gaps(positions)[0].size
+        if carries or self.kernel != "exponential" or not 1 < len(kinks) < self.rank:
             points, place = np.unique(positions, return_inverse=True)
             return (self.at(points[:, None]) + self.shift)[place], np.eye(self.rank)
         right = np.clip(np.searchsorted(kinks, positions), 1, len(kinks) - 1)
@@ -97,43 +126,53 @@ class Basis:
         return weights, (self.similarities(kinks[:, None]) @ self.loadings).T
 
     def shortfall(self, points: Matrix) -> tuple[Vector, Vector]:
-        """Return two measures of what the basis misses at each point. Both are 0 among the data.
+        """Return two measures of how far each point is from the data, for `missed`.
 
         The first is the share of a smooth field's variance that is lost as the basis fades. The
-        second is how hard the point is to interpolate, beside a knot that is left out; times
-        `roughness`, it is the share of a vector's variance that interpolation loses.
+        second is the remoteness: the variance of kriging, or the lag that is carried over.
         """
-        faded, between = np.zeros((2, len(points)))
+        faded, remote = np.zeros((2, len(points)))
+        if self.carry is not None:
+            inside, _, lags = self._gaps(points[:, 0])
+            remote[inside] = 1 / np.sum(1 / lags, axis=0)
+            return faded, remote
         beyond = self._to_nearest_knot(points) - self.reach if self.rank else faded
         new = np.flatnonzero(beyond > 0)
-        if self.reach:
+        if self.reach and self.losses is None:
             faded[new] = 1 - similarity(self.kernel, beyond[new], self.range)
         elif new.size:
-            precision, left_out = self._kriging
             for part in np.array_split(new, 1 + len(new) // 1024):
                 near = self.similarities(points[part])
-                weights = near @ precision
+                weights = near @ self.precision
                 faded[part] = 1 - weights.sum(axis=1)
-                between[part] = np.maximum(1 - np.einsum("ij,ij->i", weights, near), 0) / left_out
-        return faded**2, between
+                remote[part] = np.maximum(1 - np.einsum("ij,ij->i", weights, near), 0)
+            remote[new] *= beyond[new] / (beyond[new] + self.reach)
+        return faded**2, remote
 
-    @property
-    def roughness(self) -> Vector:
-        """The share of each vector's variance that a knot's neighbours cannot tell."""
-        return np.asarray(np.minimum((self._kriging[1] / (self.eigenvalues + 1)) ** 2, 1))
+    def missed(self, shortfall: tuple[Vector, Vector], shares: Vector) -> Vector:
+        """Return the share of a field's variance that is lost, given the vectors' shares of it."""
+        faded, remote = shortfall
+        if not remote.any():
+            return faded
+        if self.losses is not None:
+            lost = np.maximum.accumulate(np.minimum(self.losses[:, 1:] @ shares, 1))
+            return np.asarray(np.interp(remote, self.losses[:, 0], lost))
+        # Without that table, a vector loses what a knot's neighbours cannot tell of it.
+        left_out = np.mean(1 / np.abs(self.precision.diagonal()))
+        rough = shares @ np.minimum((left_out / (self.eigenvalues + 1)) ** 2, 1)
+        return np.asarray(np.minimum(faded + rough * remote / left_out, 1))
 
     @cached_property
-    def _kriging(self) -> tuple[Matrix, float]:
-        """The inverse of the knots' kernel, and the mean variance of one given the others."""
-        precision = np.linalg.inv(self.similarities(self.knots) + 1e-9 * np.eye(len(self.knots)))
-        return precision, float(np.mean(1 / np.abs(precision.diagonal())))
+    def precision(self) -> Matrix:
+        """The inverse of the knots' kernel."""
+        return np.linalg.inv(self.similarities(self.knots) + 1e-9 * np.eye(len(self.knots)))
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def _to_nearest_knot(self, points: Matrix) -> Vector:
         parts = np.array_split(points, 1 + len(points) // 1024)
-        return np.concatenate([distances(self.geometry, p, self.knots).min(axis=1) for p in parts])
+        return np.concatenate([self.to_knots(part).min(axis=1) for part in parts])
 
 
 def moran_basis(
@@ -146,6 +185,7 @@ def moran_basis(
     range_: float | None = None,
     spectrum: str = "auto",
     short: int = 64,
+    stretch: float = 1.0,
 ) -> Basis:
     """Return at most `rank` vectors for distinct points in lexical order.
 
@@ -158,8 +198,8 @@ def moran_basis(
     elif spectrum == "auto" and len(points) > short:
         spectrum = "positive"
     sample = points if exact else points[even_sample(points, max(_SAMPLE, 4 * rank))]
-    knots = points if exact else _knots(points, sample, geometry, max(rank + 1, 16))
-    between = distances(geometry, knots, knots)
+    knots = points if exact else _knots(points, sample, geometry, max(rank + 1, 16), stretch)
+    between = distances(geometry, knots, knots, stretch)
     range_ = range_ or spanning_range(between, clusters=points.shape[1] > 1) * (
         1 if exact else _KNOT_RANGE
     )
@@ -170,7 +210,7 @@ def moran_basis(
     loadings = vectors * np.sqrt(len(knots)) / values
     basis = Basis(
         geometry, kernel, range_, spectrum, knots, loadings, mean @ loadings, values - 1,
-        len(points), 0.0,
+        len(points), 0.0, stretch,
     )  # fmt: skip
     if not exact:
         basis = _extended(basis, sample)
@@ -200,12 +240,12 @@ def tied_groups(values: Vector) -> Index:
     return np.concatenate([[0], np.flatnonzero(steps) + 1, [len(values)]])
 
 
-def _knots(points: Matrix, sample: Matrix, geometry: Geometry, size: int) -> Matrix:
+def _knots(points: Matrix, sample: Matrix, geometry: Geometry, size: int, stretch: float) -> Matrix:
     if points.shape[1] == 1:
         closed = geometry == "circle"
         share = np.linspace(0, len(points) - (not closed), size, endpoint=not closed)
         return points[np.unique(np.rint(share).astype(np.intp) % len(points))]
-    knots = centres(sample, size)
+    knots = stretched(centres(stretched(sample, stretch), size), 1 / stretch)
     if geometry == "sphere":
         knots *= EARTH_RADIUS / np.linalg.norm(knots, axis=1, keepdims=True)
     return knots

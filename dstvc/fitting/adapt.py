@@ -15,7 +15,9 @@ from scipy.linalg import block_diag
 
 from dstvc.arrays import Array, Matrix
 from dstvc.bases.moran import Basis
+from dstvc.bases.turns import to_cosines, turned
 from dstvc.data.schema import INTERCEPT
+from dstvc.fitting.prepare import SHORT_TIME
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.product import pair_number
 from dstvc.model.design import Design
@@ -23,14 +25,10 @@ from dstvc.reml.likelihood import Problem
 from dstvc.spec.terms import Candidate
 
 _SPARSE = 0.25  # standard deviations, as for an event in one cell of seventeen
-_SHORT = 64  # times, over which the ends are no special place
 
 
 def adapted(design: Design, candidates: list[Candidate]) -> Design:
-    time = tuple(
-        replace(basis, loadings=basis.loadings @ turn, shift=basis.shift @ turn)
-        for basis, turn in zip(design.bases.time, _turns(design), strict=True)
-    )
+    time = tuple(map(turned, design.bases.time, _turns(design)))
     alone = {name for name, process in candidates if (INTERCEPT, process) not in candidates}
     alone |= {name for k, name in enumerate(design.names) if _is_sparse(design, k)}
     centred = (
@@ -83,9 +81,4 @@ def _turns(design: Design) -> list[Matrix]:
 
 
 def _turn(basis: Basis) -> Matrix:
-    if basis.geometry != "flat" or basis.reach or basis.points <= _SHORT or basis.rank < 2:
-        return np.eye(basis.rank)
-    times, values = basis.knots[:, 0], basis.at(basis.knots)
-    kernel = np.exp(-np.abs(times - times[:, None]) / np.ptp(times))
-    turn = np.linalg.eigh(values.T @ kernel @ values)[1][:, ::-1]
-    return np.asarray(turn * np.sign(np.random.default_rng(0).normal(size=basis.rank) @ turn))
+    return to_cosines(basis) if basis.points > SHORT_TIME else np.eye(basis.rank)

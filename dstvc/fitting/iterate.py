@@ -43,6 +43,8 @@ class Solver:
     It starts from the model `found`, if there is one.
     """
 
+    tunes = True  # whether the penalties of curves and groups are to follow its models
+
     def __init__(
         self,
         rules: Rules,
@@ -133,6 +135,8 @@ class Passes:
         for _ in range(_MOST_SELECTIONS if self.final else 1):
             before = self.now
             found = solver.solve(before.problem, None if exact else before.point)
+            if not solver.tunes:
+                return found
             found, self.now, gain = self._tuner.tuned(
                 found, before, solver.rules, steps, exact=exact
             )

@@ -1,6 +1,7 @@
 """From the survey of a panel to its design: the coding of X, and the bases at default ranks."""
 
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -94,11 +95,13 @@ def bases_of(
         exact = len(points) <= min(most, _MOST_EXACT)
         if not (exact or number == SPACE):
             default = min(default, informed, CYCLE_KNOTS if geometry == "circle" else default)
-        return moran_basis(
+        basis = moran_basis(
             points, geometry, exact=exact, rank=int(given.rank or default),
             kernel=given.kernel, range_=range_, spectrum=given.spectrum,
             short=SPACE_RANK if number == SPACE else SHORT_TIME,
         )  # fmt: skip
+        free = (given.kernel, given.range, given.spectrum) == ("exponential", None, "auto")
+        return replace(basis, budget=int(given.rank or default)) if free and basis.rank else basis
 
     spatial, *timed = each(build, range(SPACE, len(time)))
     labels = ["Space", *(f"The axis {axis.name!r}" for axis in schema.axes)]

@@ -11,9 +11,10 @@ from dstvc.bases.frame import Frame
 from dstvc.data.extent import Extent
 from dstvc.errors import warn
 from dstvc.fitting.effects import Penalised
+from dstvc.fitting.field import PINNED
 from dstvc.fitting.findings import freedom, noise_of, warn_if_cancelling, warn_if_short
 from dstvc.fitting.goodness import goodness
-from dstvc.fitting.stages import PINNED, Outcome
+from dstvc.fitting.stages import Outcome
 from dstvc.linalg.gram import Gram
 from dstvc.model.design import Design
 from dstvc.model.layout import Term

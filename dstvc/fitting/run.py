@@ -1,11 +1,14 @@
 """A fit from its design on: the first sums, a guess, the stages, and the report."""
 
+from dataclasses import replace
+
 from dstvc.data.extent import Extent
 from dstvc.data.panel import Panel
 from dstvc.fitting import checks, stages
 from dstvc.fitting.adapt import adapted
 from dstvc.fitting.extent import extent_of
 from dstvc.fitting.iterate import Passes
+from dstvc.fitting.rebase import extended, rebased
 from dstvc.fitting.report import report
 from dstvc.fitting.screening import rescreened, screened
 from dstvc.model.design import Design
@@ -32,6 +35,8 @@ def fit_panel(
     design = adapted(design, candidates) if calibrates else design
     reader = Reader(panel, design, survey.count, progress, (survey.sites, survey.times))
     first = first_reading(reader, survey, sampled=calibrates)
+    if calibrates:
+        reader, first = on_chosen_bases(reader, first, candidates)
     passes, rules = guessed(reader, first, candidates, options)
     constant = survey.responses.total("constant")
     return fitted(passes, rules, candidates, options, constant, extent_of(panel, survey))
@@ -44,6 +49,19 @@ def first_reading(reader: Reader, survey: Survey, *, sampled: bool) -> Reading:
     variance = survey.moments[design.coding.schema.y].squares / survey.count
     family = survey.responses.started(design.family, survey.count, variance)
     return reader.start(Request(design, None, families=(family,), quota=quota))
+
+
+def on_chosen_bases(
+    reader: Reader, first: Reading, candidates: list[Candidate]
+) -> tuple[Reader, Reading]:
+    """Let the sample choose the bases, and sum again if they have changed."""
+    with reader.progress.stage("Choosing the bases"):
+        design = rebased(reader, first, candidates)
+    if design is reader.design:
+        return reader, first
+    other = replace(reader, design=design)
+    other.passes = reader.passes
+    return other, other.start(replace(first.request, design=design, quota=None))
 
 
 def guessed(
@@ -78,6 +96,8 @@ def fitted(
         passes = Passes(reader, passes.first)
         passes.guess(fewer)
         outcome = _staged(passes, fewer, options)
+    if outcome.calibrator is not None:
+        design = extended(design, outcome.mean)
     with reader.progress.stage("Measuring uncertainty"):
         return report(design, candidates, options, outcome, constant, extent)
 

@@ -7,25 +7,25 @@ import numpy as np
 
 from dstvc.arrays import Vector
 from dstvc.bases.points import MOST_POINTS
+from dstvc.fitting.field import Describer, detailed_axes, grown
 from dstvc.fitting.iterate import Passes, Solver
 from dstvc.fitting.serial import check_filter, filtered
 from dstvc.model.layout import SPACE, Term
 from dstvc.model.noise import Calibration, Sites
 from dstvc.noise.calibrate import Calibrator
-from dstvc.noise.field import whole_noise
+from dstvc.noise.field import LEFT_OUT, whole_noise
 from dstvc.noise.sites import learn
 from dstvc.passes.reader import Reading
 from dstvc.passes.request import Request
 from dstvc.passes.sites import SiteSums, stepped
 from dstvc.select.rivals import without_mimics
-from dstvc.select.search import Found, factored, moved, refit, reshaped, search
+from dstvc.select.search import Found, factored, moved, refit, reshaped
 from dstvc.select.selection import Rules
 
 _MOST_ROUNDS = 3
 _STALE = 2.0  # a factor by which two measurements of one φ hardly differ
 _ABSORBED = 0.1  # where a column retained less, φ says nothing of a model with a weaker intercept
 _MOST_MEANS = 2**24  # sites × columns of X
-PINNED = 1e10  # times its own information, which holds a fixed effect where it is
 
 
 @dataclass(frozen=True)
@@ -88,9 +88,10 @@ def calibrated(passes: Passes, rules: Rules, *, serial: bool) -> Outcome:
         differences = Passes(other, other.start(Request(other.design, None)))
         differences.guess(rules)
         found, converged = _Rounds(differences, rules).run()
-    field = None
-    if serial or found.point.model.problem.calibrates(0):
-        field = rounds.described(found)
+    field, detailed = None, detailed_axes(found.point, rules)
+    if serial or detailed or found.point.model.problem.calibrates(0):
+        field, settled = rounds.described(found, detailed)
+        converged &= settled
     outcome = Outcome(found, passes.now, converged, variation, rounds.calibrator, field, filter=rho)
     return _with_sites(outcome, passes)
 
@@ -121,10 +122,11 @@ class _Rounds:
         if not all(kind.white for kind in self.calibrator.kinds.values()):
             start, complete = self._first, self._own.candidates == self._rules.candidates
             calibration = self._calibrate(start, complete=complete)
-            if 0 in calibration.covariates and calibration.retained.min() < _ABSORBED:
+            weakened, yields = 0 in calibration.covariates, calibration.inflation.max() >= LEFT_OUT
+            if yields or (weakened and calibration.retained.min() < _ABSORBED):
                 start = self._refitted(start, calibration)
                 calibration = self._calibrate(start, complete=complete)
-            elif 0 in calibration.covariates:
+            elif weakened:
                 # A weaker intercept leaves the slopes more of their information, and at most all.
                 calibration = replace(calibration, retained=np.ones_like(calibration.retained))
         solver = self._solver(calibration, start)
@@ -148,19 +150,19 @@ class _Rounds:
                 break
         return _finished(_under(found, calibration), passes), converged
 
-    def described(self, found: Found) -> Found:
-        """Return the intercept's terms, fitted at full strength to what the slopes leave."""
-        now = self._passes.now
-        problem = now.problem.less(_slopes(found))
-        border, slopes = problem.gram.border.copy(), np.arange(1, problem.layout.fixed)
-        border[slopes, slopes] *= PINNED
-        calibration = self._first.point.model.problem.calibration
-        self._passes.now = now  # a first model that is fitted only now has other penalties
-        problem = replace(
-            problem, gram=replace(problem.gram, border=border), calibration=calibration
-        )
-        with self._progress.stage("Describing the field"):
-            return _finished(search(problem, self._own, self._first), self._passes)
+    def described(self, found: Found, detailed: frozenset[int]) -> tuple[Found, bool]:
+        """Return the intercept given the slopes, and whether its passes converged."""
+        passes, now, converged = self._passes, self._passes.now, True
+        solver = Describer(self._own, self._progress, grown(self._first, detailed), _slopes(found))
+        passes.now = now  # a first model that is fitted only now has other penalties
+        if passes.reader.design.family.linear:
+            passes.solve(solver)
+        else:
+            sites = passes.now.sites_at(found.point.mean)
+            if sites is not None and not passes.reader.design.family.uneven:
+                passes.reweigh(found.point.mean, replace(sites, precision=sites.precision**0))
+            converged = passes.settle(solver)[1]
+        return _finished(solver.field, passes), converged
 
     def _calibrate(self, found: Found, *, complete: bool = True) -> Calibration:
         with self._progress.stage("Calibrating the noise"):

@@ -11,7 +11,7 @@ from dstvc.errors import InputError, listed, warn
 from dstvc.fitting import checks
 from dstvc.fitting.adapt import adapted, adapted_problem
 from dstvc.fitting.extent import extent_of
-from dstvc.fitting.run import first_reading, fitted, guessed
+from dstvc.fitting.run import first_reading, fitted, guessed, on_chosen_bases
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.margins import Margins
 from dstvc.model.design import Design
@@ -108,11 +108,14 @@ class Statistics:
             )
             if survey is not None and (added or sample is None or self._exact):
                 first = first_reading(reader, survey, sampled=calibrates)
+            reader.sample = reader.sample or sample
+            if calibrates:
+                reader, first = on_chosen_bases(reader, first, found)
+            if reader.passes:
                 _check_same_panel(problem, first.problem)
             passes, rules = guessed(reader, first, found, options)
             if panel is not None and not passes.final:
                 _check_same_data(first.problem, passes.now, panel)
-            reader.sample = reader.sample or sample
             return fitted(passes, rules, found, options, self._constant, self._extent)
 
     def save(self, store: Any, *, storage_options: dict[str, Any] | None = None) -> None:

@@ -38,6 +38,10 @@ class Sites:
     def has_levels(self) -> bool:
         return bool(np.isfinite(self.ridge))
 
+    @cached_property
+    def uneven(self) -> bool:
+        return bool(np.ptp(self.precision))
+
     def find(self, points: Matrix) -> Index:
         """Return each point's position among the sites, or their number if it is a new one."""
         reach = (

@@ -80,7 +80,8 @@ class Scorer:
 
     def summed(self, squares: Matrix) -> Array:
         """Return rows in that form summed over the placebos, as residual × row × slot."""
-        return squares.reshape(len(squares), COUNT, len(self.weighted), -1).sum(1).swapaxes(0, 1)
+        split = squares.reshape(len(squares), COUNT, len(self.weighted), -1)
+        return np.asarray(split.sum(axis=1).swapaxes(0, 1))
 
 
 def log_ratio(squares: Array, sizes: Matrix) -> tuple[Matrix, Matrix]:

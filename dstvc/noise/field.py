@@ -18,7 +18,7 @@ from dstvc.reml.whole import Solved
 from dstvc.select.selection import Rules
 
 _HARMLESS = 1.5  # a typical φ, below which the noise beyond a basis does no harm
-_LEFT_OUT = 1e9  # a φ at which a term takes nothing
+LEFT_OUT = 1e9  # a φ at which a term takes nothing
 
 
 def field_inflation(
@@ -36,15 +36,15 @@ def field_inflation(
     inflation = np.ones(layout.shape[1:])
     for axis, basis in enumerate(design.bases.time):
         spanned = np.count_nonzero(layout.eigenvalues(Term(0, (axis,)), point.model.positive))
-        if not (spanned and basis.geometry == "flat" and design.family.linear):
+        if not (spanned and basis.geometry == "flat"):
             continue
         own = inflation[:, design.bases.slots(axis)]
-        if typical > _HARMLESS and spanned < basis.points - 1:
+        if design.family.linear and typical > _HARMLESS and spanned < basis.points - 1:
             found = _restlessness(cells, groups, records.moment, weight, residual)
             own[:] = np.maximum(found / point.variance, 1)[groups.octave, None]
         for axes, rows in ((axis,), own[:1]), ((SPACE, axis), own[1:]):
             if Term(0, axes) not in rules.keep and _yields(Term(0, axes), list(kinds.values())):
-                rows[:] = _LEFT_OUT
+                rows[:] = LEFT_OUT
     return inflation
 
 

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from dstvc.arrays import Index, Matrix
+from dstvc.bases.moran import TIE
 from dstvc.bases.product import Bases
 
 _BAND_EDGES = 4, 32
@@ -34,6 +35,7 @@ class Groups:
     @cached_property
     def band(self) -> Index:
         within = np.arange(len(self.axis)) - np.searchsorted(self.axis, self.axis)
+        within = np.minimum(within, np.bincount(self.axis[self._used])[self.axis] - 1)
         keys = self.axis * 3 + np.searchsorted(_BAND_EDGES, within, "right")
         return np.asarray(np.unique(keys, return_inverse=True)[1])
 
@@ -48,7 +50,13 @@ class Groups:
 
     @cached_property
     def slots(self) -> Index:
-        return _spread(self.band, _SLOTS)
+        return np.asarray(self._used[_spread(self.band[self._used], _SLOTS)])
+
+    @cached_property
+    def _used(self) -> Index:
+        """The slots that a slope can have, which those beyond a positive spectrum are not."""
+        idle = [(one.spectrum == "positive") & (one.eigenvalues <= TIE) for one in self.bases.time]
+        return np.flatnonzero(~np.concatenate([[False], *idle]))
 
     def pooled(self, values: Matrix, rows: Index | None = None) -> Matrix:
         """Return the sums by octave × band of values at (…, `rows`, `slots`)."""

@@ -25,11 +25,11 @@ def learn(
     """Return the sites with their levels and variances, or None if they are all alike.
 
     `sums` are those of a model that has neither, and `residuals` are its standardised ones
-    at the cells.
+    at the cells. Where the intercept leaves them its noise, counts too may differ in variance.
     """
     seen = sums.weight > 0
     precision, variance = np.ones(len(seen)), point.variance
-    if cells.design.family.uneven:
+    if cells.design.family.uneven or point.model.problem.calibrates(0):
         within = sums.squares[seen] - sums.residual[seen] ** 2 / sums.weight[seen]
         count = sums.count[seen] - 1
         # The degrees of freedom that a row gives its site's variance: 1 if white and normal.

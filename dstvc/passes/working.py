@@ -33,7 +33,7 @@ def working(
     weight = given
     if request.sites is not None and known is not None and eta is not None:
         eta = eta + slab.by_site(at_sites(request.sites.level, known, 0)) * mask
-        if family.uneven:
+        if family.uneven or request.sites.uneven:
             precision = slab.by_site(at_sites(request.sites.precision, known, 1))
             weight = precision * (mask if given is None else given)
     if family.linear:

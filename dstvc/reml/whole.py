@@ -1,5 +1,6 @@
 """The selected terms with all their columns: a dense head, and a tail that is never a matrix."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -106,6 +107,7 @@ class Solved:
         self._deflation[: model.fixed] = 1
         self.scale = np.concatenate([np.ones(model.fixed), *scales]) * self._deflation
         self._correction = 0.0
+        self._held: Vector | float = 0.0
         self.ridge = 1.0 * (np.arange(len(self.scale)) >= model.fixed)
         self.root = root or Root(model.head, model.head_gram, model.patches, self.scale, self.ridge)
         self._target = self.scale * problem.score[model.columns]
@@ -173,7 +175,13 @@ class Solved:
         """The coefficients of all columns of the layout."""
         mean = np.zeros(self.model.problem.layout.size)
         mean[self.model.columns] = self.scale * self.estimate
-        return mean
+        return mean + self._held
+
+    def plus(self, held: Vector) -> "Solved":
+        """Return the point whose `mean` includes coefficients that its problem took as given."""
+        other = copy(self)
+        other._held = held
+        return other
 
     @cached_property
     def information(self) -> Vector:

@@ -113,9 +113,7 @@ class _Slab:
         for term in self.model.prior_variance:
             kept: Array | None = None
             for axis in term.axes if term.covariate in loadings.varying else ():
-                faded, between = self._shortfall[axis]
-                if between.any():
-                    faded = np.minimum(faded + self.model.roughness(term, axis) * between, 1)
+                faded = self.model.missed(term, axis, self._shortfall[axis])
                 if faded.any():
                     share = (self.tile.by_site if axis == SPACE else self.tile.by_time)(1 - faded)
                     kept = share if kept is None else kept * share

@@ -167,11 +167,10 @@ def _fading(model: Model, points: dict[int, Matrix]) -> Matrix:
     count = len(next(iter(points.values())))
     shares = np.zeros((count, len(model.prior_variance)))
     for axis in {axis for term in model.prior_variance for axis in term.axes} & points.keys():
-        faded, between = model.design.layout.basis(axis).shortfall(points[axis])
+        shortfall = model.design.layout.basis(axis).shortfall(points[axis])
         for t, term in enumerate(model.prior_variance):
             if axis in term.axes:
-                rough = model.roughness(term, axis) * between if between.any() else 0
-                shares[:, t] = np.sqrt(np.minimum(faded + rough, 1))
+                shares[:, t] = np.sqrt(model.missed(term, axis, shortfall))
     return shares
 
 

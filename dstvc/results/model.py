@@ -72,8 +72,9 @@ class Model:
 
     @cached_property
     def varies(self) -> set[int]:
-        """The varying covariates with a selected term."""
-        return {term.covariate for term in self.prior_variance}
+        """The varying covariates with a term that is selected or in doubt."""
+        doubted = self.design.layout.locate(self.posterior.doubtful)[0]
+        return {term.covariate for term in self.prior_variance}.union(np.unique(doubted).tolist())
 
     def freedom_of(self, k: int) -> float:
         """Return the degrees of freedom of Student's t for the coefficient of column k of X."""
@@ -139,9 +140,11 @@ class Model:
         result[..., self.posterior.columns] = values
         return result
 
-    def roughness(self, term: Term, axis: int) -> float:
-        """Return the share of a term's prior variance that interpolation along an axis loses."""
+    def missed(self, term: Term, axis: int, shortfall: tuple[Vector, Vector]) -> Vector:
+        """Return the share of a term's prior variance that an axis misses at some points."""
         layout = self.design.layout
+        if not shortfall[1].any():
+            return shortfall[0]
         variance = self._prior_sd[layout.columns(term)] ** 2
         variance = variance.reshape([layout.basis(one).rank for one in term.axes])
         by_vector = (
@@ -149,7 +152,7 @@ class Model:
             .reshape(layout.basis(axis).rank, -1)
             .sum(axis=1)
         )
-        return float(by_vector @ layout.basis(axis).roughness / by_vector.sum())
+        return layout.basis(axis).missed(shortfall, by_vector / by_vector.sum())
 
     @cached_property
     def _prior_sd(self) -> Vector:

@@ -95,6 +95,12 @@ class Joined:
         self.objective = problem.loglik(candidate.logdet + logdet_of(self._lower), self._residual)
         self.gain = self.objective - problem.loglik(candidate.logdet, candidate.residual)
 
+    @property
+    def mean(self) -> Vector:
+        """The candidate's coefficients."""
+        scale = prior_sd(self.thetas[0], self._spectrum)
+        return np.asarray(scale * solve_triangular(self._lower, self._score, "T", lower=True))
+
     @cached_property
     def slope(self) -> Slope:
         inverse = inverted(self._lower)

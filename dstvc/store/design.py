@@ -124,12 +124,18 @@ def _write_basis(parent: Group, name: str, basis: Basis) -> None:
         "spectrum": basis.spectrum,
         "points": int(basis.points),
         "reach": number(basis.reach),
+        "stretch": number(basis.stretch),
+        "budget": int(basis.budget),
     }
     group = parent.create_group(name, attributes=attributes)
     put(group, "knots", ["knot", "direction"], basis.knots)
     put(group, "loadings", ["knot", "vector"], basis.loadings)
     put(group, "shift", ["vector"], basis.shift)
     put(group, "eigenvalues", ["vector"], basis.eigenvalues)
+    if basis.carry is not None:
+        put(group, "carry", ["lag", "entry"], basis.carry)
+    if basis.losses is not None:
+        put(group, "losses", ["remoteness", "loss"], basis.losses)
 
 
 def _read_basis(group: Group) -> Basis:
@@ -144,4 +150,8 @@ def _read_basis(group: Group) -> Basis:
         eigenvalues=get(group, "eigenvalues"),
         points=group.attrs["points"],
         reach=float(group.attrs["reach"]),
+        stretch=float(group.attrs.get("stretch", 1)),
+        budget=group.attrs.get("budget", 0),
+        carry=get(group, "carry") if "carry" in group else None,
+        losses=get(group, "losses") if "losses" in group else None,
     )

@@ -1,0 +1,151 @@
+"""The spatial basis under which each site's own coefficients, in the sample, are likeliest.
+
+The paper's range is the spacing of the sites. Its vectors gather in crowded places and end at a
+gap, so they draw a broad field badly. Its prior is also the same in all directions, and as wide at
+a quiet site as at a restless one. Each of the three may change.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dstvc.arrays import Matrix, Vector
+from dstvc.bases.geometry import distances
+from dstvc.bases.moran import TIE, Basis, moran_basis
+from dstvc.bases.points import even_sample
+from dstvc.bases.turns import scaled
+from dstvc.model.layout import log_spectrum
+from dstvc.noise.cells import Cells
+from dstvc.reml.likelihood import Problem
+from dstvc.select.schur import Conditioned, best_fit
+
+_MOST_SITES = 8192
+_MARGIN = 2.0  # in l, by which a basis has to beat a plainer one
+_CLEAR_STRETCH = 0.05  # in l for each vector: sites are not independent, and any map leans a little
+_NEAR = 0.9  # the share of the best gain at which a long range is worth stretching
+_STRETCHES = (3.0, 9.0), (1 / 3, 1 / 9)
+_PRIOR_ROWS = 8  # at the mean variance, towards which a site's own is shrunk
+_UNEVEN = 0.25  # the variance of the log of the sites' variances
+
+
+class _Rival(NamedTuple):
+    """A basis with what it adds to l, what that must exceed, and its values at the maps' sites."""
+
+    gain: float
+    price: float
+    basis: Basis
+    values: Matrix
+
+    @property
+    def merit(self) -> float:
+        return self.gain - self.price
+
+
+@dataclass(frozen=True)
+class Maps:
+    """Some covariates' information and score at some sites, whose noise has a `variance`."""
+
+    problem: Problem
+    points: Matrix
+    variance: Vector
+    information: Matrix
+    score: Matrix
+
+    @classmethod
+    def of(
+        cls, cells: Cells, problem: Problem, covariates: list[int], weight: Vector, residual: Vector
+    ) -> "Maps":
+        """Return each covariate's map, given the others' on the basis that the cells have."""
+        count, x = np.diff(cells.starts), cells.varying[covariates]
+        means = cells.by_site(weight * residual) / cells.by_site(weight)
+        within = weight * (residual - means[cells.site]) ** 2
+        squares = cells.by_site(within) * (count.sum() - len(count)) / max(within.sum(), 1e-300)
+        variance = (squares + _PRIOR_ROWS) / (count - 1 + _PRIOR_ROWS)
+        weight = weight / variance[cells.site]
+        information, fitted = cells.by_site(weight * x * x), np.zeros((len(x), len(count)))
+        some, values = even_sample(cells.tile.sites, _MOST_SITES), cells.frame.sites[:, 1:]
+        for k, column in enumerate(x):
+            map_ = information[k, some], cells.by_site(weight * column * residual)[some]
+            fitted[k] = values @ _fit(problem, cells.design.bases.space, values[some], *map_)[1]
+            residual = residual - column * fitted[k, cells.site]
+        score = cells.by_site(weight * x * residual) + information * fitted
+        points = cells.tile.sites[some]
+        return cls(problem, points, variance[some], information[:, some], score[:, some])
+
+    def likeliest(self, basis: Basis, points: Matrix) -> Basis:
+        """Return the basis, or a like one on these points that is clearly likelier."""
+        # A small map's vectors are all there at any range, and the long one is the safer.
+        small = basis.spectrum == "auto"
+        rivals = [self._rival(basis, _MARGIN * small)]
+        broad = self._rival(_broad(basis, points, 1.0), _MARGIN * (not small))
+        if broad.merit > _NEAR * rivals[0].merit and points.shape[1] > 1:
+            broad = self._stretched(broad, points)
+        rivals.append(broad)
+        if np.var(np.log(self.variance)) > _UNEVEN:
+            rivals += [self._scaled(one) for one in rivals if len(self.points) > one.basis.rank]
+        return max(rivals, key=lambda rival: rival.merit).basis
+
+    def _rival(self, basis: Basis, price: float) -> _Rival:
+        values = basis.at(self.points)
+        return _Rival(self._gain(basis, values), price, basis, values)
+
+    def _stretched(self, even: _Rival, points: Matrix) -> _Rival:
+        """Return the rival with distances to the north stretched, for as long as that pays."""
+        best, price = even, 2 * _MARGIN + _CLEAR_STRETCH * even.basis.rank
+        for stretches in _STRETCHES[: 1 + (even.basis.geometry == "flat")]:
+            for stretch in stretches if best is even and even.merit > price else ():
+                other = self._rival(_broad(even.basis, points, stretch), price)
+                if other.merit <= best.merit:
+                    break
+                best = other
+        return best
+
+    def _scaled(self, rival: _Rival) -> _Rival:
+        spectrum = _spectra(rival.basis)[0]
+        basis, turn = scaled(rival.basis, spectrum, rival.values, np.sqrt(self.variance))
+        values = rival.values @ turn
+        return _Rival(self._gain(basis, values), rival.price + _MARGIN, basis, values)
+
+    def _gain(self, basis: Basis, values: Matrix) -> float:
+        maps = zip(self.information, self.score, strict=True)
+        return sum(_fit(self.problem, basis, values, *one)[0] for one in maps)
+
+
+def _broad(basis: Basis, points: Matrix, stretch: float) -> Basis:
+    """Return the basis whose range is the width of the map."""
+    width = float(distances(basis.geometry, basis.knots, basis.knots, stretch).max())
+    other = moran_basis(
+        points, basis.geometry, exact=not basis.reach, rank=basis.budget, range_=width,
+        spectrum="full", stretch=stretch,
+    )  # fmt: skip
+    return replace(other, budget=basis.budget)
+
+
+def _fit(
+    like: Problem, basis: Basis, values: Matrix, information: Vector, score: Vector
+) -> tuple[float, Vector]:
+    """Return what the basis adds to l, and its coefficients, for one map with noise of any size."""
+    seen, best = information > 1e-9 * information.max(), (0.0, np.zeros(basis.rank))
+    root = np.sqrt(information[seen])
+    columns = np.column_stack([score[seen] / root, root[:, None] * values[seen]])
+    columns -= np.outer(root, root @ columns / (root @ root))
+    gram = columns.T @ columns
+    if len(root) < 3 or gram[0, 0] <= 0:
+        return best
+    problem = Problem(like.gram, like.score, gram[0, 0], len(root) - 1 + like.layout.fixed)
+    given = Conditioned(gram[1:, 1:], gram[0, 1:], gram[0, 0], 0.0)
+    for spectrum in _spectra(basis):
+        inside, size = np.flatnonzero(spectrum > 0), float(given.gram.diagonal().mean())
+        found = best_fit(
+            problem, given.take(inside), log_spectrum(spectrum[inside]), size, None, 0.1
+        )
+        if found.gain > best[0]:
+            best = found.gain, np.pad(found.mean, (0, basis.rank - len(inside)))
+    return best
+
+
+def _spectra(basis: Basis) -> list[Vector]:
+    """Return the eigenvalues of each spectrum that a fit may give the basis."""
+    positive, full = np.where(basis.eigenvalues > TIE, basis.eigenvalues, 0), basis.eigenvalues + 1
+    return {"positive": [positive], "full": [full], "auto": [full, positive]}[basis.spectrum]

@@ -1,0 +1,85 @@
+"""The bases that the data choose: their form and rank before a fit, and their reach after it."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from dstvc.arrays import Vector
+from dstvc.bases.gaps import carried, tested
+from dstvc.bases.moran import TIE, Basis, moran_basis
+from dstvc.bases.turns import to_cosines, turned
+from dstvc.fitting.maps import Maps
+from dstvc.fitting.prepare import SHORT_TIME
+from dstvc.model.design import Design
+from dstvc.model.layout import SPACE, Term
+from dstvc.noise.cells import Cells
+from dstvc.passes.reader import Reader, Reading
+from dstvc.spec.terms import Candidate
+
+MOST_COLUMNS = 2**16  # of an interaction that has every vector of a long time axis
+_CLEAR_TURN = 0.5, 20.0  # the least fall in log|covariance|: for one site, and for all together
+
+
+def rebased(reader: Reader, first: Reading, candidates: list[Candidate]) -> Design:
+    """Return the design on the bases that the sample favours, or the reader's own."""
+    design, bases = reader.design, reader.design.bases
+    terms = design.terms(candidates).values()
+    if reader.sample is None or reader.clouds is None or not terms:
+        return design
+    cells, space, time = Cells.of(design, reader.sample.tile), bases.space, list(bases.time)
+    weight, residual = cells.working(first.request)
+    problem, point = first.problem, np.zeros(design.layout.size)
+    fixed = slice(design.layout.fixed)
+    point[fixed] = np.linalg.lstsq(problem.gram.fixed, problem.score[fixed])[0]
+    residual = residual - cells.fitted(point)
+    if space.budget and (mapped := sorted({t.covariate for t in terms if SPACE in t.axes})):
+        maps = Maps.of(cells, problem, mapped, weight, residual)
+        space = maps.likeliest(space, reader.clouds[0].points)
+    for q, basis in enumerate(time):
+        if not (basis.budget and basis.geometry == "flat") or basis.reach:
+            continue
+        if basis.points <= SHORT_TIME:
+            time[q] = _with_free_ends(basis, cells, q, weight, residual)
+        elif reader.holds_all and design.family.linear and Term(0, (q,)) in terms:
+            time[q] = _with_reserve(basis) if space.rank * basis.points <= MOST_COLUMNS else basis
+    if space is bases.space and all(a is b for a, b in zip(time, bases.time, strict=True)):
+        return design
+    return replace(design, bases=replace(bases, space=space, time=tuple(time)))
+
+
+def extended(design: Design, coefficients: Vector) -> Design:
+    """Return the design whose bases know how a fit goes on beyond its data."""
+    bases, gamma = design.bases, design.layout.gamma(coefficients)
+    rows = gamma.reshape(-1, gamma.shape[2])
+    time = tuple(
+        carried(basis, rows[:, bases.slots(q)])
+        if basis.budget and basis.geometry == "flat"
+        else basis
+        for q, basis in enumerate(bases.time)
+    )
+    space = tested(bases.space) if bases.space.budget else bases.space
+    return replace(design, bases=replace(bases, space=space, time=time))
+
+
+def _with_free_ends(basis: Basis, cells: Cells, q: int, weight: Vector, residual: Vector) -> Basis:
+    """Return a short axis's basis as cosines, if the sites' records are clearly simpler so."""
+    residual = residual - (cells.by_site(weight * residual) / cells.by_site(weight))[cells.site]
+    times = cells.frame.times[:, cells.design.bases.slots(q)]
+    scores = csr_array((weight * residual, (cells.site, cells.time))) @ times
+    turn, floor = to_cosines(basis), 1e-12 * np.mean(scores**2) + 1e-300
+    sines, cosines = (np.log(np.mean(s**2, axis=0) + floor).sum() for s in (scores, scores @ turn))
+    clear = sines - cosines > max(_CLEAR_TURN[0], _CLEAR_TURN[1] / len(scores))
+    return turned(basis, turn) if clear else basis
+
+
+def _with_reserve(basis: Basis) -> Basis:
+    """Return an exact basis with the vectors beyond its positive spectrum, which lie idle."""
+    whole = moran_basis(
+        basis.knots, "flat", exact=True, rank=basis.points, range_=basis.range, spectrum="full"
+    )
+    if np.count_nonzero(whole.eigenvalues > TIE) > basis.rank:
+        return basis
+    loadings = np.hstack([basis.loadings, whole.loadings[:, basis.rank :]])
+    shift = np.append(basis.shift, whole.shift[basis.rank :])
+    return replace(basis, loadings=loadings, shift=shift, eigenvalues=whole.eigenvalues)
