@@ -33,7 +33,7 @@ def carried(basis: Basis, coefficients: Matrix) -> Basis:
     return replace(basis, carry=carry, losses=_table(apart, np.array(errors), far))
 
 
-def tested(basis: Basis) -> Basis:
+def with_losses(basis: Basis) -> Basis:
     """Return a spatial basis with its losses in holes of growing size among its knots."""
     knots, precision = basis.knots, basis.precision
     own = precision.diagonal()

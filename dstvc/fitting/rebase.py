@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dstvc.arrays import Vector
-from dstvc.bases.gaps import carried, tested
+from dstvc.bases.gaps import carried, with_losses
 from dstvc.bases.moran import TIE, Basis, moran_basis
 from dstvc.bases.turns import to_cosines, turned
 from dstvc.fitting.maps import Maps
@@ -58,7 +58,7 @@ def extended(design: Design, coefficients: Vector) -> Design:
         else basis
         for q, basis in enumerate(bases.time)
     )
-    space = tested(bases.space) if bases.space.budget else bases.space
+    space = with_losses(bases.space) if bases.space.budget else bases.space
     return replace(design, bases=replace(bases, space=space, time=time))
 
 

@@ -1,0 +1,115 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import dstvc
+from tests.noise.panels import MODEL, Draws, varying
+
+PLACE = "east", "north"
+
+
+def rmse(a, b):
+    return float(np.sqrt(((a - b) ** 2).mean()))
+
+
+@pytest.fixture(scope="module")
+def drifting():
+    """A regional panel whose sites drift slowly, and its fit without the last four years."""
+    draws = Draws(40, 28)
+    x = draws.field()
+    data = draws.cube(y=x + draws.field(0.95) + 0.1 * draws.field(), x=x)
+    return data, dstvc.fit(data.isel(time=slice(24)), **MODEL)
+
+
+def test_a_forecast_is_as_good_as_repeating_the_last_state(drifting):
+    data, fit = drifting
+    future, state = data.isel(time=24), data.y - data.x
+    assert rmse(fit.predict(future), future.y) < 1.1 * rmse(state[:, 23], state[:, 24])
+
+
+def test_a_forecast_has_intervals_that_widen_and_cover(drifting):
+    future = drifting[0].isel(time=slice(24, None))
+    bounds = drifting[1].interval(future).compute()
+    assert (np.diff((bounds.upper - bounds.lower).mean("site")) > 0).all()
+    assert 0.88 < ((bounds.lower < future.y) & (future.y < bounds.upper)).mean() < 0.995
+
+
+def test_a_saved_fit_forecasts_as_before(drifting, tmp_path):
+    data, fit = drifting
+    elsewhere = data.assign_coords(east=data.east + 0.05)
+    fit.save(tmp_path / "fit")
+    before, after = (
+        one.interval(elsewhere).compute() for one in (fit, dstvc.load(tmp_path / "fit"))
+    )
+    assert before.equals(after)
+
+
+def test_a_given_range_is_obeyed(drifting):
+    data = drifting[0]
+    model = {"space": dstvc.Space(*PLACE, range=0.1), "time": dstvc.Linear("time", range=0.5)}
+    fit = dstvc.fit(data.isel(time=slice(24)), **MODEL | model, terms={"x": "LM"})
+    assert fit._model.design.bases.space.range == 0.1
+    far = fit.predict(data.assign(x=0 * data.x)).isel(time=[26, 27]).values
+    assert far[:, 0] == pytest.approx(far[:, 1], abs=0.02)
+
+
+def test_the_origin_of_a_covariate_changes_no_slope_and_no_prediction(drifting):
+    data, fit = drifting
+    kelvin = data.assign(x=data.x + 273.15)
+    other = dstvc.fit(kelvin.isel(time=slice(24)), **MODEL)
+    assert other.predict(kelvin).values == pytest.approx(fit.predict(data).values, abs=1e-4)
+    slopes = (one.fixed.loc["x", ["estimate", "std_error"]].to_numpy() for one in (fit, other))
+    assert next(slopes) == pytest.approx(next(slopes), rel=1e-4)
+
+
+def test_towns_far_apart_are_each_resolved():
+    random = np.random.default_rng(0)
+    town, (east, north, x, noise) = random.integers(5, size=450), random.normal(size=(4, 450))
+    slope = 1 + np.sin(east + town)
+    data = pd.DataFrame(
+        {"east": east + 80 * town, "north": north, "x": x, "y": slope * x + 0.2 * noise}
+    )
+    found = dstvc.fit(data, "y", "x", space=dstvc.Space(*PLACE, rank=150)).coefficients(data)
+    assert rmse(found["estimate", "x"], slope) < 0.15
+    assert ((found["lower", "x"] < slope) & (slope < found["upper", "x"])).mean() > 0.88
+
+
+def test_a_band_is_carried_across_a_missing_region():
+    random = np.random.default_rng(0)
+    (east, north), noise = random.uniform(size=(2, 350)), random.normal(0, 0.05, 350)
+    data = pd.DataFrame({"east": east, "north": north, "y": np.sin(14 * north + east) + noise})
+    hidden = abs(east - 0.5) < 0.2
+    fit, test = dstvc.fit(data[~hidden], "y", space=PLACE), data[hidden]
+    bounds = fit.interval(test)
+    assert rmse(fit.predict(test), test.y) < 0.2
+    assert ((bounds.lower < test.y) & (test.y < bounds.upper)).mean() > 0.88
+
+
+def test_a_trend_that_only_restless_sites_have_is_kept():
+    draws = Draws(150, 30)
+    sd, x = np.exp(2.5 * draws.north**3), np.linspace(-0.5, 0.5, 30)
+    slope, north = 0.7 * sd, draws.north[:, 0] > 0.85
+    data = draws.cube(y=slope * x + sd * draws.field(0.2, 0.1), x=x)
+    found = dstvc.fit(data, **MODEL).coefficients().estimate.sel(covariate="x").values
+    assert found[north].mean() == pytest.approx(slope[north].mean(), rel=0.35)
+
+
+def test_the_intercept_takes_all_of_a_long_axis_where_the_residuals_show_detail():
+    draws = Draws(20, 90)
+    weather, noise = draws.field(0.3, 2.0), 0.3 * draws.field()
+    for y, rank in (weather + noise, 89), (draws.field(0.99, 2.0) + noise, 34):
+        fit = dstvc.fit(draws.cube(y=y), **MODEL | {"x": ()})
+        assert fit.terms.set_index("process")["rank"]["time"] == pytest.approx(rank, abs=1)
+        assert fit.sigma < 0.45
+
+
+def test_counts_leave_a_trend_its_map():
+    draws = Draws(40, 40)
+    slope, x = np.cos(np.pi * draws.east), np.linspace(-0.5, 0.5, 40)
+    counts = draws.random.poisson(np.exp(2 + slope * x + 0.3 * draws.field(0.3, 0.2)))
+    data = draws.cube(y=counts, x=x)
+    fit = dstvc.fit(data, **MODEL, family="poisson")
+    assert varying(fit) == {"space"}
+    assert "space:time" in varying(fit, "Intercept")
+    assert rmse(fit.coefficients().estimate.sel(covariate="x").values, slope) < 0.25
+    assert fit.predict(data).sum() == pytest.approx(counts.sum(), rel=1e-3)
