@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse import csr_array
-from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+from scipy.sparse.csgraph import connected_components
 
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.bases.geometry import EARTH_RADIUS, Geometry, distances, similarity, stretched
@@ -224,7 +224,7 @@ def spanning_range(between: Matrix, *, clusters: bool = False) -> float:
     and so are all longer ones. With `clusters` the gaps must leave a mainland, with a quarter of
     the points: stations whose coordinates jitter are no islands.
     """
-    tree = minimum_spanning_tree(csr_array(between))
+    tree = _spanning_tree(between)
     edges = np.sort(tree.data)
     longest = edges[-(max(1, len(edges) // 10) + 1) :]
     for edge in longest[:-1][longest[1:] > _GAP * (1 + 1e-6) * longest[:-1]]:
@@ -232,6 +232,18 @@ def spanning_range(between: Matrix, *, clusters: bool = False) -> float:
         if len(edges) > 2 and (not clusters or 4 * np.bincount(pieces).max() >= len(pieces)):
             return float(edge)
     return float(edges[-1])
+
+
+def _spanning_tree(between: Matrix) -> csr_array:
+    """Return it by Prim's steps. On a dense matrix SciPy's sort of all edges costs far more."""
+    size = len(between)
+    parent, length, outside = np.zeros(size, np.intp), between[0].copy(), np.arange(size) > 0
+    for _ in range(size - 1):
+        joins = np.where(outside, length, np.inf).argmin()
+        outside[joins] = False
+        nearer = outside & (between[joins] < length)
+        parent[nearer], length[nearer] = joins, between[joins, nearer]
+    return csr_array((length[1:], (np.arange(1, size), parent[1:])), between.shape)
 
 
 def tied_groups(values: Vector) -> Index:

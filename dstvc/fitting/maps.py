@@ -25,6 +25,7 @@ _MARGIN = 2.0  # in l, by which a basis has to beat a plainer one
 _CLEAR_STRETCH = 0.05  # in l for each vector: sites are not independent, and any map leans a little
 _NEAR = 0.9  # the share of the best gain at which a long range is worth stretching
 _STRETCHES = (3.0, 9.0), (1 / 3, 1 / 9)
+_EXACT = 2  # sites for each vector, beyond which knots draw broad vectors as well and far sooner
 _PRIOR_ROWS = 8  # at the mean variance, towards which a site's own is shrunk
 _UNEVEN = 0.25  # the variance of the log of the sites' variances
 
@@ -57,13 +58,10 @@ class Maps:
         cls, cells: Cells, problem: Problem, covariates: list[int], weight: Vector, residual: Vector
     ) -> "Maps":
         """Return each covariate's map, given the others' on the basis that the cells have."""
-        count, x = np.diff(cells.starts), cells.varying[covariates]
-        means = cells.by_site(weight * residual) / cells.by_site(weight)
-        within = weight * (residual - means[cells.site]) ** 2
-        squares = cells.by_site(within) * (count.sum() - len(count)) / max(within.sum(), 1e-300)
-        variance = (squares + _PRIOR_ROWS) / (count - 1 + _PRIOR_ROWS)
+        x = cells.varying[covariates]
+        variance = _variances(cells, x[np.nonzero(covariates)], weight, residual)
         weight = weight / variance[cells.site]
-        information, fitted = cells.by_site(weight * x * x), np.zeros((len(x), len(count)))
+        information, fitted = cells.by_site(weight * x * x), np.zeros((len(x), len(variance)))
         some, values = even_sample(cells.tile.sites, _MOST_SITES), cells.frame.sites[:, 1:]
         for k, column in enumerate(x):
             map_ = information[k, some], cells.by_site(weight * column * residual)[some]
@@ -112,11 +110,29 @@ class Maps:
         return sum(_fit(self.problem, basis, values, *one)[0] for one in maps)
 
 
+def _variances(cells: Cells, x: Matrix, weight: Vector, residual: Vector) -> Vector:
+    """Return each site's variance about its own level and slopes, over the mean of all."""
+
+    def less(values: Vector, column: Vector) -> Vector:
+        size = cells.by_site(weight * column**2)
+        slope = cells.by_site(weight * column * values) / (size + 1e-9 * size.mean() + 1e-300)
+        return np.asarray(values - column * slope[cells.site])
+
+    constant = np.ones(len(weight))
+    for column in constant, *(less(one, constant) for one in x):
+        residual = less(residual, column)
+    freedom = np.maximum(np.diff(cells.starts) - 1 - len(x), 0)
+    squares = cells.by_site(weight * residual**2) * (freedom > 0)
+    squares *= freedom.sum() / max(squares.sum(), 1e-300)
+    return np.asarray((squares + _PRIOR_ROWS) / (freedom + _PRIOR_ROWS))
+
+
 def _broad(basis: Basis, points: Matrix, stretch: float) -> Basis:
     """Return the basis whose range is the width of the map."""
     width = float(distances(basis.geometry, basis.knots, basis.knots, stretch).max())
+    exact = not basis.reach and len(points) <= _EXACT * basis.budget
     other = moran_basis(
-        points, basis.geometry, exact=not basis.reach, rank=basis.budget, range_=width,
+        points, basis.geometry, exact=exact, rank=basis.budget, range_=width,
         spectrum="full", stretch=stretch,
     )  # fmt: skip
     return replace(other, budget=basis.budget)
@@ -137,9 +153,8 @@ def _fit(
     given = Conditioned(gram[1:, 1:], gram[0, 1:], gram[0, 0], 0.0)
     for spectrum in _spectra(basis):
         inside, size = np.flatnonzero(spectrum > 0), float(given.gram.diagonal().mean())
-        found = best_fit(
-            problem, given.take(inside), log_spectrum(spectrum[inside]), size, None, 0.1
-        )
+        logs = log_spectrum(spectrum[inside])
+        found = best_fit(problem, given.take(inside), logs, size, None, 0.1, bounded=True)
         if found.gain > best[0]:
             best = found.gain, np.pad(found.mean, (0, basis.rank - len(inside)))
     return best

@@ -15,19 +15,21 @@ from dstvc.model.design import Design
 from dstvc.model.layout import SPACE, Term
 from dstvc.noise.cells import Cells
 from dstvc.passes.reader import Reader, Reading
+from dstvc.passes.sample import Sample
 from dstvc.spec.terms import Candidate
 
 MOST_COLUMNS = 2**16  # of an interaction that has every vector of a long time axis
 _CLEAR_TURN = 0.5, 20.0  # the least fall in log|covariance|: for one site, and for all together
 
 
-def rebased(reader: Reader, first: Reading, candidates: list[Candidate]) -> Design:
+def rebased(reader: Reader, first: Reading, sample: Sample, candidates: list[Candidate]) -> Design:
     """Return the design on the bases that the sample favours, or the reader's own."""
     design, bases = reader.design, reader.design.bases
     terms = design.terms(candidates).values()
-    if reader.sample is None or reader.clouds is None or not terms:
+    if reader.clouds is None or not terms:
         return design
-    cells, space, time = Cells.of(design, reader.sample.tile), bases.space, list(bases.time)
+    cells, space, time = Cells.of(design, sample.tile), bases.space, list(bases.time)
+    whole = len(sample) == reader.observations
     weight, residual = cells.working(first.request)
     problem, point = first.problem, np.zeros(design.layout.size)
     fixed = slice(design.layout.fixed)
@@ -41,7 +43,7 @@ def rebased(reader: Reader, first: Reading, candidates: list[Candidate]) -> Desi
             continue
         if basis.points <= SHORT_TIME:
             time[q] = _with_free_ends(basis, cells, q, weight, residual)
-        elif reader.holds_all and design.family.linear and Term(0, (q,)) in terms:
+        elif whole and design.family.linear and Term(0, (q,)) in terms:
             time[q] = _with_reserve(basis) if space.rank * basis.points <= MOST_COLUMNS else basis
     if space is bases.space and all(a is b for a, b in zip(time, bases.time, strict=True)):
         return design

@@ -14,7 +14,7 @@ from dstvc.fitting.screening import rescreened, screened
 from dstvc.model.design import Design
 from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.request import Request
-from dstvc.passes.sample import Quota
+from dstvc.passes.sample import Quota, Sample
 from dstvc.passes.survey import Survey
 from dstvc.results.fit import Fit
 from dstvc.runtime.progress import Progress
@@ -35,8 +35,8 @@ def fit_panel(
     design = adapted(design, candidates) if calibrates else design
     reader = Reader(panel, design, survey.count, progress, (survey.sites, survey.times))
     first = first_reading(reader, survey, sampled=calibrates)
-    if calibrates:
-        reader, first = on_chosen_bases(reader, first, candidates)
+    if reader.sample is not None:
+        reader, first = on_chosen_bases(reader, first, reader.sample, candidates)
     passes, rules = guessed(reader, first, candidates, options)
     constant = survey.responses.total("constant")
     return fitted(passes, rules, candidates, options, constant, extent_of(panel, survey))
@@ -52,11 +52,11 @@ def first_reading(reader: Reader, survey: Survey, *, sampled: bool) -> Reading:
 
 
 def on_chosen_bases(
-    reader: Reader, first: Reading, candidates: list[Candidate]
+    reader: Reader, first: Reading, sample: Sample, candidates: list[Candidate]
 ) -> tuple[Reader, Reading]:
     """Let the sample choose the bases, and sum again if they have changed."""
     with reader.progress.stage("Choosing the bases"):
-        design = rebased(reader, first, candidates)
+        design = rebased(reader, first, sample, candidates)
     if design is reader.design:
         return reader, first
     other = replace(reader, design=design)

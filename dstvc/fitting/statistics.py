@@ -108,14 +108,17 @@ class Statistics:
             )
             if survey is not None and (added or sample is None or self._exact):
                 first = first_reading(reader, survey, sampled=calibrates)
-            reader.sample = reader.sample or sample
-            if calibrates:
-                reader, first = on_chosen_bases(reader, first, found)
+            # Data that is given has to be read, or it could not be checked.
+            sample = reader.sample or sample
+            reader.sample = sample if panel is None else reader.sample
+            if calibrates and sample is not None:
+                reader, first = on_chosen_bases(reader, first, sample, found)
             if reader.passes:
                 _check_same_panel(problem, first.problem)
             passes, rules = guessed(reader, first, found, options)
             if panel is not None and not passes.final:
                 _check_same_data(first.problem, passes.now, panel)
+            reader.sample = sample
             return fitted(passes, rules, found, options, self._constant, self._extent)
 
     def save(self, store: Any, *, storage_options: dict[str, Any] | None = None) -> None:

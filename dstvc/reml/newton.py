@@ -13,6 +13,7 @@ from dstvc.reml.likelihood import Slope
 MOST_ALPHA = 200.0
 MOST_STEPS = 60
 _MOST_LEVEL = 32.0
+_PATTERNS, _MOST_FALL = 8, 6.0  # the eighth column keeps a twentieth of the first's sd
 
 
 class Point(Protocol):
@@ -35,16 +36,19 @@ def maximise(
     spectra: list[Vector],
     tolerance: float,
     trusted: Callable[[At], bool] = lambda _: True,
+    *,
+    bounded: bool = False,
 ) -> tuple[At, bool]:
     """Return the best point, and whether the gain left is below `tolerance`.
 
-    The search ends early at a point that is not `trusted`.
+    The search ends early at a point that is not `trusted`. If `bounded`, no α passes `steepest`.
     """
     best, radius = start, 2.5
+    most = [steepest(spectrum) if bounded else MOST_ALPHA for spectrum in spectra]
     for _ in range(MOST_STEPS):
         if not spectra:
             return best, True
-        thetas, promised = _step(best.thetas, best.slope, spectra, radius)
+        thetas, promised = _step(best.thetas, best.slope, spectra, radius, most)
         if promised < tolerance:
             return best, True
         trial = evaluate(thetas)
@@ -61,6 +65,15 @@ def maximise(
             break
         start = best
     return best, False
+
+
+def steepest(spectrum: Vector) -> float:
+    """Return the highest α that leaves a process some patterns beside its broadest.
+
+    The likelihood may prefer to cut all but one or two, and intervals would then be far too narrow.
+    """
+    fall = -np.sort(spectrum)[-_PATTERNS:][0]
+    return float(min(_MOST_FALL / max(fall, 1e-9), MOST_ALPHA))
 
 
 def _length(a: list[Theta], b: list[Theta]) -> float:
@@ -82,7 +95,7 @@ def _safe_fall(edf: Vector, lift: Vector, most: float) -> float:
 
 
 def _step(
-    thetas: list[Theta], slope: Slope, spectra: list[Vector], radius: float
+    thetas: list[Theta], slope: Slope, spectra: list[Vector], radius: float, most: list[float]
 ) -> tuple[list[Theta], float]:
     """Return the best θ of the quadratic model, and the gain that it promises.
 
@@ -104,7 +117,7 @@ def _step(
             lower[2 * k + 1] = -_safe_fall(
                 edf, (middle - spectrum) * unit, min(radius, theta.alpha / unit)
             )
-            upper[2 * k + 1] = min(radius, (MOST_ALPHA - theta.alpha) / unit)
+            upper[2 * k + 1] = np.clip((most[k] - theta.alpha) / unit, 1e-12, radius)
     gradient = to_theta.T @ slope.gradient
     information = to_theta.T @ slope.information @ to_theta + np.diag(ridge)
     norm = np.sqrt(np.maximum(information.diagonal(), ridge))

@@ -314,4 +314,8 @@ class Solved:
             guess, best = point.mean, max(best, point, key=lambda at: at.objective)
             return point
 
-        return maximise(evaluate, self, self.model.spectra, tolerance, lambda at: at.trusted)
+        model = self.model
+        bounded = model.problem.calibration is not None
+        return maximise(
+            evaluate, self, model.spectra, tolerance, lambda at: at.trusted, bounded=bounded
+        )

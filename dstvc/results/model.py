@@ -142,21 +142,26 @@ class Model:
 
     def missed(self, term: Term, axis: int, shortfall: tuple[Vector, Vector]) -> Vector:
         """Return the share of a term's prior variance that an axis misses at some points."""
-        layout = self.design.layout
         if not shortfall[1].any():
             return shortfall[0]
-        variance = self._prior_sd[layout.columns(term)] ** 2
-        variance = variance.reshape([layout.basis(one).rank for one in term.axes])
-        by_vector = (
-            np.moveaxis(variance, term.axes.index(axis), 0)
-            .reshape(layout.basis(axis).rank, -1)
-            .sum(axis=1)
-        )
-        return layout.basis(axis).missed(shortfall, by_vector / by_vector.sum())
+        layout = self.design.layout
+        basis, columns = layout.basis(axis), layout.columns(term)
+        if basis.losses is None:
+            shares = self.everywhere(self.posterior.unit)[columns] ** 2
+            shares /= shares.sum()
+        else:
+            shares = self._mean_squares[columns] / self.prior_variance[term]
+        shares = shares.reshape([layout.basis(one).rank for one in term.axes])
+        by_vector = np.moveaxis(shares, term.axes.index(axis), 0).reshape(basis.rank, -1)
+        return basis.missed(shortfall, by_vector.sum(axis=1))
 
     @cached_property
-    def _prior_sd(self) -> Vector:
-        return self.everywhere(self.posterior.unit)
+    def _mean_squares(self) -> Vector:
+        """Each coefficient's, roughly, under the posterior."""
+        posterior = self.posterior
+        squares = posterior.mean**2 + self.everywhere(posterior.unit * posterior.control_sd) ** 2
+        squares[posterior.head] += self.covariance.diagonal()
+        return np.asarray(squares)
 
     def coefficient(self, k: int) -> tuple[float, Loadings]:
         """Return β_k in the data's units, as a number plus loadings."""

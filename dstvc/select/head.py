@@ -178,7 +178,8 @@ class Head:
             candidate = replace(candidate, residual=candidate.residual + trust)
             problem = RoughlyKnown(problem.gram, problem.score, 0, len(inside) + trust, known=True)
             size *= float(np.mean(retained / inflation))
-        return best_fit(problem, candidate, spectrum, size, start, tolerance)
+        bounded = self.problem.calibration is not None
+        return best_fit(problem, candidate, spectrum, size, start, tolerance, bounded=bounded)
 
     def visit(
         self, terms: list[Term], prior: Prior, action: Callable[[Term, Conditioned], None]

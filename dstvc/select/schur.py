@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 from dstvc.arrays import Index, Matrix, Vector, as_run
 from dstvc.model.layout import Theta, prior_sd
 from dstvc.reml.likelihood import Problem, Slope, factor, forward, inverted, logdet_of, slope
-from dstvc.reml.newton import maximise
+from dstvc.reml.newton import maximise, steepest
 
 _CLEAR_GAIN = 20.0  # a start that adds this to l needs no second guess
 _ALPHAS = (0.0, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0, 64.0)
@@ -122,27 +122,33 @@ def best_fit(
     size: float,
     start: Theta | None,
     tolerance: float,
+    *,
+    bounded: bool = False,
 ) -> Joined:
     """Return the candidate at its best θ. `size` is a typical diagonal entry of its own Z'Z."""
 
     def evaluate(thetas: list[Theta]) -> Joined:
         return Joined(problem, candidate, spectrum, thetas[0])
 
+    def best_from(point: Joined) -> Joined:
+        return maximise(evaluate, point, [spectrum], tolerance, bounded=bounded)[0]
+
+    most = steepest(spectrum) if bounded else np.inf
+    start = start and start._replace(alpha=min(start.alpha, most))
     points = [] if start is None else [evaluate([start])]
     # From a plateau no step leads back, so a start there does not replace the guess.
     sound = start is not None and start.alpha <= plateau(spectrum)
     if sound and points[0].gain > _CLEAR_GAIN:
-        return maximise(evaluate, points[0], [spectrum], tolerance)[0]
+        return best_from(points[0])
     variance = problem.variance(candidate.residual)
     information = np.maximum(candidate.gram.diagonal(), 1e-10 * size)
-    guess = diagonal_guess(information, candidate.score**2 / variance, spectrum, size)
+    guess = diagonal_guess(information, candidate.score**2 / variance, spectrum, size, (0, most))
     points = [point for point in [*points, evaluate([guess])] if np.isfinite(point.objective)]
     if not points:
         return evaluate([Theta(-np.log(size) - 10, 1.0)])
     if sound:
         points = [max(points, key=lambda point: point.objective)]
-    found = (maximise(evaluate, point, [spectrum], tolerance)[0] for point in points)
-    return max(found, key=lambda point: point.objective)
+    return max(map(best_from, points), key=lambda point: point.objective)
 
 
 def plateau(spectrum: Vector) -> float:
@@ -151,13 +157,17 @@ def plateau(spectrum: Vector) -> float:
 
 
 def diagonal_guess(
-    information: Vector, evidence: Vector, spectrum: Vector, size: float, least_alpha: float = 0.0
+    information: Vector,
+    evidence: Vector,
+    spectrum: Vector,
+    size: float,
+    limits: tuple[float, float] = (0, np.inf),
 ) -> Theta:
     """Return the best θ on a grid, as if columns with these Z'Z and (Z'y)²/σ² were orthogonal."""
     highest = np.log(max(np.max(evidence / information**2), 1 / size))
     levels = np.linspace(-np.log(size) - 4, highest, 16)
-    steepest = max(plateau(spectrum), least_alpha)
-    alphas = [a for a in _ALPHAS if least_alpha <= a <= steepest] if np.ptp(spectrum) else [1.0]
+    most = max(min(plateau(spectrum), limits[1]), limits[0])
+    alphas = [a for a in _ALPHAS if limits[0] <= a <= most] if np.ptp(spectrum) else [1.0]
     grid = [Theta(float(level), alpha) for alpha in alphas for level in levels]
     return grid[int(diagonal_gains(information, evidence, spectrum, grid).argmax())]
 

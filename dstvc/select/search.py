@@ -155,7 +155,7 @@ def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
         )
         size = float(diagonal[columns].mean())
         alone = np.maximum(diagonal[columns], 1e-10 * size), score[columns] ** 2 / noise, spectrum
-        theta = diagonal_guess(*alone, size, least_alpha=1.0)
+        theta = diagonal_guess(*alone, size, (1, np.inf))
         return diagonal_gains(*alone, [theta])[0], theta
 
     guesses = zip(rules.candidates, each(guess, rules.candidates), strict=True)

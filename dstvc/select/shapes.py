@@ -71,8 +71,12 @@ def noise_shape(point: Solved, term: Term) -> tuple[Shape, Theta] | None:
         (rows[:, None] * (slots[-1] + 1) + slots).ravel()[used[spanned]], return_inverse=True
     )
     counts = np.bincount(group)
-    size, evidence = (np.bincount(group, values) / counts for values in (information, evidence))
-    others = max(problem.freedom - point.edf[_outside(point, term)].sum() - counts.sum(), 1)
+    # The search runs along a flat ridge, where it would magnify the rounding that chunks decide.
+    size, evidence = (
+        np.exp(np.log(np.bincount(group, values) / counts + 1e-300).round(3))
+        for values in (information, evidence)
+    )
+    others = round(max(problem.freedom - point.edf[_outside(point, term)].sum() - counts.sum(), 1))
 
     def spectrum(shape: Shape) -> Vector:
         sides = shape.space * np.log(space), shape.time * np.log(paced(time, shape.pace))

@@ -88,10 +88,17 @@ def test_a_band_is_carried_across_a_missing_region():
 def test_a_trend_that_only_restless_sites_have_is_kept():
     draws = Draws(150, 30)
     sd, x = np.exp(2.5 * draws.north**3), np.linspace(-0.5, 0.5, 30)
-    slope, north = 0.7 * sd, draws.north[:, 0] > 0.85
-    data = draws.cube(y=slope * x + sd * draws.field(0.2, 0.1), x=x)
-    found = dstvc.fit(data, **MODEL).coefficients().estimate.sel(covariate="x").values
-    assert found[north].mean() == pytest.approx(slope[north].mean(), rel=0.35)
+    slope, north = 1.5 * sd, draws.north[:, 0] > 0.85
+    data = draws.cube(y=slope * x + sd * draws.field(0.2, 0.03), x=x)
+    chosen, even = (
+        dstvc.fit(data, **MODEL | {"space": space})
+        .coefficients()
+        .estimate.sel(covariate="x")
+        .values
+        for space in (PLACE, dstvc.Space(*PLACE, spectrum="full"))
+    )
+    assert chosen[north].mean() == pytest.approx(slope[north].mean(), rel=0.35)
+    assert rmse(chosen, slope) < 0.7 * rmse(even, slope)
 
 
 def test_the_intercept_takes_all_of_a_long_axis_where_the_residuals_show_detail():

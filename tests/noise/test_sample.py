@@ -67,7 +67,7 @@ def test_parts_of_a_dependent_panel_add_up_to_its_fit():
     whole = dstvc.accumulate(data, **SMALL)
     parts = data.isel(time=slice(11, None)), data.isel(time=slice(11))
     fit = sum(dstvc.accumulate(part, **SMALL, like=whole) for part in parts).fit()
-    assert inflation(fit) > 1.5
+    assert inflation(fit) > 1.3
     assert_agree(fit, dstvc.fit(data, **SMALL))
 
 

@@ -1,6 +1,7 @@
 """Stores of format 2, with what was computed before saving. Never write them anew."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -106,7 +107,13 @@ def test_statistics_of_format_2_calibrate_without_the_data(statistics):
         date=pd.to_datetime(days, unit="D"),
         soil=np.array(tile.levels["soil"])[tile.values["soil"]],
     )
-    found, wanted = statistics.fit(), dstvc.fit(rows, **MODEL).coefficients(ROWS)
+    # Their bases have no budget, as if the range had been given.
+    bases = statistics._design.bases
+    given = {
+        "space": replace(MODEL["space"], range=bases.space.range),
+        "time": replace(MODEL["time"], range=pd.Timedelta(days=bases.time[0].range)),
+    }
+    found, wanted = statistics.fit(), dstvc.fit(rows, **MODEL | given).coefficients(ROWS)
     assert found.noise.attrs["kind"] == "auto"
     assert found.noise.level_sd > 0
     shift = (found.coefficients(ROWS)["estimate"] - wanted["estimate"]) / wanted["std_error"]
