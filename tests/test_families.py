@@ -239,6 +239,7 @@ def test_an_interaction_in_doubt_widens_intervals_and_draws_alike():
         mean=(-1, 0.6, -0.15), sd=(0.3, 0.6, 0.3), family="binomial", seed=12
     ).compute()
     model = {"space": ("east", "north"), "time": ["time", dstvc.Cyclic("time", 10)]}
+    model["options"] = dstvc.Options(noise="independent")  # so that both fits have the same bases
     fit = dstvc.fit(data, "y", ["x2", "x3"], family="binomial", **model)
     chosen = fit.terms.query("selected").groupby("covariate").process.agg(list).to_dict()
     assert chosen["x2"] == ["space", "time"]
