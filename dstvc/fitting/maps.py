@@ -59,7 +59,7 @@ class Maps:
     ) -> "Maps":
         """Return each covariate's map, given the others' on the basis that the cells have."""
         x = cells.varying[covariates]
-        variance = _variances(cells, x[np.nonzero(covariates)], weight, residual)
+        variance = _variances(cells, x[np.array(covariates) > 0], weight, residual)
         weight = weight / variance[cells.site]
         information, fitted = cells.by_site(weight * x * x), np.zeros((len(x), len(variance)))
         some, values = even_sample(cells.tile.sites, _MOST_SITES), cells.frame.sites[:, 1:]
