@@ -73,6 +73,8 @@ def report(
             "repeat each other are the usual cause: centre the covariates, give a covariate that "
             "varies only in space or only in time fewer processes in terms, or lower the ranks."
         )
+    if family.caution:
+        warn(f"{design.coding.schema.y!r} {family.caution}")
     pearson = float(outcome.now.totals["squares"]) / left
     if family.overdispersed_as and pearson > _OVERDISPERSED + 5 / np.sqrt(left):
         harm = "intervals for new counts are too narrow"

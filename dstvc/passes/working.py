@@ -7,6 +7,7 @@ from dstvc.data.coding import centred
 from dstvc.data.tile import Tile
 from dstvc.model.families import Family
 from dstvc.model.families.base import tabulated
+from dstvc.model.families.links import IDENTITY
 from dstvc.model.noise import at_sites
 from dstvc.passes.request import Request
 
@@ -50,9 +51,10 @@ def working(
         return weight, weighted, found
 
     # The other cells have no weight, and a value that every family allows.
-    y = centred(slab.values[schema.y], 0, mask) + ~mask
+    taken = coding.level if family.link is IDENTITY else 0.0  # from y itself, to keep its digits
+    y = centred(slab.values[schema.y], taken, mask) + ~mask
     prior = mask * 1.0 if weight is None else weight
-    base = np.asarray(coding.level if offset is None else coding.level + offset)
+    base = np.asarray(coding.level - taken + (0.0 if offset is None else offset))
     if eta is None:
         mean = family.start(y, prior, family.link.mean(base))
         information, residual = family.working(y, mean, prior)

@@ -4,6 +4,7 @@
 """
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -138,3 +139,25 @@ def test_normal_noise_gives_students_t_many_degrees_of_freedom():
     assert fit.family_parameters["degrees_of_freedom"] > 20
     assert fit.sigma == pytest.approx(plain.sigma, rel=0.05)
     assert_allclose(fit.fixed.std_error, plain.fixed.std_error, rtol=0.02)
+
+
+def test_students_t_keeps_its_digits_on_a_high_level():
+    rows = table("student_t", sites=20)
+    plain, high = (
+        fitted(rows.assign(y=level + 1e-3 * rows.y), "student_t", offset=None) for level in (0, 1e6)
+    )
+    assert_allclose(high.fixed[1:], plain.fixed[1:], rtol=1e-4, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:The coefficients still moved")
+def test_ties_that_take_students_scale_to_zero_are_named():
+    rows = table("student_t", sites=20)
+    with pytest.warns(dstvc.FitWarning, match="scale of Student's t fell to zero.*Ties"):
+        fitted(rows.assign(y=rows.y * (rows.a > 2)), "student_t", offset=None)
+
+
+def test_cells_that_are_always_empty_do_not_shrink_a_fractions_dispersion():
+    rows = table("quasibinomial")
+    empty = rows.assign(a=-40 + rows.a, y=0.0)
+    both = fitted(pd.concat([rows, empty], ignore_index=True), "quasibinomial")
+    assert both.dispersion == pytest.approx(fitted(rows, "quasibinomial").dispersion, rel=0.005)

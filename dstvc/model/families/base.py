@@ -74,6 +74,11 @@ class Family:
         mean = self.link.mean(np.array([self.level]))
         return float(self.working(mean, mean, np.ones(1))[0][0])
 
+    @property
+    def caution(self) -> str | None:
+        """What a user must know of a response that led to these parameters, after its name."""
+        return None
+
     def rough_weight(self, size: Array) -> Array | None:
         """Return about the working weight of a response of this size, or None if all are alike."""
         return None

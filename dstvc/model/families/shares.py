@@ -14,6 +14,8 @@ from dstvc.model.families.scales import Scaled
 from dstvc.model.families.support import NO_SHARE, UNTRIED, Trait
 from dstvc.model.quantiles import success_quantile
 
+_TELLING = 0.05  # of the typical variance, below which a cell counts less in Pearson's χ²
+
 
 class Binomial(Family):
     name = "binomial"
@@ -87,8 +89,12 @@ class Quasibinomial(Scaled, Binomial):
 
     def sums(self, y: Vector, eta: Vector, weight: Vector) -> Vector:
         mean, trials = self.link.mean(eta), np.maximum(weight / self.dispersion, 1)
-        expected = np.sum(mean**trials + (1 - mean) ** trials)
-        return np.append(super().sums(y, eta, weight), [np.sum(y * (1 - y) == 0), expected])
+        information, residual = self.working(y, mean, weight)
+        # Open water is 0 year after year, or once in an age is not: neither tells the dispersion.
+        typical = self.variance(self.link.mean(np.array(self.level)))
+        telling = np.minimum(self.variance(mean) / (_TELLING * typical), 1)
+        parts = np.ones(len(y)), information * residual**2, y * (1 - y) == 0
+        return np.array([*parts, mean**trials + (1 - mean) ** trials]) @ telling
 
     def stepped(self, sums: Vector, edf: float) -> tuple[Self, float]:
         new, drift = super().stepped(sums, edf)

@@ -31,6 +31,16 @@ class Student(Shaped):
     def scale(self) -> float:
         return 1.0
 
+    @property
+    def caution(self) -> str | None:
+        if self.typical_weight < self.heaviest / 2:
+            return None
+        return (
+            "is fitted exactly in so many cells that the scale of Student's t fell to zero, and "
+            "intervals mean nothing. Ties are the usual cause: use family='gaussian', or "
+            "'tweedie' for amounts with zeros."
+        )
+
     def start(self, y: Array, weight: Array, typical: Array) -> Array:
         return np.broadcast_to(typical, y.shape)
 
