@@ -55,7 +55,7 @@ class Solver:
         self._rules, self._progress, self._calibration = rules, progress, calibration
         self._found, self._selections = found, _MOST_SELECTIONS
         self._solved: Problem | None = None
-        self.repeated = self.held = False
+        self.repeated = self.held = self.selected = False
 
     def solve(self, problem: Problem, guess: Vector | None = None) -> Found:
         earlier = self._found
@@ -63,6 +63,7 @@ class Solver:
             return earlier
         self._solved, problem = problem, replace(problem, calibration=self._calibration)
         with self._progress.stage("Selecting terms" if self._selections else "Refitting"):
+            self.selected = earlier is None or bool(self._selections)
             if earlier is None or self._selections:
                 self._found = search(problem, self._rules, earlier, guess)
                 self._selections -= 1
@@ -137,6 +138,8 @@ class Passes:
             found = solver.solve(before.problem, None if exact else before.point)
             if not solver.tunes:
                 return found
+            if solver.selected:
+                self._tuner.forget()
             found, self.now, gain = self._tuner.tuned(
                 found, before, solver.rules, steps, exact=exact
             )

@@ -16,7 +16,8 @@ from dstvc.select.selection import Rules
 
 MOST_STEPS = 30  # on one reading
 _MOST_FLIPS = 6  # between a curve and a line, after which a curve stays
-_EXACT, _FINE = 1e-4, 0.1  # the gain in l that may be left, without a tail and with one
+_EXACT, _FINE = 1e-4, 0.1  # the gain in l that may be left, in a small model and a large one
+_CHEAP = 150  # columns
 _BY_EFFECT = 2.5e-5  # and for each effect, where the Gram matrix is not exact: 1% of a variance
 
 
@@ -27,6 +28,10 @@ class Tuner:
         self._design, self._flips, self.settled = design, 0, True
         self._last: Step | None = None
         self._share = 1.0
+
+    def forget(self) -> None:
+        """Take the next step afresh, since the model is another."""
+        self._last, self._share = None, 1.0
 
     def start(self, now: Reading, rules: Rules, *, exact: bool) -> Reading:
         """Return the reading under the penalties that suit a model in which nothing varies.
@@ -54,16 +59,21 @@ class Tuner:
         if now.request.ridge is None:
             return found, now, total
         for _ in range(steps):
-            tolerance = _EXACT if found.point.model.exact and exact else _FINE
+            tolerance = _tolerance(found.point) if exact else _FINE
             ridge, by_curves = self._ridge(found, now, rules, tolerance)
             covariances, by_groups = self._covariances(found, now, tolerance, exact=exact)
             if not (by_curves or by_groups):
-                return found, now, total
+                break
             total += by_curves + by_groups
             now, calibration = now.under(ridge, covariances), found.point.model.problem.calibration
             found = moved(found, replace(now.problem, calibration=calibration))
-            found = refit(found, rules) if found.point.model.terms else found
-        self.settled = False
+            if not found.point.model.exact:
+                found = refit(found, rules)
+            elif found.refits:
+                point, settled = found.point.refitted(max(tolerance, (by_curves + by_groups) / 20))
+                found = replace(found, point=point, settled=settled)
+        else:
+            self.settled = False
         return found, now, total
 
     def _ridge(
@@ -97,7 +107,7 @@ class Tuner:
         last, self._last = self._last, step
         tolerance = tolerance if exact else max(tolerance, _BY_EFFECT * len(effects.values))
         if step.gain < tolerance and not step.waking:
-            self._last, self._share = None, 1.0
+            self.forget()
             return effects.covariances, 0.0
         if last is not None and last.move.shape == step.move.shape:
             # The secant's share: a step that turns back shows by how much the last one overshot.
@@ -106,6 +116,12 @@ class Tuner:
             )
             self._share = self._share / (1 + back) if back > 0 else min(1.5 * self._share, 1.0)
         return step.covariances(self._share), step.gain
+
+
+def _tolerance(point: Solved) -> float:
+    """Return the gain in l that may be left, which grows with what a step costs."""
+    columns = len(point.scale) if point.model.exact else np.inf
+    return float(np.clip(_EXACT * (columns / _CHEAP) ** 3, _EXACT, _FINE))
 
 
 def penalised_edf(point: Solved, now: Reading) -> float:
