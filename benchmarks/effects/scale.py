@@ -47,7 +47,9 @@ def main():
                     dstvc.fit(data, "y", ["x2", "x3"], **MODEL)
                 print(f"without: {plain}", flush=True)
                 with measured(client) as cost:
-                    fit = dstvc.fit(data, "with", ["x2", dstvc.Smooth("x3")], **MODEL, groups="label")
+                    fit = dstvc.fit(
+                        data, "with", ["x2", dstvc.Smooth("x3")], **MODEL, groups="label"
+                    )
             print(f"{layout}: {cost}; {cost.seconds / plain.seconds:.2f} times as long")
             print("; ".join(f"{name} {seconds:.1f}" for name, seconds in cost.stages))
             found, curve = fit.group_effects("label"), fit.effect("x3", np.linspace(-2, 2, 41))

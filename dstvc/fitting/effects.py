@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import block_diag, csr_array, eye_array, kron
 
 from dstvc.arrays import Matrix, Vector
-from dstvc.fitting.penalties import is_straight
+from dstvc.fitting.penalties import is_straight, polished
 from dstvc.fitting.stages import Outcome
 from dstvc.linalg.groups import Lean
 from dstvc.model.design import Design
@@ -48,6 +48,7 @@ class Penalised:
             self.edf += float(self._edf.sum())
             self.logdet += self._lean.inverse.logdet + self._effects.logdet
             self.size += sum(len(part) * (len(part) + 1) // 2 for part in parts)
+            self._effects = polished(outcome.found.point, now, self._effects)
 
     def added_to(self, model: Model) -> Model:
         model, effects, lean = replace(model, curves=self.curves), self._effects, self._lean

@@ -33,6 +33,7 @@ _SAFE_CHOICE = 0.5  # an error, in standard errors, too small to have misled the
 _FEW_COLUMNS = 10  # so that the chance error of a tiny term does not decide
 _MOST_GUESSES = 5
 _NEAR = 1.0  # a guess's last step, in squared standard errors for each column
+_SHORT = 4.0  # a step, in squared standard errors for each parameter, that groups follow closely
 _SEPARATED = 1e-6
 _RESELECT = 1.0  # a gain in l from other penalties, after which the terms are chosen again
 
@@ -118,7 +119,10 @@ class Passes:
                 self.now = self._tuner.start(self.now, rules, exact=self.final)
         for done in range(0 if self.final else 1 if family.linear else 3 * _MOST_GUESSES):
             with reader.progress.stage("Fitting a first guess"):
-                guess = pilot(self.now.problem, rules, self.now.request.point)
+                # The first score is noisier by as much as it rests on fewer rows.
+                problem, noise = self.now.problem, 1 if done else max(0.5 / reader.share, 1)
+                problem = replace(problem, total=noise * problem.total) if noise > 1 else problem
+                guess = pilot(problem, rules, self.now.request.point)
             self._parameters.guess(self.now, done)
             step = self._advance(guess, 0.0)
             length = step @ self.now.problem.gram.times(step)
@@ -126,6 +130,9 @@ class Passes:
             enough = near or reader.exact or done + 1 >= _MOST_GUESSES
             if done >= 1 + estimated and enough and (near or self._steady(0.5)):
                 break
+        if reader.design.penalised and not reader.exact:
+            with reader.progress.stage("Fitting curves and groups"):
+                self._retune(self._tuner.start(self.now, rules, exact=False))
 
     def solve(self, solver: Solver) -> Found:
         """Return the model on the present reading, with the penalties that suit it.
@@ -140,16 +147,18 @@ class Passes:
                 return found
             if solver.selected:
                 self._tuner.forget()
-            found, self.now, gain = self._tuner.tuned(
-                found, before, solver.rules, steps, exact=exact
-            )
-            if self.now is before:
+            found, now, gain = self._tuner.tuned(found, before, solver.rules, steps, exact=exact)
+            if now is before:
                 break
-            solver.resume(found, self.now.problem, again=gain > _RESELECT)
-            self._aimed = None
-            if self._step is not None:
-                self._step = self._step[0], self._step[1] + self.now.score - before.score
+            solver.resume(found, now.problem, again=gain > _RESELECT)
+            self._retune(now)
         return replace(found, settled=False) if self.final and not self._tuner.settled else found
+
+    def _retune(self, now: Reading) -> None:
+        """Take the present reading under other penalties."""
+        if self._step is not None:
+            self._step = self._step[0], self._step[1] + now.score - self.now.score
+        self.now, self._aimed = now, None
 
     def reweigh(self, point: Vector, sites: Sites) -> None:
         """Sum the Gram matrix anew, for sites that have levels and variances."""
@@ -198,16 +207,19 @@ class Passes:
             target = point.mean
             if estimated or family.linear:
                 target, self._aimed = _damped(now, target, self._aimed), (now.point, target)
-            self._advance(target, _penalty(point, target - now.point))
+            short = now.lean is not None and _length(point, now) ** 2 < _SHORT * point.edf.sum()
+            self._advance(target, _penalty(point, target - now.point), short=short)
 
     def _steady(self, share: float) -> bool:
         """Return whether the last step left the working weights this share, in all directions."""
         return bool(eigh(_weights(self.now), self._last, eigvals_only=True)[0] > share)
 
-    def _advance(self, target: Vector, penalty: float) -> Vector:
+    def _advance(self, target: Vector, penalty: float, *, short: bool = False) -> Vector:
         """Read at the target. Keep the step, and the score that the last reading expected there."""
         before = self.now
-        self.now = self.reader.advance(before, target, penalty, self._parameters.family)
+        self.now = self.reader.advance(
+            before, target, penalty, self._parameters.family, short=short
+        )
         step = self.now.point - before.point
         self._step = step, before.score - before.problem.gram.times(step)
         self._last = _weights(before)

@@ -6,6 +6,7 @@ import numpy as np
 
 from dstvc.arrays import Matrix, Vector
 from dstvc.model.design import Design
+from dstvc.model.groups import Effects
 from dstvc.model.layout import Prior, Term
 from dstvc.passes.reading import Reading
 from dstvc.reml.curves import STRAIGHT, Curves
@@ -18,7 +19,7 @@ MOST_STEPS = 30  # on one reading
 _MOST_FLIPS = 6  # between a curve and a line, after which a curve stays
 _EXACT, _FINE = 1e-4, 0.1  # the gain in l that may be left, in a small model and a large one
 _CHEAP = 150  # columns
-_BY_EFFECT = 2.5e-5  # and for each effect, where the Gram matrix is not exact: 1% of a variance
+_BY_EFFECT = 2e-4  # and for each effect, where the Gram matrix is not exact: 3% of a variance
 
 
 class Tuner:
@@ -34,22 +35,29 @@ class Tuner:
         self._last, self._share = None, 1.0
 
     def start(self, now: Reading, rules: Rules, *, exact: bool) -> Reading:
-        """Return the reading under the penalties that suit a model in which nothing varies.
+        """Return the reading under the penalties that suit it, with the columns of Z held.
 
-        Curves and groups so have the first claim on what a varying term could also explain.
+        At the first reading those are zero, so curves and groups have the first claim on what a
+        varying term could also explain. No curve is reduced to a line for its price.
         """
-        design, effects = self._design, now.request.effects
-        if not design.penalised:
+        if not self._design.penalised:
             return now
-        information, ridge = now.bare.problem.gram.fixed.diagonal(), np.zeros(design.layout.fixed)
-        for span in design.bends.values():
+        held, prior = now.without_fields().under(*self._present(now)), Prior({}, frozenset())
+        found = Found(Whole.of(held.problem, prior, 0).at(prior), {})
+        held = self.tuned(found, held, replace(rules, penalty=None), MOST_STEPS, exact=exact)[1]
+        return now.under(*self._present(held))
+
+    def _present(self, now: Reading) -> tuple[Vector, tuple[Matrix, ...]]:
+        """Return the reading's ridge and covariances, or if it has none some to start from."""
+        ridge, effects = now.request.ridge, now.request.effects
+        covariances = () if effects is None else effects.covariances
+        if ridge is not None:
+            return ridge, covariances
+        information = now.problem.gram.fixed.diagonal()
+        ridge, unit = np.zeros(len(information)), 0.25 * now.problem.observations / information[0]
+        for span in self._design.bends.values():
             ridge[span] = 1e-3 * information[span].sum()
-        unit = 0.25 * now.problem.observations / information[0]
-        factors = () if effects is None else effects.factors
-        now = now.under(ridge, tuple(unit * np.eye(factor.shape[1]) for factor in factors))
-        prior = Prior({}, frozenset())
-        found = Found(Whole.of(now.problem, prior, 0).at(prior), {})
-        return self.tuned(found, now, replace(rules, penalty=None), MOST_STEPS, exact=exact)[1]
+        return ridge, tuple(unit * one for one in covariances)
 
     def tuned(
         self, found: Found, now: Reading, rules: Rules, steps: int, *, exact: bool
@@ -122,6 +130,19 @@ def _tolerance(point: Solved) -> float:
     """Return the gain in l that may be left, which grows with what a step costs."""
     columns = len(point.scale) if point.model.exact else np.inf
     return float(np.clip(_EXACT * (columns / _CHEAP) ** 3, _EXACT, _FINE))
+
+
+def polished(point: Solved, now: Reading, effects: Effects) -> Effects:
+    """Return the effects with the step in their covariances that was too small to solve anew for.
+
+    Very many labels tell a variance far more closely than the coefficients depend on it.
+    """
+    if now.lean is None or _BY_EFFECT * len(effects.values) < _FINE:
+        return effects
+    weight = now.bare.problem.gram.fixed[0, 0]
+    step = newton_step(point, effects, now.lean, weight, refits=False)
+    small = _FINE < step.gain < _BY_EFFECT * len(effects.values)
+    return replace(effects, covariances=step.covariances(1.0)) if small else effects
 
 
 def penalised_edf(point: Solved, now: Reading) -> float:

@@ -64,7 +64,8 @@ class Gram:
                 found = sum(part.block(first, second) for part in self.parts)
             else:
                 found = self.unpenalised.block(a, b)
-                found = found if self.taken is None else found + self.taken.block(first, second)
+                if self.taken is not None:
+                    found = self.taken.boost * found + self.taken.block(first, second)
             self._blocks[key] = np.asarray(found)
         return self._blocks[key]
 
@@ -120,7 +121,7 @@ class Gram:
         active[entries] = True
         products = [
             (part.rough_product if rough else part.product)(active.reshape(layout.shape))
-            for part in self.parts
+            for part in (self.parts if entries.size else ())
         ]
         border = self.border[:, columns]
 
@@ -129,7 +130,7 @@ class Gram:
             result[:, :fixed] = vectors @ border.T
             stacks = np.zeros((len(vectors), active.size))
             stacks[:, entries] = vectors[:, fixed:]
-            for product in products if entries.size else ():
+            for product in products:
                 found = product(stacks.reshape(-1, *layout.shape))
                 result[:, fixed:] += found.reshape(len(vectors), -1)[:, entries]
             return np.asarray(result)

@@ -25,12 +25,17 @@ _LEAST = 1e-9
 
 @dataclass(frozen=True)
 class Taken:
-    """−C'M⁻¹C for the columns of Z, where `margins` has their G."""
+    """−C'M⁻¹C for the columns of Z, where `margins` has their G.
+
+    Labels take more from a part of the rows than from all. The part's weights have a `boost` that
+    makes up for it, which `margins` holds already.
+    """
 
     layout: Layout
     margins: Margins
     coupling: Coupling
     inverse: Inverse
+    boost: float
     _besides: dict[tuple[int, bytes, bytes], Matrix] = field(default_factory=dict)
 
     def block(self, a: Columns, b: Columns) -> Matrix:
@@ -44,7 +49,7 @@ class Taken:
             else:
                 second = second @ inverse.astype(second.dtype)
             total += first @ second.T
-        return -total
+        return np.asarray(-self.boost * total)
 
     def within_rows(self, rows: Index, p: int, first: Index, q: int, second: Index) -> Array:
         left, right = (
@@ -58,7 +63,7 @@ class Taken:
 
     def product(self, active: Array) -> Callable[[Array], Array]:
         forward, backward = self.coupling.maps(active)
-        return lambda stacks: -backward(self.inverse.solve(forward(stacks)))
+        return lambda stacks: backward(-self.boost * self.inverse.solve(forward(stacks)))
 
     rough_product = product
 
@@ -101,7 +106,7 @@ class Taken:
                 probe = (active * random.choice([-1.0, 1.0], layout.shape))[None]
                 whole = np.vdot(probe, self.margins.product(active)(probe))
                 sums = self.coupling.maps(active)[0](probe)
-                taken = np.vdot(sums, self.inverse.solve(sums))
+                taken = self.boost * np.vdot(sums, self.inverse.solve(sums))
                 retained[active] = max(1 - taken / max(whole, 1e-300), _LEAST)
         return retained
 

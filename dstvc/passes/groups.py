@@ -110,12 +110,14 @@ class Crosses:
 class GroupSums:
     """`whole` is over all rows, and `part` over those of the Gram matrix, if they are fewer.
 
-    `cells` has Σ w u x_p over the latter, keyed by effect, site node and time node.
+    `cells` has Σ w u x_p over the latter, keyed by effect, site node and time node. `excess`
+    is Σ w² u² over the part, less what that is over all rows on average.
     """
 
     whole: Crosses
     part: Crosses | None
     cells: Keyed
+    excess: Vector
 
     @classmethod
     def merged(cls, parts: list["GroupSums"]) -> "GroupSums":
@@ -124,6 +126,7 @@ class GroupSums:
             Crosses.merged([one.whole for one in parts]),
             Crosses.merged(thinned) if thinned else None,
             Keyed.merged([one.cells for one in parts]),
+            np.sum([one.excess for one in parts], axis=0),
         )
 
 
@@ -175,32 +178,35 @@ class GroupTally:
         self._design, self._mesh, self._effects, self._thinning = design, mesh, effects, thinning
         self._whole = _CrossTally(effects, design.layout.fixed)
         self._part = None if thinning is None else _CrossTally(effects, design.layout.fixed)
-        self._cells = _Pending(len(design.varying))
+        self._cells, self._excess = _Pending(len(design.varying)), np.zeros(len(effects.values))
 
     def add(
         self, slab: Tile, nodes: tuple[Index, Index], codes: list[Index], x: Array, weight: Array
     ) -> Array:
-        """Add a slab, given each cell's nodes. Return the cells' weights in the Gram matrix."""
+        """Add a slab, given each cell's nodes. Return how often each is in the Gram matrix."""
         mesh, effects, schema = self._mesh, self._effects, self._design.coding.schema
         site, time = (np.broadcast_to(node, slab.shape).ravel() for node in nodes)
         (places, values), x = effects.rows(codes, x), x.reshape(len(x), -1)
         weight = weight.ravel()
+        counted = 1.0 * (weight > 0)
         self._whole.add(places, values, x, weight)
         if self._thinning is not None:
             pairs = zip(effects.factors, codes, strict=True)
             rows = [factor.counts.take(code, mode="clip") for factor, code in pairs]
             keys = slab.keys([schema.y, *schema.x[:1]]).ravel()
-            weight = weight * self._thinning.factors(keys, weight, (site, time), rows)
-        kept = np.flatnonzero(weight)
+            counted *= self._thinning.factors(keys, weight, (site, time), rows)
+        kept, weight = np.flatnonzero(counted), counted * weight
         places, values, x = (a.take(kept, axis=1) for a in (places, values, x))
         if self._part is not None:
             self._part.add(places, values, x, weight[kept])
+            excess = (weight[kept] * values) ** 2 * (1 - 1 / counted[kept])
+            np.add.at(self._excess, places.ravel(), excess.ravel())
         cell = site[kept].astype(np.int64) * len(mesh.times) + time[kept]
         weighted = x[list(self._design.varying)] * weight[kept]
         for place, value in zip(places, values, strict=True):
             self._cells.add(place * (len(mesh.sites) * len(mesh.times)) + cell, weighted * value)
-        return weight.reshape(slab.shape)
+        return counted.reshape(slab.shape)
 
     def sums(self) -> GroupSums:
         part = None if self._part is None else self._part.sums()
-        return GroupSums(self._whole.sums(), part, self._cells.sums())
+        return GroupSums(self._whole.sums(), part, self._cells.sums(), self._excess)

@@ -1,6 +1,6 @@
 """From a plain Gram matrix to the one in which curves are penalised and groups eliminated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import eigh
@@ -31,9 +31,9 @@ class Squares:
     def of(cls, sums: Crosses) -> "Squares":
         return cls(sums.fixed, np.ascontiguousarray(sums.border.T), sums.matrix())
 
-    def eliminated(self, effects: Effects) -> tuple[Inverse, Matrix, Matrix]:
-        """Return M⁻¹, M⁻¹U'WX, and what the effects leave of X'WX."""
-        inverse = Inverse.of(self.own + effects.precision, *effects.factors[0].shape)
+    def eliminated(self, effects: Effects, boost: float = 1.0) -> tuple[Inverse, Matrix, Matrix]:
+        """Return M⁻¹, M⁻¹U'WX, and what the effects leave of X'WX, with Λ over the `boost`."""
+        inverse = Inverse.of(self.own + effects.precision / boost, *effects.factors[0].shape)
         lean = inverse.solve(self.border)
         left = self.fixed - self.border.T @ lean
         return inverse, lean, (left + left.T) / 2
@@ -46,6 +46,14 @@ class Grouped:
     whole: Squares
     part: Squares | None
     coupling: Coupling
+    excess: Vector
+
+    def boost(self, effects: Effects) -> float:
+        """Return the factor on the part's weights at which it retains as much as all rows do."""
+        if self.part is None:
+            return 1.0
+        diagonal = self.part.own.diagonal() + effects.precision.diagonal()
+        return 1 / max(1 - float(np.sum(self.excess / diagonal) / self.whole.fixed[0, 0]), 0.5)
 
     @classmethod
     def of(
@@ -60,6 +68,7 @@ class Grouped:
             Squares.of(sums.whole),
             None if sums.part is None else Squares.of(sums.part),
             Coupling(gram.margins[0].frame, starts, site, time, values),
+            sums.excess,
         )
 
 
@@ -68,19 +77,28 @@ def penalised(
 ) -> tuple[Gram, Lean | None]:
     """Return the matrix with a `ridge` on X's columns and without the effects, and their lean."""
     layout, border, lean, taken = gram.layout, gram.border.copy(), None, None
-    fixed, cross = border[:, : layout.fixed], border[:, layout.fixed :]
+    fixed, cross, margins = border[:, : layout.fixed], border[:, layout.fixed :], gram.margins
     if grouped is not None and effects is not None:
-        whole = grouped.whole.eliminated(effects)
-        inverse, means, left = whole if grouped.part is None else grouped.part.eliminated(effects)
-        taken = Taken(layout, gram.margins[0], grouped.coupling, inverse)
+        whole, boost = grouped.whole.eliminated(effects), grouped.boost(effects)
+        inverse, means, left = whole
+        if grouped.part is not None:
+            inverse, means, left = grouped.part.eliminated(effects, boost)
+            margins = (
+                (replace(margins[0], weights=boost * margins[0].weights),)
+                if cross.size
+                else margins
+            )
+        taken = Taken(layout, margins[0], grouped.coupling, inverse, boost)
         lean = Lean(whole[0], whole[1], taken)
         cross -= grouped.coupling.maps(np.ones(layout.shape, bool))[1](means).reshape(cross.shape)
         fixed[:] = whole[2]
         if grouped.part is not None:
-            cross[:] = _congruence(left + np.diag(ridge), fixed + np.diag(ridge)) @ cross
+            cross[:] = (
+                boost * _congruence(boost * left + np.diag(ridge), fixed + np.diag(ridge)) @ cross
+            )
     fixed += np.diag(ridge)
     plain = gram.plain or gram
-    return Gram(layout, border, gram.margins, gram.absorbed, plain, gram, ridge, taken), lean
+    return Gram(layout, border, margins, gram.absorbed, plain, gram, ridge, taken), lean
 
 
 def _congruence(part: Matrix, whole: Matrix) -> Matrix:

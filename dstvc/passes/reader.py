@@ -68,9 +68,7 @@ class Reader:
             self.exact = self.mesh.exact and not self._thins
             reading = self.read(replace(request, mesh=self.mesh), None)
             weights = reading.problem.gram.margins[0].weights[0]
-            if self.mesh.exact or not has_holes(
-                weights, MOST_ROWS if self._thins else self.observations
-            ):
+            if self.mesh.exact or not has_holes(weights, int(self.share * self.observations)):
                 break
             request = replace(request, quota=None)
         return reading
@@ -112,16 +110,19 @@ class Reader:
 
     def by_site(self, request: Request) -> SiteSums:
         """Run a pass for the sums of the request's sites alone."""
-        sums = self._sums(replace(request, mesh=None, quota=None)).sites
+        sums = self._sums(replace(request, mesh=None, quota=None, scored=False)).sites
         assert sums is not None
         assert request.sites is not None
         return sums.over(len(request.sites.level))
 
-    def advance(self, now: Reading, target: Vector, penalty: float, family: Family) -> Reading:
+    def advance(
+        self, now: Reading, target: Vector, penalty: float, family: Family, *, short: bool = False
+    ) -> Reading:
         """Read at the target, halving the step while it raises the penalised deviance.
 
         `penalty` is step' V⁻¹ step. The penalised quadratic gains (f − f²/2) step' H step at a
         share f of the step, so the deviance rises if the kernel falls that far short of it.
+        After a `short` step, the groups' effects are close enough as the quadratic has them.
         """
         step, old = target - now.point, now.request
         curvature = step @ now.problem.gram.times(step)
@@ -135,7 +136,7 @@ class Reader:
             point = now.point + share * step
             request = Request(self.design, mesh, point, families, null, now.sites_at(point))
             request = replace(request, effects=now.effects_at(point, share), ridge=old.ridge)
-            new = self.read(self.levelled(request, now), now)
+            new = self.read(request if short and old.effects else self.levelled(request, now), now)
             if old.point is None:
                 break
             promised = share * step @ now.score - 0.5 * share**2 * curvature
@@ -153,13 +154,17 @@ class Reader:
         A Gram matrix that is not exact only guesses them.
         """
         if not self.exact and (effects := request.effects) is not None and now.lean is not None:
-            pull = self._sums(replace(request, mesh=None)).pull - effects.precision @ effects.values
-            return replace(
-                request, effects=effects.moved(effects.values + now.lean.inverse.solve(pull))
-            )
+            pull = self._sums(replace(request, mesh=None, scored=False)).pull[0]
+            rise = now.lean.inverse.solve(pull - effects.precision @ effects.values)
+            return replace(request, effects=effects.moved(effects.values + rise))
         if self.exact or request.sites is None or not request.sites.has_levels:
             return request
         return replace(request, sites=stepped(request.sites, self.by_site(request)))
+
+    @property
+    def share(self) -> float:
+        """About the share of the rows that the Gram matrix rests on."""
+        return MOST_ROWS / self.observations if self._thins else 1.0
 
     @property
     def _thins(self) -> bool:

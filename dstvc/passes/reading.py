@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dstvc.arrays import Matrix, Vector
+from dstvc.linalg.gram import Gram
 from dstvc.linalg.groups import Lean
 from dstvc.linalg.levels import Levels
 from dstvc.model.groups import Effects
@@ -20,8 +21,8 @@ class Reading:
     """An inexact Gram matrix errs only in proportion to the distance from the request's point.
 
     Sites' levels and groups' effects are eliminated: `rise` is how far they would move with the
-    coefficients held, and `gain` what that less all penalties adds to the kernel. `pull` is U'Wr.
-    With curves or groups, `unpenalised` is the reading before their penalties.
+    coefficients held, and `gain` what that less all penalties adds to the kernel. `pull` is that of
+    `Sums`. With curves or groups, `unpenalised` is the reading before their penalties.
     """
 
     request: Request
@@ -33,7 +34,7 @@ class Reading:
     rise: Vector | float = 0.0
     gain: float = 0.0
     grouped: Grouped | None = None
-    pull: Vector | float = 0.0
+    pull: Matrix | float = 0.0
     lean: Lean | None = None
     unpenalised: "Reading | None" = None
 
@@ -64,9 +65,9 @@ class Reading:
         gain = bare.gain - 0.5 * float(ridge @ fixed**2)
         if effects is not None and lean is not None:
             pull = bare.pull - effects.precision @ effects.values
-            rise = lean.inverse.solve(pull)
-            score -= lean.scores(pull[:, None])[0]
-            gain += (float(pull @ rise) - effects.penalty) / 2
+            rise, taken = lean.inverse.solve(pull[0]), lean.scores(pull.T)
+            score -= np.append(taken[0, : len(ridge)], taken[-1, len(ridge) :])
+            gain += (float(pull[0] @ rise) - effects.penalty) / 2
         total = float(bare.totals["squares"]) - 2 * gain
         problem = replace(bare.problem, gram=gram, score=score, total=total)
         return replace(
@@ -79,6 +80,15 @@ class Reading:
             lean=lean,
             unpenalised=bare,
         )
+
+    def without_fields(self) -> "Reading":
+        """Return the reading of X alone, for y less what the columns of Z fit at its point."""
+        bare, fixed = self.bare, self.problem.layout.fixed
+        gram = bare.problem.gram
+        gram = Gram(replace(gram.layout, varying=0), gram.fixed, gram.margins)
+        request = replace(self.request, point=self.point[:fixed])
+        problem = replace(bare.problem, gram=gram, score=bare.problem.score[:fixed])
+        return replace(bare, request=request, score=bare.score[:fixed], problem=problem)
 
     def kernel(self, which: int = 0) -> float:
         """Return the part of the log-likelihood that changes, for one of the request's families."""
@@ -96,7 +106,7 @@ class Reading:
         effects = self.request.effects
         if effects is None or self.lean is None:
             return 0.0
-        return float((self.pull - effects.precision @ effects.values) @ self.rise)
+        return float((self.pull - effects.precision @ effects.values)[0] @ self.rise)
 
     def level_edf(self, taken: float) -> float:
         """Return the levels' effective number, where the intercept has `taken` some of it."""

@@ -21,7 +21,8 @@ class Request:
     the last. `null` is the intercept of the model without covariates. `sites` have levels and
     variances, and get sums of their own. A `quota` asks for a sample. `effects` are the
     groups', and `thinning` picks the rows of their Gram matrix. `ridge` is the curves' penalty on
-    the columns of X. Until it is given, no penalty is applied.
+    the columns of X. Until it is given, no penalty is applied. A pass that is not `scored` sums
+    only what sites and groups need.
     """
 
     design: Design
@@ -34,3 +35,4 @@ class Request:
     effects: Effects | None = None
     ridge: Vector | None = None
     thinning: Thinning | None = None
+    scored: bool = True

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dstvc.arrays import Array, Vector
+from dstvc.arrays import Array, Matrix, Vector
 from dstvc.bases.frame import Frame
 from dstvc.bases.product import Bases
 from dstvc.data.tile import Tile
@@ -25,7 +25,8 @@ from dstvc.runtime.heap import scratch_room
 class Sums:
     """With r the working residual: X'Wr, Z'Wr as a stack of Γ, and sums of numbers by name.
 
-    With groups, `pull` is U'Wr.
+    With groups, `pull` is U'Wr. At the start of a fit, Z'Wr is over the rows of the Gram matrix, so
+    that their error is noise and does not grow with the signal. `pull` then has a row for those too.
     """
 
     fixed: Vector
@@ -34,7 +35,7 @@ class Sums:
     weights: WeightSums | None
     sites: SiteSums | None
     sample: Sample | None
-    pull: Vector
+    pull: Matrix
     groups: GroupSums | None
 
 
@@ -43,7 +44,8 @@ def sum_tile(tile: Tile, request: Request) -> Sums:
     design, bases = request.design, request.design.bases
     schema, varying = design.coding.schema, list(design.varying)
     tile, effects, groups = design.coding.coded(tile), request.effects, None
-    pull = np.zeros(0 if effects is None else len(effects.values))
+    partial = request.thinning is not None and request.point is None
+    pull = np.zeros((1 + partial, 0 if effects is None else len(effects.values)))
     if effects is not None and request.mesh is not None:
         groups = GroupTally(design, request.mesh, effects, request.thinning)
     sample = None if request.quota is None else Sample.of(tile, design.coding, request.quota)
@@ -54,6 +56,8 @@ def sum_tile(tile: Tile, request: Request) -> Sums:
     totals: dict[str, Vector] = {}
     tally = None if request.mesh is None else WeightTally(design, request.mesh, tile)
     gamma = None if request.point is None else from_knots @ design.centred_gamma(request.point)
+    constants = np.zeros(len(fixed))
+    constants[design.constant] = 0 if request.point is None else request.point[design.constant]
     for _, stretch in tile.stretches():
         times, back = bases.at_stretch(stretch.times)
         short_gamma = None if gamma is None else gamma @ back
@@ -68,10 +72,10 @@ def sum_tile(tile: Tile, request: Request) -> Sums:
             x = design.coding.matrix(slab, mask)
             x_varying = x if len(varying) == len(x) else x[varying]
             eta = None
-            if short_gamma is not None and request.point is not None:
+            if short_gamma is not None:
                 eta = np.einsum("p...,p...->...", frame.field(short_gamma), x_varying)
                 if len(varying) < len(x):
-                    eta += np.tensordot(request.point[design.constant], x[design.constant], 1)
+                    eta += np.tensordot(constants, x, 1)
             known, shrunk = None, None
             if sites is not None:
                 known = sites.find(slab.sites)
@@ -81,24 +85,26 @@ def sum_tile(tile: Tile, request: Request) -> Sums:
                 if eta is not None:
                     eta += (effects.values[places] * entries).sum(axis=0).reshape(eta.shape)
             weight, residual, found = working(slab, mask, eta, request, known)
-            if effects is not None:
-                np.add.at(pull, places.ravel(), (entries * residual.ravel()).ravel())
             if sites is not None and known is not None:
                 by_site.append(SiteSums.of(slab, known, x, weight, residual))
                 if tally is not None and design.constant.size and sites.has_levels:
                     shrunk = at_sites(design.from_origin(sites.means), known, 0)
             for name, value in found.items():
                 totals[name] = totals.get(name, 0) + np.asarray(value)
-            short_score += frame.project(x_varying * residual)
-            fixed[design.constant] += x[design.constant].reshape(-1, mask.size) @ residual.ravel()
+            residuals = [residual]
             if tally is not None and time_nodes is not None:
                 if groups is not None:
                     weight = mask * (1.0 if weight is None else weight)
-                    weight = groups.add(slab, tally.nodes(slab, time_nodes), codes, x, weight)
-                    mask = weight > 0
+                    factor = groups.add(slab, tally.nodes(slab, time_nodes), codes, x, weight)
+                    weight, mask = factor * weight, factor > 0
+                    residuals += [factor * residual] * partial
                 tally.add(slab, time_nodes, mask, x, weight, shrunk)
+            for total, values in zip(pull, residuals if effects else (), strict=False):
+                np.add.at(total, places.ravel(), (entries * values.ravel()).ravel())
+            if request.scored:
+                short_score += frame.project(x_varying * residuals[-1])
+                fixed += x.reshape(len(x), -1) @ residual.ravel()
         score += short_score @ back.T
-    fixed[varying] = score[:, 0, 0]
     weights = None if tally is None else tally.sums()
     site_sums = SiteSums.merged(by_site) if by_site else None
     by_group = None if groups is None else groups.sums()

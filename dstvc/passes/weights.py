@@ -104,7 +104,7 @@ class WeightTally:
         # The groups' sums lie on the mesh, and no cell may leave it without them.
         if not (self._mesh.exact or self._design.coding.labels):
             self._add_heavy(slab, x, weight, weighted)
-        if len(self._fixed):
+        if len(self._fixed) and mask.any():
             sites, times = (np.broadcast_to(a, mask.shape)[mask] for a in (sites, times))
             if shrunk is not None:
                 shrunk = shrunk[slab.locate(np.flatnonzero(mask))[0]]
@@ -134,18 +134,18 @@ class WeightTally:
         design = self._design
         self._fixed += weighted[design.constant] @ x.T
         by_varying = weighted[list(design.varying)]
+        everywhere = self._frame_at(sites, times)
         for i, (cross, k) in enumerate(zip(self._cross, design.constant, strict=True)):
             values = x[k] - design.origin[k] - (0 if shrunk is None else shrunk[:, i])
-            rows = np.flatnonzero(np.abs(values) > 1e-9 if design.origin[k] else values)
-            if rows.size:
-                (used_sites, site), (used_times, time) = (
-                    _compact(sites[rows]),
-                    _compact(times[rows]),
-                )
-                frame = Frame(
-                    self._frame.sites[used_sites], self._frame.times[used_times], (site, time)
-                )
+            if not design.origin[k]:
+                cross += everywhere.project(by_varying * values)
+            elif (rows := np.flatnonzero(np.abs(values) > 1e-9)).size:
+                frame = self._frame_at(sites[rows], times[rows])
                 cross += frame.project(by_varying[:, rows] * values[rows])
+
+    def _frame_at(self, sites: Index, times: Index) -> Frame:
+        (used_sites, site), (used_times, time) = _compact(sites), _compact(times)
+        return Frame(self._frame.sites[used_sites], self._frame.times[used_times], (site, time))
 
     @cached_property
     def _frame(self) -> Frame:
