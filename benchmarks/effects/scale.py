@@ -59,7 +59,7 @@ def main():
             chosen = fit.terms.query("selected")[["covariate", "process"]].to_numpy().tolist()
             print(
                 f"converged {fit.converged}; sd {found.attrs['sd']['Intercept']:.4f} for "
-                f"{levels.std():.4f}; {covered.mean():.1%} of the levels covered; the curve errs by "
+                f"{levels.std():.4f}; {covered.mean():.1%} of the levels covered; curve off by "
                 f"{float(missed.std()):.4f}; terms {chosen}",
                 flush=True,
             )

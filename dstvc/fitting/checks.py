@@ -86,7 +86,8 @@ def check_levels(survey: Survey, schema: Schema) -> None:
             raise InputError(
                 f"{name!r} has at least {len(levels):,} levels, and the limit is {MOST_LEVELS:,}: "
                 f"each tile's share of X would take {gigabytes(len(levels) * 2**18)}. Merge rare "
-                "levels. If it names the sites, leave it out: the spatial intercept does its job."
+                "levels, or move it to groups=. If it names the sites, leave it out: the spatial "
+                "intercept does its job."
             )
 
 

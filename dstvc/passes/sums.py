@@ -26,7 +26,7 @@ class Sums:
     """With r the working residual: X'Wr, Z'Wr as a stack of Γ, and sums of numbers by name.
 
     With groups, `pull` is U'Wr. At the start of a fit, Z'Wr is over the rows of the Gram matrix, so
-    that their error is noise and does not grow with the signal. `pull` then has a row for those too.
+    that their error is noise and does not grow with the signal. `pull` then has their row too.
     """
 
     fixed: Vector

@@ -1,0 +1,95 @@
+"""Constant coefficients with curves and groups, beside statsmodels and mgcv 1.8.41.
+
+`python -m benchmarks.effects.peers` makes mgcv's numbers. The tests themselves need no R.
+"""
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+import dstvc
+from tests.effects.panels import PLACE, table, with_family
+from tests.panels import independent
+
+MGCV = {
+    "gaussian": {
+        "slope": [0.26773, 0.0378],
+        "edf": [43.52216],
+        "curve": [-2.66166, 1.71264, 0.17639, -1.8108, 3.26503],
+        "curve_error": [1.1061, 0.09223, 0.09204, 0.08373, 1.12837],
+        "link": [-4.24058, 3.44627, -0.24581],
+        "link_error": [0.24848, 0.27124, 0.23182],
+        "sd": [1.79795, 0.99481],
+    },
+    "poisson": {
+        "slope": [0.1581, 0.03189],
+        "edf": [39.84813],
+        "curve": [-1.79801, 0.66334, 0.22956, -0.75427, 0.09177],
+        "curve_error": [0.71228, 0.06291, 0.07207, 0.08021, 0.92756],
+        "link": [-2.12542, 1.37187, -0.30506],
+        "link_error": [0.34536, 0.18861, 0.21612],
+        "sd": [0.74521, 0.40091],
+    },
+}
+
+
+def constant(data, x, groups, **more):
+    return dstvc.fit(
+        data, "y", x, **PLACE, terms="LM", groups=groups, options=independent(), **more
+    )
+
+
+@pytest.mark.parametrize(("family", "share"), [("gaussian", 1e-3), ("poisson", 2e-2)])
+def test_a_curve_and_crossed_groups_are_mgcvs(family, share):
+    """For counts, our variances are those of the working model, and mgcv's are Laplace's."""
+    data = with_family(table(50, 12, varying=0, bend=2), family)
+    fit = constant(data, [dstvc.Smooth("a", rank=9), "b"], ["ward", "vessel"], family=family)
+    curve, bounds = fit.effect("a", [-1, 0.5, 1.5, 2.5, 4]), fit.interval(data[:3], kind="mean")
+    bounds = bounds if family == "gaussian" else np.log(bounds)
+    ours = {
+        "slope": fit.fixed.loc["b", ["estimate", "std_error"]],
+        "edf": [fit.edf],
+        "curve": curve["estimate"],
+        "curve_error": curve["std_error"],
+        "link": fit.predict(data[:3], scale="link"),
+        "link_error": (bounds["upper"] - bounds["lower"])
+        / float((curve["upper"] - curve["lower"])[0] / curve["std_error"][0]),
+        "sd": [fit.group_effects(name).attrs["sd"]["Intercept"] for name in ("ward", "vessel")],
+    }
+    for name, expected in MGCV[family].items():
+        slack = share * np.array(MGCV[family].get(f"{name}_error", 0))
+        assert (
+            np.abs(ours[name] - np.array(expected)) <= share * np.abs(expected) + slack
+        ).all(), name
+
+
+def test_correlated_levels_and_slopes_are_mixedlms():
+    data = table(40, 12, varying=0, bend=0)
+    fit = constant(data, ["a", "b"], dstvc.Group("ward", "b"))
+    peer = smf.mixedlm("y ~ a + b", data, groups="ward", re_formula="~b").fit(gtol=1e-9)
+    found, sd = fit.group_effects("ward"), np.sqrt(np.diag(peer.cov_re))
+    assert fit.loglik == pytest.approx(peer.llf, abs=1e-3)
+    assert fit.dispersion == pytest.approx(peer.scale, rel=1e-3)
+    assert_allclose(fit.fixed["estimate"], peer.fe_params, atol=2e-4)
+    assert_allclose(fit.fixed["std_error"], peer.bse_fe, rtol=5e-3)
+    assert_allclose(list(found.attrs["sd"].values()), sd, rtol=3e-3)
+    tie = peer.cov_re.iloc[0, 1] / sd.prod()
+    assert found.attrs["correlation"]["b"]["Intercept"] == pytest.approx(tie, abs=3e-3)
+    assert_allclose(
+        found[["estimate", "b_estimate"]], list(peer.random_effects.values()), atol=2e-3
+    )
+
+
+def test_nested_levels_are_mixedlms():
+    data = table(40, 12, varying=0, bend=0)
+    fit = constant(data, ["a", "b"], ["hospital", "ward"])
+    within = {"ward": "0 + C(ward)"}
+    peer = smf.mixedlm(
+        "y ~ a + b", data, groups="hospital", re_formula="1", vc_formula=within
+    ).fit()
+    sd = [fit.group_effects(name).attrs["sd"]["Intercept"] for name in ("hospital", "ward")]
+    assert fit.loglik == pytest.approx(peer.llf, abs=1e-3)
+    assert_allclose(fit.fixed["estimate"], peer.fe_params, atol=2e-4)
+    assert_allclose(fit.fixed["std_error"], peer.bse_fe, rtol=5e-3)
+    assert_allclose(sd, np.sqrt([peer.cov_re.iloc[0, 0], peer.vcomp[0]]), rtol=5e-3)
