@@ -98,7 +98,7 @@ def test_a_large_panel_is_lazy_and_chunked_as_zarr_needs():
         ({"mean": [1, 2]}, r"lengths \[3, 2, 3\]"),
         ({"missing": 1}, "missing is 1"),
         ({"truth": "STC"}, "Unknown preset or process 'STC'"),
-        ({"family": "gamma"}, "Unknown family"),
+        ({"family": "weibull"}, "Unknown family"),
     ],
 )
 def test_bad_arguments_are_refused(arguments, message):

@@ -10,7 +10,7 @@ from dstvc.fitting.extent import extent_of
 from dstvc.fitting.iterate import Passes
 from dstvc.fitting.rebase import extended, rebased
 from dstvc.fitting.report import report
-from dstvc.fitting.screening import rescreened, screened
+from dstvc.fitting.screening import rescreened, screened, warn_of_outliers
 from dstvc.model.design import Design
 from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.request import Request
@@ -75,7 +75,7 @@ def guessed(
         checks.check_varies(design, first.problem)
     centred = [design.names[k] for k in design.centred]
     checks.warn_of_origins(design, [one for one in candidates if one[0] not in centred])
-    rules = screened(reader, first, design.rules(candidates, options, reader.observations))
+    first, rules = screened(reader, first, design.rules(candidates, options, reader.observations))
     passes = Passes(reader, first)
     passes.guess(rules)
     return passes, rules
@@ -96,6 +96,7 @@ def fitted(
         passes = Passes(reader, passes.first)
         passes.guess(fewer)
         outcome = _staged(passes, fewer, options)
+    warn_of_outliers(outcome.now)
     if outcome.calibrator is not None:
         design = extended(design, outcome.mean)
     with reader.progress.stage("Measuring uncertainty"):

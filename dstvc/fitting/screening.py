@@ -2,7 +2,7 @@
 
 Selection takes residuals for normal, so a term that can reach such cells gains a great deal by
 them. A first selection therefore bounds what any cell can say. What it drops is not offered to the
-fit, which counts every cell in full.
+fit, which counts every cell in full. Only a gross outlier stays bounded, with a warning.
 """
 
 from dataclasses import replace
@@ -21,17 +21,17 @@ _KURTOSIS = 9.0  # that of an exponential variable
 _FEW = 300  # cells, among which the squared residuals are in effect shared
 _LIMIT = 9.0  # times the mean deviance of a cell
 _MOST_STEPS, _MOST_SELECTIONS = 15, 4
-_GROSS = 10.0  # times the deviance of all other cells
+_GROSS, _WIDER = 1000.0, 10.0  # times the limit
 
 
-def screened(reader: Reader, first: Reading, rules: Rules) -> Rules:
-    """Return the rules without the candidates that only wild cells speak for.
+def screened(reader: Reader, first: Reading, rules: Rules) -> tuple[Reading, Rules]:
+    """Return the reading to start from, and the rules without what only wild cells speak for.
 
     A count's working weights can hide such a cell from any later fit, so the model without
     covariates is the one to ask.
     """
     if reader.design.family.linear or not _wild(reader.observations, *first.totals["tails"]):
-        return rules
+        return first, rules
     return _screened(reader, first, rules, set(rules.candidates))
 
 
@@ -47,19 +47,36 @@ def rescreened(reader: Reader, first: Reading, rules: Rules, outcome: Outcome) -
     squares /= max(squares.max(), 1e-300)
     if not _wild(len(squares), squares.sum(), squares @ squares):
         return None
-    kept = _screened(reader, first, rules, {term for term in rules.candidates if term.covariate})
+    offered = {term for term in rules.candidates if term.covariate}
+    kept = _screened(reader, first, rules, offered)[1]
     return None if slopes.issubset(kept.candidates) else kept
 
 
-def _screened(reader: Reader, first: Reading, rules: Rules, terms: set[Term]) -> Rules:
+def warn_of_outliers(now: Reading) -> None:
+    if count := int(now.totals.get("beyond", 0)):
+        y, values = (
+            now.request.design.coding.schema.y,
+            "1 value" if count == 1 else f"{count:,} values",
+        )
+        warn(
+            f"{y!r} has {values} so far from what the rest predict that the fit gives next to no "
+            "weight there. Set errors to NaN: fit.residuals(data) shows them. If they are real, "
+            "add what explains them to x or to the offset."
+        )
+
+
+def _screened(
+    reader: Reader, first: Reading, rules: Rules, terms: set[Term]
+) -> tuple[Reading, Rules]:
     if not (terms - rules.keep and rules.refined and rules.penalty):
-        return rules
+        return first, rules
     with reader.progress.stage("Screening for outliers"):
-        found = _Screen(reader, first).selected(rules)
-    if found is None:
-        return rules
-    dropped = terms.difference(rules.keep, found.point.model.terms)
-    return replace(rules, candidates=tuple(t for t in rules.candidates if t not in dropped))
+        screen = _Screen(reader, first)
+        if (found := screen.selected(rules)) is None:
+            return first, rules
+        dropped = terms.difference(rules.keep, found.point.model.terms)
+        kept = tuple(term for term in rules.candidates if term not in dropped)
+        return screen.gross() or first, replace(rules, candidates=kept)
 
 
 class _Screen:
@@ -91,20 +108,16 @@ class _Screen:
                 break
             if self._advance(found.point.mean, float(found.point.edf.sum())):
                 break
-        if not linear:
-            self._warn_if_gross()
         return found
 
-    def _warn_if_gross(self) -> None:
-        totals, family = self._now.totals, self._now.request.families[0]
-        times = float(totals["deviance"]) / family.scale / max(float(totals["bounded"]), 1e-300)
-        if times > _GROSS:
-            warn(
-                f"A few values of {self._reader.design.coding.schema.y!r} lie far from what the "
-                f"rest predict, and have {times - 1:,.0f} times their deviance. They had no say in "
-                "which terms vary, but the estimates rest on them. If they are errors, set them "
-                "to NaN."
-            )
+    def gross(self) -> Reading | None:
+        """Return the reading under a wide limit, if some cell would wreck a fit that had none."""
+        now, family = self._now, self._now.request.families[0]
+        # Σ d² / Σ d is about the largest deviance d, where that is far the largest.
+        if family.linear or now.totals["excess"][1] <= _GROSS * now.totals["excess"][0]:
+            return None
+        wider = replace(family, limit=_WIDER * family.limit)
+        return self._reader.read(replace(now.request, families=(wider,)), now)
 
     def _advance(self, target: Vector, edf: float) -> bool:
         """Read at the target. Return whether that changed little."""

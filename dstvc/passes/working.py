@@ -113,15 +113,18 @@ def _likelihood_sums(
         if one.limit < np.inf:
             # Past the limit, the deviance grows as its logarithm.
             excess = np.maximum(lost / (one.scale * one.limit), 1)
+            found["beyond"], found["excess"] = np.sum(excess > 1), _tails(excess - 1)
             found["bounded"] = np.sum(lost / excess) / one.scale
             total = np.sum(lost / excess * (1 + np.log(excess)))
+            found["forgiven"] = (lost.sum() - total) / (2 * one.scale)
         kernel.append(-0.5 * total / one.scale)
     found["kernel"] = kernel[::-1]
-    if family.limit < np.inf:
-        weight = weight / excess
     if family.estimated:
         pooled = (y, weight) if family.scaled else tabulated(y, weight)
         found["saturated"] = family.saturated(*pooled).sum()
+        if family.limit < np.inf:
+            # A gross outlier would otherwise pull as hard as a cell at the limit.
+            weight = weight / (excess * np.maximum(excess / 10, 1))
         found["parameters"] = family.sums(y, eta, weight)
     return found
 

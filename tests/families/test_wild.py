@@ -48,14 +48,17 @@ def test_bursts_in_one_cell_of_a_hundred():
     assert not chosen(fit)
 
 
-@pytest.mark.filterwarnings("ignore:.*overdispersed")
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
-def test_one_count_of_a_million_selects_nothing_and_is_named(family):
+def test_one_count_of_a_million_is_named_and_changes_little(family):
     rows, random = panel(40, 24, 0)
-    y = random.poisson(np.exp(1 + rows.a / 2))
+    y = random.poisson(np.exp(1 + np.sin(4 * rows.east) + rows.a / 2))
     y[321] = 10**6
-    with pytest.warns(dstvc.FitWarning, match="A few values of 'y' lie far.*NaN"):
-        assert not chosen(fitted(rows, y, family))
+    with pytest.warns(dstvc.FitWarning, match="'y' has 1 value so far.*NaN"):
+        fit = fitted(rows, y, family)
+    assert fit.converged
+    assert chosen(fit) == {("Intercept", "space")}
+    assert fit.fixed.estimate["a"] == pytest.approx(0.5, abs=0.04)
+    assert fit.deviance == pytest.approx(np.sum(fit.residuals(rows.assign(y=y)) ** 2), rel=1e-3)
 
 
 def test_rare_events_still_show_where_they_gather():
