@@ -22,7 +22,7 @@ from dstvc.select.schur import Conditioned, best_fit
 
 _MOST_SITES = 8192
 _MARGIN = 2.0  # in l, by which a basis has to beat a plainer one
-_CLEAR_STRETCH = 0.05  # in l for each vector: sites are not independent, and any map leans a little
+_PER_VECTOR = 0.05  # in l, which other vectors can gain on what is only noise that sites share
 _NEAR = 0.9  # the share of the best gain at which a long range is worth stretching
 _STRETCHES = (3.0, 9.0), (1 / 3, 1 / 9)
 _EXACT = 2  # sites for each vector, beyond which knots draw broad vectors as well and far sooner
@@ -76,7 +76,8 @@ class Maps:
         # A small map's vectors are all there at any range, and the long one is the safer.
         small = basis.spectrum == "auto"
         rivals = [self._rival(basis, _MARGIN * small)]
-        broad = self._rival(_broad(basis, points, 1.0), _MARGIN * (not small))
+        price = 0.0 if small else _MARGIN + _PER_VECTOR * basis.budget
+        broad = self._rival(_broad(basis, points, 1.0), price)
         if broad.merit > _NEAR * rivals[0].merit and points.shape[1] > 1:
             broad = self._stretched(broad, points)
         rivals.append(broad)
@@ -90,7 +91,7 @@ class Maps:
 
     def _stretched(self, even: _Rival, points: Matrix) -> _Rival:
         """Return the rival with distances to the north stretched, for as long as that pays."""
-        best, price = even, 2 * _MARGIN + _CLEAR_STRETCH * even.basis.rank
+        best, price = even, even.price + 2 * _MARGIN + _PER_VECTOR * even.basis.rank
         for stretches in _STRETCHES[: 1 + (even.basis.geometry == "flat")]:
             for stretch in stretches if best is even and even.merit > price else ():
                 other = self._rival(_broad(even.basis, points, stretch), price)
