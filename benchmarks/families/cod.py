@@ -12,10 +12,16 @@ from sklearn.metrics import mean_tweedie_deviance
 
 import dstvc
 
-MAIN = "density ~ s(log_depth) + s(X, Y, k = 100) + s(year, k = 9)"
+MAIN = "density ~ s(log_depth) + s(X, Y, k = {}) + s(year, k = 9)"
+# The intercept's terms and the spatial rank, of which the default is 400, and mgcv's like model.
 MODELS = {
-    "ST": MAIN,
-    "ST_int": MAIN + " + ti(X, Y, year, d = c(2, 1), k = c(30, 5))",
+    "100 patterns": ("ST", 100, MAIN.format(100)),
+    "400 patterns": ("ST", None, MAIN.format(400)),
+    "100, interaction": (
+        "ST_int",
+        100,
+        MAIN.format(100) + " + ti(X, Y, year, d = 2:1, k = c(30, 5))",
+    ),
 }
 
 
@@ -27,11 +33,11 @@ def by_mgcv(trawls, held, formula):
     return seconds, power, means
 
 
-def by_dstvc(trawls, held, terms, noise):
+def by_dstvc(trawls, held, terms, rank):
     start = time.process_time()
     fit = dstvc.fit(
-        trawls[~held], "density", dstvc.Smooth("log_depth"), space=("X", "Y"), time="year",
-        terms={"Intercept": terms, ...: "LM"}, family="tweedie", options=dstvc.Options(noise=noise),
+        trawls[~held], "density", dstvc.Smooth("log_depth"), space=dstvc.Space("X", "Y", rank=rank),
+        time="year", terms={"Intercept": terms, ...: "LM"}, family="tweedie",
     )  # fmt: skip
     return time.process_time() - start, fit.predict(trawls[held])
 
@@ -41,21 +47,18 @@ def main():
     parser.add_argument("folder", type=Path, help="the one with pacific_cod.parquet")
     trawls = pd.read_parquet(parser.parse_args().folder / "pacific_cod.parquet")
     trawls["log_depth"], rows = np.log(trawls.depth), []
-    for terms, formula in MODELS.items():
+    for model, (terms, rank, formula) in MODELS.items():
         for fold in sorted(set(trawls.fold)):
             held = trawls.fold == fold
             seconds, power, means = by_mgcv(trawls, held, formula)
-            found = {"mgcv": (seconds, means)}
-            found |= {
-                noise: by_dstvc(trawls, held, terms, noise) for noise in ("auto", "independent")
-            }
+            found = {"mgcv": (seconds, means), "dstvc": by_dstvc(trawls, held, terms, rank)}
             for method, (seconds, means) in found.items():
                 # Deviances compare only at one power, which is mgcv's.
                 deviance = mean_tweedie_deviance(trawls.density[held], means, power=power)
-                rows.append((terms, method, fold, deviance, seconds))
-    table = pd.DataFrame(rows, columns=["terms", "method", "fold", "deviance", "seconds"])
-    print(table.pivot(index=["terms", "method"], columns="fold", values="deviance").round(2))
-    print(table.groupby(["terms", "method"])[["deviance", "seconds"]].mean().round(2))
+                rows.append((model, method, fold, deviance, seconds))
+    table = pd.DataFrame(rows, columns=["model", "method", "fold", "deviance", "seconds"])
+    print(table.pivot(index=["model", "method"], columns="fold", values="deviance").round(2))
+    print(table.groupby(["model", "method"])[["deviance", "seconds"]].mean().round(2))
 
 
 if __name__ == "__main__":
