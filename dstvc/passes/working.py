@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Vector
+from dstvc.arrays import Array, Index
 from dstvc.data.coding import centred
 from dstvc.data.tile import Tile
 from dstvc.model.families import Family
-from dstvc.model.families.base import tabulated
 from dstvc.model.families.links import IDENTITY
 from dstvc.model.noise import at_sites
+from dstvc.passes.deviances import likelihood_sums, null_sums, powers
 from dstvc.passes.request import Request
 
 
@@ -47,7 +47,7 @@ def working(
         if family.limit < np.inf:
             # What the limit takes from the score stays in the noise.
             excess = weighted * residual / family.limit
-            weighted, found["tails"] = weighted / np.maximum(excess, 1), _tails(excess)
+            weighted, found["tails"] = weighted / np.maximum(excess, 1), powers(excess)
         return weight, weighted, found
 
     # The other cells have no weight, and a value that every family allows.
@@ -63,28 +63,25 @@ def working(
         eta = eta + base
         information, residual = family.working(y, family.link.mean(eta), prior)
     if family.limit < np.inf and eta is not None:
-        found["tails"] = _tails(information * residual**2)
+        found["tails"] = powers(information * residual**2)
         information, residual = _bounded(family, y, eta, prior, information, residual)
     if sums:
-        cells = slice(None) if mask.all() else np.flatnonzero(mask)
-        y, prior = y.ravel()[cells], prior.ravel()[cells]
+        # Only a density minds a weight of zero.
+        cells = np.flatnonzero(mask) if family.estimated and not mask.all() else slice(None)
+        y, prior, counted = y.ravel()[cells], prior.ravel()[cells], mask.ravel()[cells] * 1.0
         own = None if given is None else given.ravel()[cells]
         null = request.null + (base if offset is None else base.ravel()[cells])
-        found["null"], tails = _null_sums(family, y, null, own)
+        found["null"], tails = null_sums(family, y, null, own, counted)
         if eta is None:
             found["tails"] = tails
         else:
             eta = eta.ravel()[cells]
-            found |= _likelihood_sums(request.families, y, eta, prior)
+            found |= likelihood_sums(request.families, y, eta, prior)
             if weight is not given:
-                unweighed = np.ones(1) if own is None else own
+                unweighed = counted if own is None else own
                 found["deviance"] = family.deviance(y, eta, unweighed).sum()
     weighted = information * residual
     return information, weighted, found | {"squares": np.vdot(weighted, residual)}
-
-
-def _tails(squares: Array) -> list[float]:
-    return [float(squares.sum()), float(np.vdot(squares, squares))]
 
 
 def _bounded(
@@ -99,46 +96,3 @@ def _bounded(
     promised = np.clip(lost, family.limit / 2, family.limit)
     stiffer = np.maximum(information * residual**2 / promised, 1)
     return information * stiffer, residual / stiffer
-
-
-def _likelihood_sums(
-    families: tuple[Family, ...], y: Vector, eta: Vector, weight: Vector
-) -> dict[str, object]:
-    """Return the deviance, and l less its saturated value, which is the kernel, for each family."""
-    family, kernel = families[0], []
-    found: dict[str, object] = {}
-    for one in reversed(families):
-        lost = one.deviance(y, eta, weight)
-        found["deviance"] = total = lost.sum()
-        if one.limit < np.inf:
-            # Past the limit, the deviance grows as its logarithm.
-            excess = np.maximum(lost / (one.scale * one.limit), 1)
-            found["beyond"], found["excess"] = np.sum(excess > 1), _tails(excess - 1)
-            found["bounded"] = np.sum(lost / excess) / one.scale
-            total = np.sum(lost / excess * (1 + np.log(excess)))
-            found["forgiven"] = (lost.sum() - total) / (2 * one.scale)
-        kernel.append(-0.5 * total / one.scale)
-    found["kernel"] = kernel[::-1]
-    if family.estimated:
-        pooled = (y, weight) if family.scaled else tabulated(y, weight)
-        found["saturated"] = family.saturated(*pooled).sum()
-        if family.limit < np.inf:
-            # A gross outlier would otherwise pull as hard as a cell at the limit.
-            weight = weight / (excess * np.maximum(excess / 10, 1))
-        found["parameters"] = family.sums(y, eta, weight)
-    return found
-
-
-def _null_sums(
-    family: Family, y: Vector, eta: Array, weight: Vector | None
-) -> tuple[list[float], list[float]]:
-    """Return the deviance, information and score of the model without covariates, and its tails."""
-    repeats = np.ones(len(y))
-    if weight is None and not eta.ndim:
-        y, repeats = tabulated(y, repeats)
-    weight = np.ones(len(y)) if weight is None else weight
-    information, residual = family.working(y, family.link.mean(eta), weight)
-    score = information * residual
-    parts = family.deviance(y, eta, weight), information, score, score * residual
-    sums = [float(repeats @ part) for part in (*parts, parts[-1] ** 2)]
-    return sums[:3], sums[3:]

@@ -36,9 +36,10 @@ class Poisson(Family):
 
     def deviance(self, y: Array, eta: Array, weight: Array) -> Array:
         # From log μ/y, so that a huge count keeps its digits.
-        size = y + (y == 0)
-        gap = np.minimum(eta, MOST_ETA) - np.log(size)
-        return np.asarray(2 * weight * (size * np.expm1(gap) + (size - y) - y * gap))
+        none = y == 0
+        gap = np.minimum(eta, MOST_ETA) - np.log(y + none)
+        rise = np.expm1(gap)
+        return np.asarray(2 * weight * (y * (rise - gap) + none * (rise + 1)))
 
     def saturated(self, y: Array, weight: Array) -> Array:
         size = np.maximum(y, 1)
@@ -71,9 +72,10 @@ class NegativeBinomial(Poisson):
 
     def deviance(self, y: Array, eta: Array, weight: Array) -> Array:
         size, mean = 1 / self.dispersion, self.link.mean(eta)
-        events = y * (np.log1p(size / mean) - np.log1p(size / (y + (y == 0))))
-        rest = size * (np.log1p(mean / size) - np.log1p(y / size))
-        return np.asarray(2 * weight * (events + rest))
+        # In ratios less 1, so that a huge count keeps its digits.
+        gap = (mean - y) / (y + size)
+        events, rest = (np.log1p(np.maximum(v, 1e-16 - 1)) for v in (gap * -size / mean, gap))
+        return np.asarray(2 * weight * (y * events + size * rest))
 
     def saturated(self, y: Array, weight: Array) -> Array:
         size, count = np.array(1 / self.dispersion), np.maximum(y, 1)
