@@ -6,6 +6,7 @@ For counts and yes/no responses that is penalised iteratively reweighted least s
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import eigh
@@ -17,7 +18,8 @@ from dstvc.fitting.penalties import MOST_STEPS, Tuner, penalised_edf
 from dstvc.model.design import Design
 from dstvc.model.groups import with_site_levels
 from dstvc.model.noise import Calibration, Sites
-from dstvc.passes.reader import Reader, Reading
+from dstvc.passes.reader import Levelling, Reader, Reading
+from dstvc.passes.request import Request
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.whole import Solved
 from dstvc.runtime.progress import Progress
@@ -119,20 +121,34 @@ class Passes:
                 self.now = self._tuner.start(self.now, rules, exact=self.final)
         for done in range(0 if self.final else 1 if family.linear else 3 * _MOST_GUESSES):
             with reader.progress.stage("Fitting a first guess"):
-                # The first score is noisier by as much as it rests on fewer rows.
-                problem, noise = self.now.problem, 1 if done else max(0.5 / reader.share, 1)
-                problem = replace(problem, total=noise * problem.total) if noise > 1 else problem
-                guess = pilot(problem, rules, self.now.request.point)
+                guess = self._pilot(rules)
             self._parameters.guess(self.now, done)
-            step = self._advance(guess, 0.0)
+            step = self._advance(guess, 0.0, partial(self._levelled, rules))
             length = step @ self.now.problem.gram.times(step)
             near = length < _NEAR * (np.count_nonzero(step) + _FEW_COLUMNS)
             enough = near or reader.exact or done + 1 >= _MOST_GUESSES
             if done >= 1 + estimated and enough and (near or self._steady(0.5)):
                 break
-        if reader.design.penalised and not reader.exact:
-            with reader.progress.stage("Fitting curves and groups"):
-                self._retune(self._tuner.start(self.now, rules, exact=False))
+
+    def _pilot(self, rules: Rules) -> Vector:
+        """Return rough coefficients. A first score is noisier if it rests on a part of the rows."""
+        problem, start, share = self.now.problem, self.now.request.point, self.reader.share
+        guess = pilot(problem, rules, start)
+        if (
+            start is None
+            and share < 1
+            and (noise := problem.less(guess).total / share) > 2 * problem.total
+        ):
+            return pilot(replace(problem, total=noise / 2), rules, start)
+        return guess
+
+    def _levelled(self, rules: Rules, request: Request, now: Reading) -> Request:
+        """Return a guess's request, with the effects and the penalties that suit its point."""
+        if self.reader.exact or request.effects is None:
+            return self.reader.levelled(request, now)
+        reading = self.reader.read(replace(request, mesh=None, ridge=None, scored=False), now)
+        held = self._tuner.held(replace(reading, request=request), rules, exact=False)
+        return replace(request, ridge=held.request.ridge, effects=held.effects_at(held.point))
 
     def solve(self, solver: Solver) -> Found:
         """Return the model on the present reading, with the penalties that suit it.
@@ -208,18 +224,17 @@ class Passes:
             if estimated or family.linear:
                 target, self._aimed = _damped(now, target, self._aimed), (now.point, target)
             short = now.lean is not None and _length(point, now) ** 2 < _SHORT * point.edf.sum()
-            self._advance(target, _penalty(point, target - now.point), short=short)
+            levelled = (lambda request, _: request) if short else reader.levelled
+            self._advance(target, _penalty(point, target - now.point), levelled)
 
     def _steady(self, share: float) -> bool:
         """Return whether the last step left the working weights this share, in all directions."""
         return bool(eigh(_weights(self.now), self._last, eigvals_only=True)[0] > share)
 
-    def _advance(self, target: Vector, penalty: float, *, short: bool = False) -> Vector:
+    def _advance(self, target: Vector, penalty: float, levelled: Levelling) -> Vector:
         """Read at the target. Keep the step, and the score that the last reading expected there."""
         before = self.now
-        self.now = self.reader.advance(
-            before, target, penalty, self._parameters.family, short=short
-        )
+        self.now = self.reader.advance(before, target, penalty, self._parameters.family, levelled)
         step = self.now.point - before.point
         self._step = step, before.score - before.problem.gram.times(step)
         self._last = _weights(before)

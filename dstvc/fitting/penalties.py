@@ -38,14 +38,17 @@ class Tuner:
         """Return the reading under the penalties that suit it, with the columns of Z held.
 
         At the first reading those are zero, so curves and groups have the first claim on what a
-        varying term could also explain. No curve is reduced to a line for its price.
+        varying term could also explain.
         """
         if not self._design.penalised:
             return now
+        return now.under(*self._present(self.held(now, rules, exact=exact)))
+
+    def held(self, now: Reading, rules: Rules, *, exact: bool) -> Reading:
+        """Return the reading of X alone under those penalties. No curve has to pay its price."""
         held, prior = now.without_fields().under(*self._present(now)), Prior({}, frozenset())
         found = Found(Whole.of(held.problem, prior, 0).at(prior), {})
-        held = self.tuned(found, held, replace(rules, penalty=None), MOST_STEPS, exact=exact)[1]
-        return now.under(*self._present(held))
+        return self.tuned(found, held, replace(rules, penalty=None), MOST_STEPS, exact=exact)[1]
 
     def _present(self, now: Reading) -> tuple[Vector, tuple[Matrix, ...]]:
         """Return the reading's ridge and covariances, or if it has none some to start from."""

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from threading import Lock
 
 import numpy as np
@@ -13,6 +14,7 @@ from dstvc.bases.frame import Frame
 from dstvc.linalg.margins import Columns
 
 _DOUBLE = 2**14  # effects, beyond which columns are kept in float32
+_FIELDS = 2**23  # numbers in a batch of fields
 _KEPT = 2**28  # numbers in the columns that are kept
 
 
@@ -62,18 +64,22 @@ class Coupling:
                 parts.append((p, rows, slots, frame.part(rows, slots)))
         shape = (len(frame.sites), len(frame.times)) if frame.cells is None else (-1,)
 
+        # A batch reads the entries once, and its values at a cell lie side by side.
+        step = int(np.clip(_FIELDS // matrices[0].shape[1], 1, 16))
+
         def forward(stacks: Array) -> Matrix:
-            result = np.zeros((len(stacks), len(self.starts) - 1))
-            for p, rows, slots, part in parts:
-                for total, gamma in zip(result, stacks[:, p, :rows], strict=True):
-                    total += matrices[p] @ part.field(gamma[None][..., slots]).ravel()
-            return result.T
+            result = np.zeros((len(self.starts) - 1, len(stacks)))
+            for start, (p, rows, slots, part) in product(range(0, len(stacks), step), parts):
+                fields = part.field(stacks[start : start + step, p, :rows][..., slots])
+                result[:, start : start + step] += matrices[p] @ fields.reshape(len(fields), -1).T
+            return result
 
         def backward(values: Matrix) -> Array:
             result = np.zeros((values.shape[1], *active.shape))
-            for p, rows, slots, part in parts:
-                for gamma, one in zip(result[:, p, :rows], values.T, strict=True):
-                    gamma[:, slots] = part.project((one @ matrices[p]).reshape(1, *shape))[0]
+            for start, (p, rows, slots, part) in product(range(0, len(result), step), parts):
+                sums = np.ascontiguousarray((matrices[p].T @ values[:, start : start + step]).T)
+                found = part.project(sums.reshape(len(sums), *shape))
+                result[start : start + step, p, :rows][..., slots] = found
             return result
 
         return forward, backward

@@ -1,6 +1,8 @@
 """The passes of one fit, each of which reads the exact score at some coefficients."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -25,7 +27,9 @@ from dstvc.reml.likelihood import Problem
 from dstvc.runtime.graph import run_pass
 from dstvc.runtime.progress import Progress
 
-__all__ = ["Reader", "Reading"]
+__all__ = ["Levelling", "Reader", "Reading"]
+
+Levelling: TypeAlias = Callable[[Request, Reading], Request]
 
 _MOST_HALVINGS = 8
 
@@ -106,7 +110,10 @@ class Reader:
         if request.ridge is None:
             return bare
         covariances = () if request.effects is None else request.effects.covariances
-        return bare.under(request.ridge, covariances, earlier if request.mesh is None else None)
+        same = (
+            request.mesh is None and earlier is not None and earlier.request.ridge is request.ridge
+        )
+        return bare.under(request.ridge, covariances, earlier if same else None)
 
     def by_site(self, request: Request) -> SiteSums:
         """Run a pass for the sums of the request's sites alone."""
@@ -116,13 +123,18 @@ class Reader:
         return sums.over(len(request.sites.level))
 
     def advance(
-        self, now: Reading, target: Vector, penalty: float, family: Family, *, short: bool = False
+        self,
+        now: Reading,
+        target: Vector,
+        penalty: float,
+        family: Family,
+        levelled: Levelling | None = None,
     ) -> Reading:
         """Read at the target, halving the step while it raises the penalised deviance.
 
         `penalty` is step' V⁻¹ step. The penalised quadratic gains (f − f²/2) step' H step at a
         share f of the step, so the deviance rises if the kernel falls that far short of it.
-        After a `short` step, the groups' effects are close enough as the quadratic has them.
+        Each request is first `levelled`, by default as that method does it.
         """
         step, old = target - now.point, now.request
         curvature = step @ now.problem.gram.times(step)
@@ -136,11 +148,14 @@ class Reader:
             point = now.point + share * step
             request = Request(self.design, mesh, point, families, null, now.sites_at(point))
             request = replace(request, effects=now.effects_at(point, share), ridge=old.ridge)
-            new = self.read(request if short and old.effects else self.levelled(request, now), now)
+            new = self.read((levelled or self.levelled)(request, now), now)
             if old.point is None:
                 break
+            alike = new
+            if old.ridge is not None and old.effects and new.request.ridge is not old.ridge:
+                alike = new.without_fields().under(old.ridge, old.effects.covariances)
             promised = share * step @ now.score - 0.5 * share**2 * curvature
-            shortfall = promised - (new.kernel(-1) - now.kernel())
+            shortfall = promised - (alike.kernel(-1) - now.kernel())
             allowed = (share - share**2 / 2) * (curvature + penalty) + 1e-10 * abs(now.kernel())
             # The groups' own rise is in the kernel already, as far as a quadratic tells it.
             allowed += 0.5 * share * now.risen

@@ -21,8 +21,9 @@ class Request:
     the last. `null` is the intercept of the model without covariates. `sites` have levels and
     variances, and get sums of their own. A `quota` asks for a sample. `effects` are the
     groups', and `thinning` picks the rows of their Gram matrix. `ridge` is the curves' penalty on
-    the columns of X. Until it is given, no penalty is applied. A pass that is not `scored` sums
-    only what sites and groups need.
+    the columns of X. Until it is given, no penalty is applied, and any change of penalties
+    brings a new one. A pass that is not `scored` leaves
+    Z'Wr out.
     """
 
     design: Design

@@ -103,7 +103,7 @@ def sum_tile(tile: Tile, request: Request) -> Sums:
                 np.add.at(total, places.ravel(), (entries * values.ravel()).ravel())
             if request.scored:
                 short_score += frame.project(x_varying * residuals[-1])
-                fixed += x.reshape(len(x), -1) @ residual.ravel()
+            fixed += x.reshape(len(x), -1) @ residual.ravel()
         score += short_score @ back.T
     weights = None if tally is None else tally.sums()
     site_sums = SiteSums.merged(by_site) if by_site else None

@@ -12,6 +12,8 @@ from dstvc.data.tile import Tile
 from dstvc.model.design import Design
 from dstvc.passes.heavy import Heavy
 
+_WAITING = 2**21  # numbers
+
 
 @dataclass(frozen=True)
 class WeightSums:
@@ -70,6 +72,8 @@ class WeightTally:
         self._fixed = np.zeros((len(design.constant), design.layout.fixed))
         self._cross = np.zeros((len(design.constant), *design.layout.shape))
         self._heavy: list[Heavy] = []
+        self._numbers = np.flatnonzero(design.origin[design.constant] == 0)
+        self._waiting: list[tuple[Index, Index, Matrix, Matrix]] = []
 
     def time_nodes(self, times: Matrix) -> Index:
         places = self._design.bases.time_places(times)
@@ -111,6 +115,7 @@ class WeightTally:
             self._add_constants(sites, times, x[:, mask], weighted[:, mask], shrunk)
 
     def sums(self) -> WeightSums:
+        self._add_numbers()
         if self._mesh.listed:
             sites, times, table = (np.hstack(part) for part in zip(*self._listed, strict=True))
         else:
@@ -134,14 +139,27 @@ class WeightTally:
         design = self._design
         self._fixed += weighted[design.constant] @ x.T
         by_varying = weighted[list(design.varying)]
-        everywhere = self._frame_at(sites, times)
-        for i, (cross, k) in enumerate(zip(self._cross, design.constant, strict=True)):
+        for i in np.flatnonzero(design.origin[design.constant]):
+            k = design.constant[i]
             values = x[k] - design.origin[k] - (0 if shrunk is None else shrunk[:, i])
-            if not design.origin[k]:
-                cross += everywhere.project(by_varying * values)
-            elif (rows := np.flatnonzero(np.abs(values) > 1e-9)).size:
+            if (rows := np.flatnonzero(np.abs(values) > 1e-9)).size:
                 frame = self._frame_at(sites[rows], times[rows])
-                cross += frame.project(by_varying[:, rows] * values[rows])
+                self._cross[i] += frame.project(by_varying[:, rows] * values[rows])
+        if self._numbers.size:
+            values = x[design.constant[self._numbers]]
+            values -= 0 if shrunk is None else shrunk[:, self._numbers].T
+            self._waiting.append((sites, times, by_varying, values))
+            if sum(part[2].size + part[3].size for part in self._waiting) > _WAITING:
+                self._add_numbers()
+
+    def _add_numbers(self) -> None:
+        """Project the columns that are not levels, for several slabs that share their nodes."""
+        if not self._waiting:
+            return
+        sites, times, by_varying, values = map(np.hstack, zip(*self._waiting, strict=True))
+        frame, self._waiting = self._frame_at(sites, times), []
+        for i, column in zip(self._numbers, values, strict=True):
+            self._cross[i] += frame.project(by_varying * column)
 
     def _frame_at(self, sites: Index, times: Index) -> Frame:
         (used_sites, site), (used_times, time) = _compact(sites), _compact(times)
