@@ -7,6 +7,7 @@ from pathlib import Path
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import psutil
 
 import dstvc
 from benchmarks.scale.measure import cluster, measured
@@ -33,6 +34,12 @@ def stored(folder, rows, labels, layout):
     return dd.read_parquet(folder), levels
 
 
+def processor_seconds():
+    """Return those of the driver and the workers so far."""
+    driver = psutil.Process()
+    return sum(sum(one.cpu_times()[:2]) for one in [driver, *driver.children(recursive=True)])
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=10**7)
@@ -43,14 +50,17 @@ def main():
         for layout in arguments.layouts:
             with tempfile.TemporaryDirectory() as folder:
                 data, levels = stored(Path(folder), arguments.rows, arguments.labels, layout)
+                used = [processor_seconds()]
                 with measured(client) as plain:
                     dstvc.fit(data, "y", ["x2", "x3"], **MODEL)
+                used.append(processor_seconds())
                 print(f"without: {plain}", flush=True)
                 with measured(client) as cost:
                     fit = dstvc.fit(
                         data, "with", ["x2", dstvc.Smooth("x3")], **MODEL, groups="label"
                     )
             print(f"{layout}: {cost}; {cost.seconds / plain.seconds:.2f} times as long")
+            print("CPU seconds without and with:", np.diff([*used, processor_seconds()]).round())
             print("; ".join(f"{name} {seconds:.1f}" for name, seconds in cost.stages))
             found, curve = fit.group_effects("label"), fit.effect("x3", np.linspace(-2, 2, 41))
             truth = levels[found.index.str.removeprefix("patient ").astype(int)]

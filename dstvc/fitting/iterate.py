@@ -213,6 +213,11 @@ class Passes:
                 settled = solver.held and drift <= DRIFT and _length(point, now) < tolerance
             else:
                 error = np.inf if self._step is None else _error_left(point, now, *self._step)
+                if reader.share < 1:
+                    # Each effect follows the last step as far as its few rows tell.
+                    error = max(
+                        error, _length(point, now) / np.sqrt(reader.share * reader.observations)
+                    )
                 if error < _SAFE_CHOICE and not guessed:
                     solver.keep_terms()
                 settled = not guessed and drift <= 1 and error < COARSE_ERROR
