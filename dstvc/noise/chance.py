@@ -128,4 +128,6 @@ def smoothed(log: Matrix, variance: Matrix, *, doubted: bool = True) -> tuple[Ma
     clear = deviance(0) - deviance(spread) > _EVIDENCE and np.abs(mean).max() > _MATTERS
     if doubted and not clear:
         return np.zeros_like(log), np.zeros_like(log)
-    return mean.reshape(log.shape), (weights.diagonal() * variance.ravel()).reshape(log.shape)
+    # The constant's error rests on one group, whose neighbours may raise φ but not vouch for it.
+    mean[0], share = max(mean[0], values[0]), np.append(1, weights.diagonal()[1:])
+    return mean.reshape(log.shape), (share * variance.ravel()).reshape(log.shape)
