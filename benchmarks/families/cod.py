@@ -13,15 +13,14 @@ from sklearn.metrics import mean_tweedie_deviance
 import dstvc
 
 MAIN = "density ~ s(log_depth) + s(X, Y, k = {}) + s(year, k = 9)"
-# The intercept's terms and the spatial rank, of which the default is 400, and mgcv's like model.
+BOTH = MAIN + " + ti(X, Y, year, d = 2:1, k = c(30, 5))"
+# The intercept's terms and the spatial rank, of which the default is 400, and mgcv's model.
 MODELS = {
-    "100 patterns": ("ST", 100, MAIN.format(100)),
-    "400 patterns": ("ST", None, MAIN.format(400)),
-    "100, interaction": (
-        "ST_int",
-        100,
-        MAIN.format(100) + " + ti(X, Y, year, d = 2:1, k = c(30, 5))",
-    ),
+    "main": ("ST", None, MAIN.format(100)),
+    "interaction": ("ST_int", None, BOTH.format(100)),
+    "main-400": ("ST", None, MAIN.format(400)),
+    "main-100": ("ST", 100, MAIN.format(100)),
+    "interaction-100": ("ST_int", 100, BOTH.format(100)),
 }
 
 
@@ -45,9 +44,12 @@ def by_dstvc(trawls, held, terms, rank):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the one with pacific_cod.parquet")
-    trawls = pd.read_parquet(parser.parse_args().folder / "pacific_cod.parquet")
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    arguments = parser.parse_args()
+    trawls = pd.read_parquet(arguments.folder / "pacific_cod.parquet")
     trawls["log_depth"], rows = np.log(trawls.depth), []
-    for model, (terms, rank, formula) in MODELS.items():
+    for model in arguments.models:
+        terms, rank, formula = MODELS[model]
         for fold in sorted(set(trawls.fold)):
             held = trawls.fold == fold
             seconds, power, means = by_mgcv(trawls, held, formula)
