@@ -122,7 +122,8 @@ class NegativeBinomial(Poisson):
         information = max(observed, 0.5 * size**2 * squares / (1 + dispersion))
         floor = 1e-4 / max(1.0, events / weight)
         # At a maximum near zero, steps go straight there. Elsewhere they stay within a factor of 4.
-        least = floor if dispersion**2 * information < 25 else dispersion / 4
+        slight = dispersion**2 * information < 25 and shares < weight / 2
+        least = floor if slight else max(dispersion / 4, floor)
         new = float(max(dispersion + score / information, least))
         return replace(self, dispersion=new), float(abs(new - dispersion) * np.sqrt(information))
 
