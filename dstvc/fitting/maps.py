@@ -60,6 +60,9 @@ class Maps:
         """Return each covariate's map, given the others' on the basis that the cells have."""
         x = cells.varying[covariates]
         variance = _variances(cells, x[np.array(covariates) > 0], weight, residual)
+        if not cells.design.family.linear:
+            # A skewed response's variance at a site rests on the same few events as its level.
+            variance = np.ones(len(variance))
         weight = weight / variance[cells.site]
         information, fitted = cells.by_site(weight * x * x), np.zeros((len(x), len(variance)))
         some, values = even_sample(cells.tile.sites, _MOST_SITES), cells.frame.sites[:, 1:]

@@ -61,6 +61,12 @@ def test_one_count_of_a_million_is_named_and_changes_little(family):
     assert fit.deviance == pytest.approx(np.sum(fit.residuals(rows.assign(y=y)) ** 2), rel=1e-3)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_rare_events_that_fall_anywhere_select_nothing(seed):
+    rows, random = panel(60, 30, seed)
+    assert not chosen(fitted(rows, random.poisson(np.exp(rows.a / 2 - 5)), "poisson"))
+
+
 def test_rare_events_still_show_where_they_gather():
     rows, random = panel(60, 30, 0)
     fit = fitted(rows, random.poisson(np.exp(-4.5 + 2 * np.sin(5 * rows.north))), "poisson")
