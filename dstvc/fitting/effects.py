@@ -6,11 +6,14 @@ import numpy as np
 from scipy.sparse import block_diag, csr_array, eye_array, kron
 
 from dstvc.arrays import Matrix, Vector
+from dstvc.errors import warn
 from dstvc.fitting.penalties import is_straight, polished
 from dstvc.fitting.stages import Outcome
 from dstvc.linalg.groups import Lean
 from dstvc.model.design import Design
+from dstvc.model.groups import Effects
 from dstvc.model.noise import Sites
+from dstvc.passes.reading import Reading
 from dstvc.reml.groups import informed
 from dstvc.results.effects import in_units
 from dstvc.results.groups import Groups
@@ -18,6 +21,8 @@ from dstvc.results.model import Model
 
 _NUMBERS = 2**23  # in the effects × head columns, and in the directions × all columns
 _DRAWS = 64
+_TELLING = 1.5  # a label's working weight: that of about eight yes/no answers
+_WIDE = 0.1  # a variance on the scale of the link, below which that does not matter
 
 
 class Penalised:
@@ -49,6 +54,7 @@ class Penalised:
             self.logdet += self._lean.inverse.logdet + self._effects.logdet
             self.size += sum(len(part) * (len(part) + 1) // 2 for part in parts)
             self._effects = polished(outcome.found.point, now, self._effects)
+            _warn_if_understated(design, now, self._effects)
 
     def added_to(self, model: Model) -> Model:
         model, effects, lean = replace(model, curves=self.curves), self._effects, self._lean
@@ -70,6 +76,21 @@ class Penalised:
             groups=groups,
             noise=replace(model.noise, sites=_sites(model, groups, lean, given)),
         )
+
+
+def _warn_if_understated(design: Design, now: Reading, effects: Effects) -> None:
+    """Warn where labels tell so little that the working model misjudges their variance."""
+    if design.family.scaled or now.grouped is None:
+        return
+    names = {design.coding.schema.key(name): name for name in design.coding.labels}
+    weights = effects.split(now.grouped.whole.own.diagonal())
+    for (factor, covariance, _), weight in zip(effects.parts, weights, strict=True):
+        if factor.key in names and np.median(weight[:, 0]) < _TELLING and covariance[0, 0] > _WIDE:
+            warn(
+                f"A typical label of {names[factor.key]!r} has very few events or answers, so the "
+                "group's sd is understated, and the slopes a little too. Merge labels, or read "
+                "the sd as a lower bound."
+            )
 
 
 def _sites(model: Model, groups: Groups, lean: Lean, given: Vector) -> Sites | None:

@@ -202,6 +202,13 @@ def test_bad_groups_are_named(given, x, message):
         constant(table().assign(one="all"), given, x)
 
 
+def test_labels_with_few_yes_no_answers_get_a_warning():
+    rows = table(100, 6)
+    rows["y"] = np.random.default_rng(0).logistic(size=len(rows)) < 3 * np.sin(rows["site"] ** 2)
+    with pytest.warns(dstvc.FitWarning, match="'site' has very few events or answers"):
+        constant(rows, "site", family="binomial")
+
+
 def test_two_large_groups_are_refused():
     rows = table(100, 90)
     with pytest.raises(InputError, match=r"'second' have 4,400 levels and slopes"):
