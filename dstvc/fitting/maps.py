@@ -60,8 +60,8 @@ class Maps:
         """Return each covariate's map, given the others' on the basis that the cells have."""
         x = cells.varying[covariates]
         variance = _variances(cells, x[np.array(covariates) > 0], weight, residual)
-        if not cells.design.family.linear:
-            # A skewed response's variance at a site rests on the same few events as its level.
+        if not cells.design.family.linear or _spiky(cells, weight, residual):
+            # Such a response's variance at a site rests on the same few events as its level.
             variance = np.ones(len(variance))
         weight = weight / variance[cells.site]
         information, fitted = cells.by_site(weight * x * x), np.zeros((len(x), len(variance)))
@@ -112,6 +112,14 @@ class Maps:
     def _gain(self, basis: Basis, values: Matrix) -> float:
         maps = zip(self.information, self.score, strict=True)
         return sum(_fit(self.problem, basis, values, *one)[0] for one in maps)
+
+
+def _spiky(cells: Cells, weight: Vector, residual: Vector) -> bool:
+    """Return whether one cell holds most of a site's noise, at the sites that hold most of it."""
+    squares = weight * residual**2
+    totals, long = cells.by_site(squares), np.diff(cells.starts) >= _PRIOR_ROWS
+    largest = np.maximum.reduceat(squares, cells.starts[:-1])
+    return bool(largest @ long > totals @ long * 2 / 3)
 
 
 def _variances(cells: Cells, x: Matrix, weight: Vector, residual: Vector) -> Vector:
