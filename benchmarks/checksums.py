@@ -17,7 +17,7 @@ import xarray as xr
 import dstvc
 from dstvc.data.panel import observations_of
 from dstvc.fitting.statistics import survey_of
-from dstvc.runtime.checksums import checksummer
+from dstvc.graphs.checksums import checksummer
 from dstvc.runtime.progress import Progress
 
 MODEL = {"y": "y", "x": ["x2", "x3"], "space": ("east", "north"), "time": "time", "terms": "S"}

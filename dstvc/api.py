@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from typing import Any
 
-from dstvc.data.names import kept_whole
 from dstvc.data.panel import Panel, source_of
 from dstvc.data.schema import Schema, describe
 from dstvc.errors import InputError
@@ -15,6 +14,15 @@ from dstvc.fitting.prepare import bases_of, bounds_of, coding_of
 from dstvc.fitting.run import fit_panel
 from dstvc.fitting.statistics import Statistics, summed
 from dstvc.fitting.surveying import surveyed
+from dstvc.model.candidates import (
+    Candidate,
+    Terms,
+    as_mapping,
+    candidates,
+    check_early,
+    kept,
+    processes,
+)
 from dstvc.model.design import Design
 from dstvc.passes.survey import Survey
 from dstvc.results.fit import Fit
@@ -22,9 +30,9 @@ from dstvc.runtime.progress import Progress
 from dstvc.runtime.running import running
 from dstvc.spec.axes import Space, TimeAxis, as_axes, as_space
 from dstvc.spec.effects import Covariates, Groups
+from dstvc.spec.names import kept_whole
 from dstvc.spec.neighbours import Neighbours
 from dstvc.spec.options import Options, checked, kept_pairs
-from dstvc.spec.terms import Candidate, Terms, as_mapping, candidates, check_early, kept, processes
 
 
 @running()

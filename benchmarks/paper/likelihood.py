@@ -19,7 +19,7 @@ from benchmarks.paper import report, runs
 from benchmarks.paper.methods import HERE, Methods, add_rscript
 from benchmarks.paper.panels import COVARIATES, by_cell
 from dstvc.arrays import Array, Matrix
-from dstvc.spec.terms import processes
+from dstvc.model.candidates import processes
 
 TERMS = {
     "Intercept": ["space", "time", "cycle", "space:cycle"],

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias
 
 from dstvc.data.clock import Axis, Clock, clock_of
-from dstvc.data.names import as_name, as_names
 from dstvc.data.places import is_geographic
 from dstvc.data.values import is_labelled, not_numbers
 from dstvc.errors import InputError
-from dstvc.model.families import family_named
+from dstvc.families import family_named
 from dstvc.spec.axes import Cyclic, Space, TimeAxis, axis_name, measure, not_a_space
 from dstvc.spec.effects import Covariates, Groups, as_groups, split_smooths
+from dstvc.spec.names import as_name, as_names
 
 INTERCEPT = "Intercept"
 

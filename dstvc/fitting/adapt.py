@@ -20,9 +20,9 @@ from dstvc.data.schema import INTERCEPT
 from dstvc.fitting.prepare import SHORT_TIME
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.product import pair_number
+from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
 from dstvc.reml.likelihood import Problem
-from dstvc.spec.terms import Candidate
 
 _SPARSE = 0.25  # standard deviations, as for an event in one cell of seventeen
 

@@ -7,13 +7,13 @@ from dstvc.data.panel import Panel
 from dstvc.data.schema import Schema
 from dstvc.data.values import refuse_disguised
 from dstvc.errors import InputError, gigabytes, listed, warn
+from dstvc.families import FAMILIES
 from dstvc.fitting.support import check_support
+from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
-from dstvc.model.families import FAMILIES
 from dstvc.passes.survey import MOST_LEVELS, Survey
 from dstvc.reml.likelihood import Problem
 from dstvc.select.head import candidate_head
-from dstvc.spec.terms import Candidate
 
 MOST_COLUMNS = 2000
 MOST_VARYING = 50

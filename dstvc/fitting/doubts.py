@@ -9,10 +9,10 @@ from dstvc.data.cube import Cube
 from dstvc.data.panel import Panel
 from dstvc.data.schema import Schema
 from dstvc.errors import InputError, warn
+from dstvc.families import FAMILIES
+from dstvc.families.links import IDENTITY, LOGIT
 from dstvc.fitting.codes import date_layout, strays
 from dstvc.fitting.extent import left_out
-from dstvc.model.families import FAMILIES
-from dstvc.model.families.links import IDENTITY, LOGIT
 from dstvc.passes.survey import Survey
 
 _WIDEST_OFFSET = 30.0  # exposures would differ by a factor of 10¹³

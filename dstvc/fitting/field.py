@@ -8,11 +8,11 @@ from dstvc.arrays import Vector
 from dstvc.bases.moran import TIE
 from dstvc.fitting.iterate import Solver
 from dstvc.model.layout import Term
+from dstvc.model.rules import Rules
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.whole import Solved, Whole
 from dstvc.runtime.progress import Progress
 from dstvc.select.search import SEARCH_COLUMNS, Found
-from dstvc.select.selection import Rules
 
 PINNED = 1e10  # times its own information, which holds a fixed effect where it is
 _BROADEST = 8  # rows of Γ, in which detail in time shows first

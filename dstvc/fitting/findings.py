@@ -5,6 +5,7 @@ import numpy as np
 from dstvc.arrays import Vector
 from dstvc.errors import listed, warn
 from dstvc.fitting.stages import Outcome
+from dstvc.model.candidates import processes
 from dstvc.model.design import Design
 from dstvc.model.layout import Term
 from dstvc.model.noise import Noise
@@ -13,7 +14,6 @@ from dstvc.noise.placebos import LONG_ENOUGH
 from dstvc.reml.posterior import Posterior
 from dstvc.results.dependence import autocorrelation, moran, numbered
 from dstvc.select.rivals import cancelling
-from dstvc.spec.terms import processes
 
 _MAP_CELLS = 2**15
 

@@ -18,13 +18,13 @@ from dstvc.fitting.penalties import MOST_STEPS, Tuner, penalised_edf
 from dstvc.model.design import Design
 from dstvc.model.groups import with_site_levels
 from dstvc.model.noise import Calibration, Sites
+from dstvc.model.rules import Rules
 from dstvc.passes.reader import Levelling, Reader, Reading
 from dstvc.passes.request import Request
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.whole import Solved
 from dstvc.runtime.progress import Progress
 from dstvc.select.search import Found, moved, pilot, refit, search
-from dstvc.select.selection import Rules
 
 MOST_PASSES = 40
 COARSE_ERROR = 0.15  # the root mean square error that may be left, in standard errors

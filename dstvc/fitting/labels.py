@@ -7,7 +7,7 @@ import numpy as np
 from dstvc.bases.spline import Spline
 from dstvc.data.coding import Coding
 from dstvc.errors import InputError, gigabytes, listed
-from dstvc.model.families import FAMILIES
+from dstvc.families import FAMILIES
 from dstvc.model.groups import MOST_BESIDE
 from dstvc.passes.survey import Survey
 

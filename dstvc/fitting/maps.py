@@ -18,7 +18,7 @@ from dstvc.bases.turns import scaled
 from dstvc.model.layout import log_spectrum
 from dstvc.noise.cells import Cells
 from dstvc.reml.likelihood import Problem
-from dstvc.select.schur import Conditioned, best_fit
+from dstvc.reml.schur import Conditioned, best_fit
 
 _MOST_SITES = 8192
 _MARGIN = 2.0  # in l, by which a basis has to beat a plainer one

@@ -8,12 +8,12 @@ from dstvc.arrays import Matrix, Vector
 from dstvc.model.design import Design
 from dstvc.model.groups import Effects
 from dstvc.model.layout import Prior, Term
+from dstvc.model.rules import Rules
 from dstvc.passes.reading import Reading
 from dstvc.reml.curves import STRAIGHT, Curves
 from dstvc.reml.groups import Step, informed, newton_step
 from dstvc.reml.whole import Solved, Whole
 from dstvc.select.search import Found, moved, refit
-from dstvc.select.selection import Rules
 
 MOST_STEPS = 30  # on one reading
 _MOST_FLIPS = 6  # between a curve and a line, after which a curve stays

@@ -16,8 +16,8 @@ from dstvc.data.coding import Coding, column_names, ordered_levels
 from dstvc.data.panel import Panel
 from dstvc.data.schema import Bounds, Schema, time_range
 from dstvc.errors import warn
+from dstvc.families import FAMILIES
 from dstvc.fitting import checks
-from dstvc.model.families import FAMILIES
 from dstvc.model.layout import SPACE
 from dstvc.passes.survey import Survey
 from dstvc.runtime.threads import each

@@ -11,12 +11,12 @@ from dstvc.bases.moran import TIE, Basis, moran_basis
 from dstvc.bases.turns import to_cosines, turned
 from dstvc.fitting.maps import Maps
 from dstvc.fitting.prepare import SHORT_TIME
+from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
 from dstvc.model.layout import SPACE, Term
 from dstvc.noise.cells import Cells
 from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.sample import Sample
-from dstvc.spec.terms import Candidate
 
 MOST_COLUMNS = 2**16  # of an interaction that has every vector of a long time axis
 _CLEAR_TURN = 0.5, 20.0  # the least fall in log|covariance|: for one site, and for all together

@@ -16,6 +16,7 @@ from dstvc.fitting.findings import freedom, noise_of, warn_if_cancelling, warn_i
 from dstvc.fitting.goodness import goodness
 from dstvc.fitting.stages import Outcome
 from dstvc.linalg.gram import Gram
+from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
 from dstvc.model.layout import Term
 from dstvc.reml.posterior import Figures as Whole
@@ -28,7 +29,6 @@ from dstvc.results.variance import Variance
 from dstvc.select.search import Found
 from dstvc.select.selection import parameters, price
 from dstvc.spec.options import Options
-from dstvc.spec.terms import Candidate
 
 _OVERDISPERSED = 1.25
 _MIXTURE = 0.5, 0.25  # the chances that one and that two of θ's entries are free

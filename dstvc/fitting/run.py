@@ -11,16 +11,16 @@ from dstvc.fitting.iterate import Passes
 from dstvc.fitting.rebase import extended, rebased
 from dstvc.fitting.report import report
 from dstvc.fitting.screening import rescreened, screened, warn_of_outliers
+from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
+from dstvc.model.rules import Rules
 from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Quota, Sample
 from dstvc.passes.survey import Survey
 from dstvc.results.fit import Fit
 from dstvc.runtime.progress import Progress
-from dstvc.select.selection import Rules
 from dstvc.spec.options import Options, noise_kind
-from dstvc.spec.terms import Candidate
 
 
 def fit_panel(

@@ -13,9 +13,9 @@ from dstvc.fitting.parameters import Parameters
 from dstvc.fitting.penalties import Tuner
 from dstvc.fitting.stages import Outcome
 from dstvc.model.layout import Term
+from dstvc.model.rules import Rules
 from dstvc.passes.reader import Reader, Reading
 from dstvc.select.search import Found, pilot, search
-from dstvc.select.selection import Rules
 
 _KURTOSIS = 9.0  # that of an exponential variable
 _FEW = 300  # cells, among which the squared residuals are in effect shared

@@ -12,6 +12,7 @@ from dstvc.fitting.iterate import Passes, Solver
 from dstvc.fitting.serial import check_filter, filtered
 from dstvc.model.layout import SPACE, Term
 from dstvc.model.noise import Calibration, Sites
+from dstvc.model.rules import Rules
 from dstvc.noise.calibrate import Calibrator
 from dstvc.noise.field import LEFT_OUT, whole_noise
 from dstvc.noise.sites import learn
@@ -20,7 +21,6 @@ from dstvc.passes.request import Request
 from dstvc.passes.sites import SiteSums, stepped
 from dstvc.select.rivals import without_mimics
 from dstvc.select.search import Found, factored, moved, refit, reshaped
-from dstvc.select.selection import Rules
 
 _MOST_ROUNDS = 3
 _STALE = 2.0  # a factor by which two measurements of one φ hardly differ

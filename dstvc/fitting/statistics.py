@@ -12,8 +12,10 @@ from dstvc.fitting import checks
 from dstvc.fitting.adapt import adapted, adapted_problem
 from dstvc.fitting.extent import extent_of
 from dstvc.fitting.run import first_reading, fitted, guessed, on_chosen_bases
+from dstvc.graphs.graph import run_pass
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.margins import Margins
+from dstvc.model.candidates import Candidate, Terms, candidates
 from dstvc.model.design import Design
 from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.request import Request
@@ -21,11 +23,9 @@ from dstvc.passes.sample import Sample
 from dstvc.passes.survey import Survey, merge_surveys, survey_tile
 from dstvc.reml.likelihood import Problem
 from dstvc.results.fit import Fit
-from dstvc.runtime.graph import run_pass
 from dstvc.runtime.progress import Progress
 from dstvc.runtime.running import running
 from dstvc.spec.options import Options, checked, noise_kind
-from dstvc.spec.terms import Candidate, Terms, candidates
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -2,7 +2,7 @@
 
 from dstvc.data.schema import Schema
 from dstvc.errors import InputError, warn
-from dstvc.model.families import FAMILIES, Family
+from dstvc.families import FAMILIES, Family
 from dstvc.passes.survey import Survey
 
 

@@ -11,8 +11,8 @@ from dstvc.data.schema import Schema
 from dstvc.errors import warn
 from dstvc.fitting import checks
 from dstvc.fitting.doubts import warn_of_doubts
+from dstvc.graphs.graph import run_pass
 from dstvc.passes.survey import MOST_CODES, Survey, merge_surveys, survey_tile
-from dstvc.runtime.graph import run_pass
 from dstvc.runtime.progress import Progress
 
 # In binary digits below a typical weight: rounding in float32 and in float64, and a clear gap.

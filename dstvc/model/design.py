@@ -8,13 +8,13 @@ import numpy as np
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.bases.product import Bases
 from dstvc.data.coding import Coding
-from dstvc.model.families import FAMILIES, Family
+from dstvc.families import FAMILIES, Family
+from dstvc.model.candidates import Candidate, kept, processes
 from dstvc.model.groups import Factor
 from dstvc.model.layout import Layout, Term
-from dstvc.select.selection import Rules
+from dstvc.model.rules import Rules
 from dstvc.spec.effects import CURVE
 from dstvc.spec.options import Options, kept_pairs
-from dstvc.spec.terms import Candidate, kept, processes
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from dstvc.arrays import Matrix, Vector
 from dstvc.model.design import Design
 from dstvc.model.noise import Calibration
+from dstvc.model.rules import Rules
 from dstvc.noise.cells import Cells, residuals
 from dstvc.noise.chance import Scorer
 from dstvc.noise.covariates import Kind, kinds
@@ -22,7 +23,6 @@ from dstvc.passes.sample import Sample
 from dstvc.reml.whole import Solved
 from dstvc.runtime.threads import each
 from dstvc.select.head import Head
-from dstvc.select.selection import Rules
 
 _DRAWS = 8, 4  # from the working model, for a small sample and for a large one
 _SMALL = 2**17

@@ -10,12 +10,12 @@ from scipy.sparse import csr_array
 
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.model.layout import SPACE, Term
+from dstvc.model.rules import Rules
 from dstvc.noise.cells import Cells
 from dstvc.noise.covariates import Kind
 from dstvc.noise.groups import Groups
 from dstvc.noise.placebos import Records
 from dstvc.reml.whole import Solved
-from dstvc.select.selection import Rules
 
 _HARMLESS = 1.5  # a typical φ, below which the noise beyond a basis does no harm
 LEFT_OUT = 1e9  # a φ at which a term takes nothing

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dstvc.arrays import Array, Vector
-from dstvc.model.families import Family
-from dstvc.model.families.base import tabulated
+from dstvc.families import Family
+from dstvc.families.base import tabulated
 
 
 def likelihood_sums(

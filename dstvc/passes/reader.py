@@ -11,9 +11,10 @@ from dstvc.bases.mesh import Mesh, has_holes, plan_mesh
 from dstvc.bases.points import Cloud
 from dstvc.data.panel import Panel
 from dstvc.errors import InputError
+from dstvc.families import Family
+from dstvc.graphs.graph import run_pass
 from dstvc.linalg.gram import Gram
 from dstvc.model.design import Design
-from dstvc.model.families import Family
 from dstvc.model.groups import Effects
 from dstvc.passes.assemble import gram_of, score_of, site_nodes, with_levels
 from dstvc.passes.groups import MOST_ROWS, Thinning
@@ -24,7 +25,6 @@ from dstvc.passes.sample import Sample
 from dstvc.passes.sites import SiteSums, stepped
 from dstvc.passes.sums import Sums, merge_sums, sum_tile
 from dstvc.reml.likelihood import Problem
-from dstvc.runtime.graph import run_pass
 from dstvc.runtime.progress import Progress
 
 __all__ = ["Levelling", "Reader", "Reading"]

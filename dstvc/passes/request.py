@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from dstvc.arrays import Vector
 from dstvc.bases.mesh import Mesh
+from dstvc.families import Family
 from dstvc.model.design import Design
-from dstvc.model.families import Family
 from dstvc.model.groups import Effects
 from dstvc.model.noise import Sites
 from dstvc.passes.groups import Thinning

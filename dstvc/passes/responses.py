@@ -6,10 +6,10 @@ import numpy as np
 
 from dstvc.arrays import Vector
 from dstvc.bases.points import Cloud
-from dstvc.model.families import Family
-from dstvc.model.families.base import Outline, tabulated
-from dstvc.model.families.links import LOG
-from dstvc.model.families.support import TRAITS
+from dstvc.families import Family
+from dstvc.families.base import Outline, tabulated
+from dstvc.families.links import LOG
+from dstvc.families.support import TRAITS
 
 _SAMPLE = 4096
 

@@ -12,7 +12,7 @@ from dstvc.data.labels import LabelCounts
 from dstvc.data.roster import MOST_ROWS, Roster, first_of_each
 from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
-from dstvc.model.families import FAMILIES
+from dstvc.families import FAMILIES
 from dstvc.passes.extremes import Extremes
 from dstvc.passes.responses import Responses
 from dstvc.passes.values import Values

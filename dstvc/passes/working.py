@@ -5,8 +5,8 @@ import numpy as np
 from dstvc.arrays import Array, Index
 from dstvc.data.coding import centred
 from dstvc.data.tile import Tile
-from dstvc.model.families import Family
-from dstvc.model.families.links import IDENTITY
+from dstvc.families import Family
+from dstvc.families.links import IDENTITY
 from dstvc.model.noise import at_sites
 from dstvc.passes.deviances import likelihood_sums, null_sums, powers
 from dstvc.passes.request import Request

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 from matplotlib import colormaps
 from matplotlib.ticker import PercentFormatter
 
+from dstvc.model.candidates import processes
 from dstvc.plots.canvas import LITERAL, label, legend, panels
 from dstvc.results.profile import spreads
-from dstvc.spec.terms import processes
 
 if TYPE_CHECKING:
     from dstvc.results.fit import Fit

@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.linalg.krylov import conjugate_gradients
 from dstvc.model.layout import Theta
+from dstvc.reml.schur import Conditioned, Joined, best_fit
 from dstvc.reml.whole import Solved
-from dstvc.select.schur import Conditioned, Joined, best_fit
 
 STRAIGHT = 1e8  # times its information: the ridge of a curve that is reduced to a line
 _ERROR = 0.02  # the share by which a solve may miss the information

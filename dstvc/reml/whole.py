@@ -9,12 +9,12 @@ import numpy as np
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.linalg.krylov import Powers, Product, conjugate_gradients, lanczos
 from dstvc.model.layout import SPACE, Prior, Term, Theta, log_spectrum, prior_sd
+from dstvc.model.leading import choose_head
 from dstvc.reml.likelihood import Problem, Slope, slope
 from dstvc.reml.newton import maximise
 from dstvc.reml.overlap import Overlap
 from dstvc.reml.preconditioner import Patches, Root, make_patches
 from dstvc.runtime.threads import each
-from dstvc.select.head import choose_head
 
 _MAIN_COLUMNS = 2000
 _INTERACTION_COLUMNS = 400  # shared among the interactions' heads

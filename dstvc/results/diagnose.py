@@ -14,10 +14,10 @@ from dstvc.data.panel import panel_of
 from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError, warn
+from dstvc.graphs.graph import run_pass, share
 from dstvc.results.dependence import Correlation, autocorrelation, moran, numbered
 from dstvc.results.labels import cycle_length, site_coordinates, time_values
 from dstvc.results.totals import BIN_EDGES, Gathered, Request, Totals, gather, merge
-from dstvc.runtime.graph import run_pass, share
 from dstvc.runtime.progress import Progress
 
 if TYPE_CHECKING:

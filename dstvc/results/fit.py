@@ -12,12 +12,12 @@ import xarray as xr
 from dstvc.data.extent import Extent
 from dstvc.data.panel import source_of
 from dstvc.errors import InputError, unknown
+from dstvc.model.candidates import processes
 from dstvc.results import effects, evaluate
 from dstvc.results.fields import Fields
 from dstvc.results.model import Model
 from dstvc.results.noise import noise_dataset
 from dstvc.spec.options import Options
-from dstvc.spec.terms import processes
 
 if TYPE_CHECKING:
     from dstvc.plots import Plots

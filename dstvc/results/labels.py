@@ -9,7 +9,7 @@ import pandas as pd
 from dstvc.arrays import Array, Matrix, Vector
 from dstvc.data.clock import Axis
 from dstvc.data.schema import Schema
-from dstvc.model.families import FAMILIES
+from dstvc.families import FAMILIES
 
 
 def site_coordinates(schema: Schema, sites: Matrix) -> tuple[Vector, Vector]:

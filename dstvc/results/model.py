@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from dstvc.arrays import Array, Matrix, Vector
+from dstvc.families import Family
 from dstvc.model.design import Design
-from dstvc.model.families import Family
 from dstvc.model.layout import Term
 from dstvc.model.noise import Noise, at_sites
 from dstvc.reml.posterior import Posterior

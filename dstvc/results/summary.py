@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dstvc.data.schema import INTERCEPT
+from dstvc.model.candidates import processes
 from dstvc.results.effects import group_spread
 from dstvc.results.labels import with_units
 from dstvc.results.noise import noise_line
 from dstvc.results.profile import spreads
 from dstvc.results.typeset import Cell, Table, aligned, html
-from dstvc.spec.terms import processes
 
 if TYPE_CHECKING:
     from dstvc.results.fit import Fit

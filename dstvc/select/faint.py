@@ -18,8 +18,8 @@ from scipy.special import log_expit, logsumexp
 
 from dstvc.arrays import Vector
 from dstvc.model.layout import Term, Theta, log_spectrum, prior_sd
+from dstvc.reml.schur import diagonal_gains
 from dstvc.reml.whole import Solved
-from dstvc.select.schur import diagonal_gains
 from dstvc.select.selection import Selection, price
 
 _SHARES = np.geomspace(1e-6, 1, 37)  # of the largest variance

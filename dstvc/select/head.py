@@ -1,6 +1,6 @@
 """The head: each candidate's broadest columns, few enough for dense algebra."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,15 +8,15 @@ from scipy.linalg import solve_triangular
 
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.model.layout import SPACE, Layout, Prior, Shape, Term, Theta, log_spectrum, prior_sd
+from dstvc.model.leading import LEAST_HEAD, choose_head
 from dstvc.reml.likelihood import Problem, RoughlyKnown, factor, forward, logdet_of
+from dstvc.reml.schur import Conditioned, Joined, best_fit
 from dstvc.runtime.threads import each
-from dstvc.select.schur import Conditioned, Joined, best_fit
 
 ALL_IN_HEAD = 1500  # candidates with no more columns than this, together, have no tail
 INTERACTION_HEAD = 200
 _MAIN_COLUMNS = 2400
 _INTERACTION_COLUMNS = 8000
-_LEAST_HEAD = 24
 _TRUST = 40  # observations' worth of belief in a term's φ, or for a main effect one for each column
 
 FIXED = Term(-1, ())
@@ -25,34 +25,6 @@ PACES = 1.0, 8.0, 64.0, 512.0, 4096.0
 
 def is_paced(problem: Problem, term: Term) -> bool:
     return bool(term.covariate) and problem.calibrates(term.covariate) and term.axes != (SPACE,)
-
-
-def choose_head(
-    layout: Layout,
-    terms: Iterable[Term],
-    positive: frozenset[int],
-    undecided: frozenset[int],
-    limits: tuple[int, int, int],
-) -> dict[Term, Index]:
-    """Return the positions of each term's head among its columns.
-
-    The limits are on all columns for there to be no tail, on those of the main effects together,
-    and on those of each interaction.
-    """
-    whole, mains, interaction = limits
-    inside = {t: np.flatnonzero(layout.eigenvalues(t, positive - undecided)) for t in terms}
-    if sum(map(len, inside.values())) <= whole:
-        return inside
-    sizes = np.array([len(found) for term, found in inside.items() if not term.is_interaction])
-    cap = int(sizes.max(initial=0))
-    while cap > _LEAST_HEAD and np.minimum(sizes, cap).sum() > mains:
-        cap -= 1
-    kinds = {term: (term.axes, layout.shapes.get(term)) for term in inside}
-    by_kind = {
-        kind: layout.leading(term, interaction if term.is_interaction else cap, positive, undecided)
-        for kind, term in {kind: term for term, kind in kinds.items()}.items()
-    }
-    return {term: by_kind[kind] for term, kind in kinds.items()}
 
 
 def candidate_head(
@@ -65,7 +37,7 @@ def candidate_head(
     positive = layout.axes_with("positive") if positive is None else positive
     undecided = layout.axes_with("auto") if undecided is None else undecided
     interactions = max(1, sum(term.is_interaction for term in terms))
-    size = int(np.clip(_INTERACTION_COLUMNS // interactions, 2 * _LEAST_HEAD, INTERACTION_HEAD))
+    size = int(np.clip(_INTERACTION_COLUMNS // interactions, 2 * LEAST_HEAD, INTERACTION_HEAD))
     return choose_head(layout, terms, positive, undecided, (ALL_IN_HEAD, _MAIN_COLUMNS, size))
 
 

@@ -8,8 +8,8 @@ from dstvc.bases.moran import TIE
 from dstvc.linalg.gram import Gram
 from dstvc.model.design import Design
 from dstvc.model.layout import Term
+from dstvc.model.rules import Rules
 from dstvc.reml.whole import Solved
-from dstvc.select.selection import Rules
 
 _DRAWN = 0.9  # the share of a variance that one thing explains of another that it mimics
 

@@ -6,13 +6,14 @@ import numpy as np
 
 from dstvc.arrays import Mask, Vector
 from dstvc.model.layout import Prior, Term, Theta, log_spectrum
+from dstvc.model.rules import Rules
 from dstvc.reml.likelihood import Problem
+from dstvc.reml.schur import diagonal_gains, diagonal_guess, plateau
 from dstvc.reml.whole import Solved, Whole
 from dstvc.runtime.threads import each
 from dstvc.select.faint import Evidence, in_doubt, inside_evidence, near_misses, worth_trying
 from dstvc.select.head import Head
-from dstvc.select.schur import diagonal_gains, diagonal_guess, plateau
-from dstvc.select.selection import Rules, Selection
+from dstvc.select.selection import Selection
 from dstvc.select.shapes import noise_shape, slope_shapes
 
 EXACT_COLUMNS = 3000  # a model up to this size is factored whole in the end

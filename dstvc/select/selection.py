@@ -6,31 +6,17 @@ import numpy as np
 
 from dstvc.bases.moran import TIE
 from dstvc.model.layout import SPACE, Layout, Prior, Term, Theta, log_spectrum
+from dstvc.model.rules import Rules
 from dstvc.reml.likelihood import Problem
+from dstvc.reml.schur import Conditioned, Joined
 from dstvc.runtime.threads import each
 from dstvc.select.head import Head, Outsiders
-from dstvc.select.schur import Conditioned, Joined
 
 _MOST_SWEEPS = 12
 _SETTLED = 1.0  # a sweep that lowers the criterion by less than this is the last
 _SPECTRUM_MARGIN = 2.0  # in l
 _FEWEST = 100  # observations, at which BIC lets in one false term in three hundred
 _ENOUGH = 12  # positive eigenvalues
-
-
-@dataclass(frozen=True)
-class Rules:
-    """`penalty` is the criterion's price for one parameter, or None to keep every candidate.
-
-    With `whole_spectra`, an axis whose spectrum is left open keeps all of it.
-    """
-
-    candidates: tuple[Term, ...]
-    keep: frozenset[Term] = frozenset()
-    penalty: float | None = None
-    refined: bool = True
-    seed: int = 0
-    whole_spectra: bool = False
 
 
 def parameters(layout: Layout, term: Term, positive: frozenset[int]) -> int:

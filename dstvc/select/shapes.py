@@ -13,9 +13,9 @@ from scipy.optimize import minimize
 
 from dstvc.arrays import Index, Vector
 from dstvc.model.layout import Prior, Shape, Term, Theta, paced
+from dstvc.reml.schur import Conditioned
 from dstvc.reml.whole import Solved
 from dstvc.select.head import PACES, Head, is_paced
-from dstvc.select.schur import Conditioned
 
 _MARGIN = 2.0  # in l, by which a pace has to beat the one in force
 _TOLERANCE = 0.1

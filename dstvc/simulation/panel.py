@@ -18,13 +18,13 @@ from dstvc.data.chunks import plan_tiles
 from dstvc.data.cube import CubeSource
 from dstvc.data.schema import INTERCEPT, describe
 from dstvc.errors import InputError
+from dstvc.families import FAMILIES
 from dstvc.fitting.prepare import bases_of
-from dstvc.model.families import FAMILIES
+from dstvc.graphs.graph import share
+from dstvc.model.candidates import candidates, processes
 from dstvc.model.layout import Layout, Term
-from dstvc.runtime.graph import share
 from dstvc.simulation.weather import Weather
 from dstvc.spec.axes import Cyclic, Linear, Space, TimeAxis
-from dstvc.spec.terms import candidates, processes
 
 _CHUNK_CELLS = 2**22
 

@@ -11,8 +11,8 @@ import pandas as pd
 
 from dstvc.bases.geometry import KERNELS
 from dstvc.bases.moran import SPECTRA
-from dstvc.data.names import as_name
 from dstvc.errors import InputError, gigabytes, unknown
+from dstvc.spec.names import as_name
 from dstvc.spec.neighbours import Neighbours
 
 MOST_RANK = 4000

@@ -5,8 +5,8 @@ from dataclasses import KW_ONLY, dataclass
 from numbers import Integral
 from typing import Any, TypeAlias
 
-from dstvc.data.names import as_name, as_names
 from dstvc.errors import InputError
+from dstvc.spec.names import as_name, as_names
 
 CURVE = "curve"  # what `keep` calls the part of a curve that bends
 DEFAULT_RANK = 15

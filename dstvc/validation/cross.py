@@ -14,14 +14,14 @@ from dstvc.data.cube import Cube
 from dstvc.data.panel import panel_of, source_of
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
+from dstvc.graphs.graph import run_pass
+from dstvc.model.candidates import Terms
 from dstvc.results.fit import _level
-from dstvc.runtime.graph import run_pass
 from dstvc.runtime.progress import Progress
 from dstvc.runtime.sharing import share
 from dstvc.spec.axes import Space, TimeAxis
 from dstvc.spec.effects import Covariates, Groups
 from dstvc.spec.options import Options, checked
-from dstvc.spec.terms import Terms
 from dstvc.validation.folds import Folds, folds_of
 from dstvc.validation.scores import added, scores, totals
 

@@ -16,10 +16,10 @@ from dstvc.data.panel import observations_of, source_of
 from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError, unknown
+from dstvc.graphs.graph import run_pass
 from dstvc.results.grouping import coded, named
 from dstvc.results.labels import time_values
 from dstvc.results.rows import GROUP, Rows
-from dstvc.runtime.graph import run_pass
 from dstvc.runtime.progress import Progress
 
 KINDS = "sites", "regions", "periods", "future"

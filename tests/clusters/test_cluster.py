@@ -29,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("error:Sending large graph")
 @pytest.fixture(autouse=True)
 def small_tiles(monkeypatch):
     monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**10)
-    monkeypatch.setattr("dstvc.runtime.faults.PAUSES", (0, 0, 0))
+    monkeypatch.setattr("dstvc.graphs.faults.PAUSES", (0, 0, 0))
 
 
 @pytest.fixture(scope="module")
@@ -102,14 +102,14 @@ def test_a_coarse_mesh_gives_one_fit_and_sends_back_less_than_the_data(
     data, model = panel(*shape)[["y", "x"]], COARSE | {"options": dstvc.Options(noise=noise)}
     with dask.config.set(scheduler="threads"):
         reference = dstvc.fit(data, **model)
-    sizes, result = [], dstvc.runtime.attempts.Attempt.on_cluster
+    sizes, result = [], dstvc.graphs.attempts.Attempt.on_cluster
 
     def measured(*arguments):
         found = result(*arguments)
         sizes.append(len(pickle.dumps(found)))
         return found
 
-    monkeypatch.setattr("dstvc.runtime.attempts.Attempt.on_cluster", measured)
+    monkeypatch.setattr("dstvc.graphs.attempts.Attempt.on_cluster", measured)
     fit = dstvc.fit(data.chunk(site=700, time=5), **model)
     assert len(sizes) > 2
     assert max(sizes) < data.nbytes * share

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 
 import dstvc
 from dstvc import Group, InputError, Smooth
+from dstvc.families import FAMILIES
 from dstvc.fitting import effects
-from dstvc.model.families import FAMILIES
 from dstvc.passes import groups, reader
 from tests.effects.panels import AXES, PLACE, table, with_family
 from tests.panels import independent

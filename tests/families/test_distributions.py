@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from dstvc.model.families.amounts import Gamma, Tweedie
-from dstvc.model.families.shares import Quasibinomial
-from dstvc.model.families.student import Student
+from dstvc.families.amounts import Gamma, Tweedie
+from dstvc.families.shares import Quasibinomial
+from dstvc.families.student import Student
 
 NORMAL = stats.norm.ppf((np.arange(200) + 0.5) / 200)
 SHARES = 0.025, 0.5, 0.975

@@ -9,8 +9,8 @@ import zarr
 
 import dstvc
 from dstvc.data.panel import observations_of
-from dstvc.runtime.checksums import checksummer
-from dstvc.runtime.graph import run_pass
+from dstvc.graphs.checksums import checksummer
+from dstvc.graphs.graph import run_pass
 from dstvc.runtime.progress import Progress
 from tests.passes.stores import at_stage
 from tests.store.panels import MODEL, assert_agree, panel

@@ -9,7 +9,7 @@ import xarray as xr
 
 import dstvc
 from dstvc.data.panel import observations_of
-from dstvc.runtime.graph import run_pass
+from dstvc.graphs.graph import run_pass
 from dstvc.runtime.progress import Progress
 from tests.passes.stores import hooked, netcdf_files
 from tests.store.panels import MODEL, panel
@@ -19,7 +19,7 @@ from tests.store.panels import MODEL, panel
 def pauses(monkeypatch):
     """Return the pauses that were asked for, none of which is made. Each chunk is a tile."""
     asked = []
-    monkeypatch.setattr("dstvc.runtime.faults.sleep", asked.append)
+    monkeypatch.setattr("dstvc.graphs.faults.sleep", asked.append)
     monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**10)
     return asked
 

@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 import dstvc
 from dstvc.data.panel import observations_of
-from dstvc.runtime.graph import run_pass
+from dstvc.graphs.graph import run_pass
 from dstvc.runtime.progress import Progress
 from dstvc.runtime.threads import each, one_blas_thread
 from tests.passes.stores import at_stage

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from dstvc.model.quantiles import count_quantile, success_quantile
+from dstvc.families.quantiles import count_quantile, success_quantile
 
 TAILS = np.array([[0.025], [0.975]])
 NORMAL = stats.norm.ppf((np.arange(4000) + 0.5) / 4000)[:, None, None]

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import dstvc
 from dstvc.model.layout import Prior, Theta, log_spectrum, prior_sd
+from dstvc.reml.schur import Conditioned, Joined
 from dstvc.reml.whole import Whole
-from dstvc.select.schur import Conditioned, Joined
 from tests.panels import cases, quick
 
 TERMS = {"Intercept": ["space"], "a": ["t", "space:t"], "b": ["space"]}

@@ -13,15 +13,15 @@ import distributed
 from dstvc.data.panel import Panel
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
-from dstvc.runtime.attempts import Attempt
-from dstvc.runtime.checksums import Checksums, check_unchanged, checksummer, merge_checksums
+from dstvc.graphs.attempts import Attempt
+from dstvc.graphs.checksums import Checksums, check_unchanged, checksummer, merge_checksums
+from dstvc.graphs.faults import NO_READ, await_readable, may_pass
+from dstvc.graphs.tree import Tree
 from dstvc.runtime.cluster import VERSION, check_installed, check_version
-from dstvc.runtime.faults import NO_READ, await_readable, may_pass
 from dstvc.runtime.progress import Progress
 from dstvc.runtime.running import running
 from dstvc.runtime.sharing import active_client, kept_on_cluster, share
 from dstvc.runtime.threads import one_blas_thread
-from dstvc.runtime.tree import Tree
 
 __all__ = ["run_pass", "share"]
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 
 from dstvc.arrays import Array, Vector
-from dstvc.model.families.base import Outline
-from dstvc.model.families.bounds import student_multiple
-from dstvc.model.families.scales import Shaped
+from dstvc.families.base import Outline
+from dstvc.families.bounds import student_multiple
+from dstvc.families.scales import Shaped
 
 
 @dataclass(frozen=True)

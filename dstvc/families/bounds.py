@@ -7,7 +7,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 from dstvc.arrays import Matrix, Vector
-from dstvc.model.families.links import LOG, LOGIT
+from dstvc.families.links import LOG, LOGIT
 
 NODES, MASSES = special.roots_hermitenorm(12)
 MASSES = MASSES / MASSES.sum()

@@ -11,7 +11,7 @@ from scipy import special
 from scipy.interpolate import CubicSpline, RegularGridInterpolator
 
 from dstvc.arrays import Matrix, Vector
-from dstvc.model.families.bounds import MASSES, NODES, log_gamma_cumulants, skewed_quantile
+from dstvc.families.bounds import MASSES, NODES, log_gamma_cumulants, skewed_quantile
 
 _FEW, _MANY = -24.0, 10.0  # in log λ: one amount is all that counts, and y is all but normal
 _TERMS = 64

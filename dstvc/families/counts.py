@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import digamma, polygamma
 
 from dstvc.arrays import Array, Vector
-from dstvc.model.families.base import Family, Outline, stirling, tabulated
-from dstvc.model.families.links import LOG, MOST_ETA
-from dstvc.model.families.support import FRACTIONAL, NEGATIVE
-from dstvc.model.quantiles import count_quantile
+from dstvc.families.base import Family, Outline, stirling, tabulated
+from dstvc.families.links import LOG, MOST_ETA
+from dstvc.families.quantiles import count_quantile
+from dstvc.families.support import FRACTIONAL, NEGATIVE
 
 
 class Poisson(Family):

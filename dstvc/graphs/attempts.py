@@ -11,9 +11,9 @@ import distributed
 from dask.callbacks import Callback
 from dask.task_spec import Task, TaskRef
 
+from dstvc.graphs.faults import may_pass
+from dstvc.graphs.tree import Tree
 from dstvc.runtime.cluster import as_finished
-from dstvc.runtime.faults import may_pass
-from dstvc.runtime.tree import Tree
 
 _RETRIES = 3  # of a task, at once
 _PRIORITY = 1  # inside a task: finish the fits that have begun before others begin

@@ -1,11 +1,11 @@
 """Response distributions. Each is one class, and nothing outside it asks for its name."""
 
 from dstvc.errors import unknown
-from dstvc.model.families.amounts import Gamma, Tweedie
-from dstvc.model.families.base import Family
-from dstvc.model.families.counts import NegativeBinomial, Poisson
-from dstvc.model.families.shares import Binomial, Quasibinomial
-from dstvc.model.families.student import Student
+from dstvc.families.amounts import Gamma, Tweedie
+from dstvc.families.base import Family
+from dstvc.families.counts import NegativeBinomial, Poisson
+from dstvc.families.shares import Binomial, Quasibinomial
+from dstvc.families.student import Student
 
 __all__ = ["FAMILIES", "Family", "family_named"]
 

@@ -6,7 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from dstvc.arrays import Vector
-from dstvc.model.families.base import Family, Outline
+from dstvc.families.base import Family, Outline
 
 _PERFECT = 1e-12  # of the first dispersion: what is left of a perfect fit is rounding error
 _ENOUGH = 1e5  # cells, past which a parameter is not worth more passes

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from dstvc.arrays import Array, Vector
-from dstvc.model.families.links import IDENTITY, Link
-from dstvc.model.families.support import Trait
+from dstvc.families.links import IDENTITY, Link
+from dstvc.families.support import Trait
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from typing import ClassVar
 import numpy as np
 
 from dstvc.arrays import Array, Vector
-from dstvc.model.families.base import stirling
-from dstvc.model.families.bounds import log_gamma_cumulants, skewed_quantile
-from dstvc.model.families.compound import compound_quantile, log_peak
-from dstvc.model.families.links import LOG, MOST_ETA
-from dstvc.model.families.scales import Scaled, Shaped
-from dstvc.model.families.support import NEGATIVE, ZERO
+from dstvc.families.base import stirling
+from dstvc.families.bounds import log_gamma_cumulants, skewed_quantile
+from dstvc.families.compound import compound_quantile, log_peak
+from dstvc.families.links import LOG, MOST_ETA
+from dstvc.families.scales import Scaled, Shaped
+from dstvc.families.support import NEGATIVE, ZERO
 
 
 class Gamma(Scaled):

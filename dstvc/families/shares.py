@@ -7,12 +7,12 @@ import numpy as np
 from scipy import special
 
 from dstvc.arrays import Array, Vector
-from dstvc.model.families.base import Family, stirling
-from dstvc.model.families.bounds import fraction_quantile
-from dstvc.model.families.links import LOGIT
-from dstvc.model.families.scales import Scaled
-from dstvc.model.families.support import NO_SHARE, UNTRIED, Trait
-from dstvc.model.quantiles import success_quantile
+from dstvc.families.base import Family, stirling
+from dstvc.families.bounds import fraction_quantile
+from dstvc.families.links import LOGIT
+from dstvc.families.quantiles import success_quantile
+from dstvc.families.scales import Scaled
+from dstvc.families.support import NO_SHARE, UNTRIED, Trait
 
 _TELLING = 0.05  # of the typical variance, below which a cell counts less in Pearson's χ²
 

@@ -1,0 +1,1 @@
+"""A pass over a panel as a Dask graph: merged in a fixed order, checked, and retried."""

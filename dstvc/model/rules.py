@@ -1,0 +1,20 @@
+"""What a selection may choose from, and at what price."""
+
+from dataclasses import dataclass
+
+from dstvc.model.layout import Term
+
+
+@dataclass(frozen=True)
+class Rules:
+    """`penalty` is the criterion's price for one parameter, or None to keep every candidate.
+
+    With `whole_spectra`, an axis whose spectrum is left open keeps all of it.
+    """
+
+    candidates: tuple[Term, ...]
+    keep: frozenset[Term] = frozenset()
+    penalty: float | None = None
+    refined: bool = True
+    seed: int = 0
+    whole_spectra: bool = False
