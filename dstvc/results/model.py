@@ -142,7 +142,7 @@ class Model:
 
     def missed(self, term: Term, axis: int, shortfall: tuple[Vector, Vector]) -> Vector:
         """Return the share of a term's prior variance that an axis misses at some points."""
-        if not shortfall[1].any():
+        if not (shortfall[1].any() and self.prior_variance[term]):
             return shortfall[0]
         layout = self.design.layout
         basis, columns = layout.basis(axis), layout.columns(term)
