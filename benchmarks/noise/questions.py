@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from benchmarks.noise.designs import ensembles
-from benchmarks.noise.scores import quietly
+from benchmarks.noise.designs import draw, ensembles
+from benchmarks.noise.scores import MODEL, quietly, recovery
 from dstvc import Cyclic
 
 LONLAT = "lon", "lat"
@@ -139,6 +139,12 @@ def elasticity(folder, run):
     }
 
 
+def trend_in_counts(folder, run):
+    """The design `trend` for counts, with 20 to a cell in place of 3."""
+    panel = draw("trend", run, folder, counts=0.3, typical=20)
+    return recovery(quietly(panel, **MODEL, family="poisson")[0], panel)
+
+
 # Each with its number of runs, or None for as many as the designs get.
 QUESTIONS = {
     area_mean: 1,
@@ -146,6 +152,7 @@ QUESTIONS = {
     null_trend: 12,
     trend_map: 2,
     shifted_index: 3,
+    trend_in_counts: None,
     cigarettes: None,
     production: None,
     glasgow: None,
