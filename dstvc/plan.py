@@ -1,0 +1,35 @@
+"""The sizes that choose a path through the code. Answers depend on them only within tolerances.
+
+Users get the defaults. A test puts another plan in force, so that a small panel takes the path of
+a large one. The plan is read on the driver, and a task is handed what it needs of it.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Plan:
+    dense_columns: int = 3000  # a model up to this size is factored whole in the end
+    search_columns: int = 1000  # and up to this size at every step
+    interaction_head: int = 400  # columns that a larger model's interactions have in its head
+    krylov_steps: int = 500  # after which an iteration gives up
+    newton_steps: int = 60
+
+    @contextmanager
+    def in_force(self) -> Iterator[None]:
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+
+_current = ContextVar("plan", default=Plan())  # noqa: B039
+
+
+def plan() -> Plan:
+    """Return the plan in force."""
+    return _current.get()
