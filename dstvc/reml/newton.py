@@ -14,6 +14,7 @@ MOST_ALPHA = 200.0
 MOST_STEPS = 60
 _MOST_LEVEL = 32.0
 _PATTERNS, _MOST_FALL = 8, 6.0  # the eighth column keeps a twentieth of the first's sd
+_ROUGHNESS = 0.25  # the prior sd by which α may fall short of 1, which is the kernel itself
 
 
 class Point(Protocol):
@@ -41,18 +42,21 @@ def maximise(
 ) -> tuple[At, bool]:
     """Return the best point, and whether the gain left is below `tolerance`.
 
-    The search ends early at a point that is not `trusted`. If `bounded`, no α passes `steepest`.
+    The search ends early at a point that is not `trusted`. If `bounded`, no α passes `steepest`,
+    and each has a weak prior against values below 1. A flat spectrum is noise under another name,
+    and a small map cannot rule it out.
     """
-    best, radius = start, 2.5
+    best, radius, precision = start, 2.5, bounded / _ROUGHNESS**2
     most = [steepest(spectrum) if bounded else MOST_ALPHA for spectrum in spectra]
     for _ in range(MOST_STEPS):
         if not spectra:
             return best, True
-        thetas, promised = _step(best.thetas, best.slope, spectra, radius, most)
+        thetas, promised = _step(best.thetas, _with_prior(best, precision), spectra, radius, most)
         if promised < tolerance:
             return best, True
         trial = evaluate(thetas)
         gained = trial.objective - best.objective
+        gained -= precision / 2 * np.sum(_shortfall(trial) ** 2 - _shortfall(best) ** 2)
         if gained > 0:
             best = trial
             if not trusted(best):
@@ -74,6 +78,19 @@ def steepest(spectrum: Vector) -> float:
     """
     fall = -np.sort(spectrum)[-_PATTERNS:][0]
     return float(min(_MOST_FALL / max(fall, 1e-9), MOST_ALPHA))
+
+
+def _shortfall(point: Point) -> Vector:
+    """Return how far each α lies below 1, in the order of the gradient."""
+    return np.ravel([(0, max(1 - theta.alpha, 0)) for theta in point.thetas])
+
+
+def _with_prior(point: Point, precision: float) -> Slope:
+    """Return the slope of the log posterior. A θ that is held has no slope, and gets none."""
+    slope = point.slope
+    short = _shortfall(point) * (slope.gradient != 0)
+    information = slope.information + np.diag(precision * (short > 0))
+    return Slope(slope.gradient + precision * short, information, slope.edf)
 
 
 def _length(a: list[Theta], b: list[Theta]) -> float:
