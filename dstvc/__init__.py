@@ -4,13 +4,11 @@ from importlib.metadata import version
 
 from dstvc.api import accumulate, fit
 from dstvc.errors import FitWarning, InputError
-from dstvc.fitting.statistics import Statistics
-from dstvc.results.fit import Fit
+from dstvc.public import Fit, Statistics, load
 from dstvc.simulation.panel import simulate
 from dstvc.spec.axes import Cyclic, Linear, Space
 from dstvc.spec.effects import Group, Smooth
 from dstvc.spec.options import Options
-from dstvc.store import load
 from dstvc.validation.cross import cross_validate
 
 __version__ = version("dstvc")

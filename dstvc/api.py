@@ -12,7 +12,7 @@ from dstvc.fitting.labels import with_curves_and_groups
 from dstvc.fitting.neighbours import graph_on
 from dstvc.fitting.prepare import bases_of, bounds_of, coding_of
 from dstvc.fitting.run import fit_panel
-from dstvc.fitting.statistics import Statistics, summed
+from dstvc.fitting.statistics import summed
 from dstvc.fitting.surveying import surveyed
 from dstvc.model.candidates import (
     Candidate,
@@ -25,7 +25,7 @@ from dstvc.model.candidates import (
 )
 from dstvc.model.design import Design
 from dstvc.passes.survey import Survey
-from dstvc.results.fit import Fit
+from dstvc.public import Fit, Statistics
 from dstvc.runtime.progress import Progress
 from dstvc.runtime.running import running
 from dstvc.spec.axes import Space, TimeAxis, as_axes, as_space
@@ -99,7 +99,7 @@ def fit(
     panel, survey = surveyed(data, schema, shown)
     design, found = _design(survey, panel, space, time, terms, shown, every_axis=False)
     kept(kept_pairs(options), found, schema, design.coding.columns)
-    return fit_panel(panel, survey, design, found, options, shown)
+    return Fit(**vars(fit_panel(panel, survey, design, found, options, shown)))
 
 
 @running()
@@ -143,7 +143,7 @@ def accumulate(
         found = like._candidates if terms is None else candidates(terms, schema, columns)
         design = like._design.allowing(found)
         checks.check_size(design, found)
-    return summed(panel, survey, design, found, shown)
+    return Statistics(**vars(summed(panel, survey, design, found, shown)))
 
 
 def schema_of(

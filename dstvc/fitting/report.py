@@ -22,7 +22,7 @@ from dstvc.model.layout import Term
 from dstvc.reml.posterior import Figures as Whole
 from dstvc.reml.posterior import Posterior, spliced, summarise
 from dstvc.reml.whole import Solved
-from dstvc.results.fit import Figures, Fit
+from dstvc.results.fit import Figures, Fitted
 from dstvc.results.intervals import constant_parts
 from dstvc.results.model import Loadings, Model
 from dstvc.results.variance import Variance
@@ -41,7 +41,7 @@ def report(
     outcome: Outcome,
     constant: float,
     extent: Extent,
-) -> Fit:
+) -> Fitted:
     """Return the fit. `constant` is the part of l that only the weights and y decide."""
     family, sites, layout = outcome.now.request.families[0], outcome.sites, design.layout
     posterior, whole = _posterior(outcome, int(options.seed))
@@ -107,7 +107,7 @@ def report(
     model = penalised.added_to(model)
     gram = outcome.now.problem.gram.plain or outcome.now.problem.gram
     terms = _terms(design, candidates, source, gram)
-    return Fit(model, terms, _fixed(model, gram), figures, options, extent)
+    return Fitted(model, terms, _fixed(model, gram), figures, options, extent)
 
 
 def _posterior(outcome: Outcome, seed: int) -> tuple[Posterior, Whole]:

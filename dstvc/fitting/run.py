@@ -18,7 +18,7 @@ from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Quota, Sample
 from dstvc.passes.survey import Survey
-from dstvc.results.fit import Fit
+from dstvc.results.fit import Fitted
 from dstvc.runtime.progress import Progress
 from dstvc.spec.options import Options, noise_kind
 
@@ -30,7 +30,7 @@ def fit_panel(
     candidates: list[Candidate],
     options: Options,
     progress: Progress,
-) -> Fit:
+) -> Fitted:
     calibrates = noise_kind(options) != "independent"
     design = adapted(design, candidates) if calibrates else design
     reader = Reader(panel, design, survey.count, progress, (survey.sites, survey.times))
@@ -88,7 +88,7 @@ def fitted(
     options: Options,
     constant: float,
     extent: Extent,
-) -> Fit:
+) -> Fitted:
     """Select, fit and report. `constant` is the part of l that only the weights and y decide."""
     reader, design = passes.reader, passes.reader.design
     outcome = _staged(passes, rules, options)

@@ -1,7 +1,7 @@
 """The Gaussian statistics of a panel, from which any number of models can be fitted."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,14 +22,14 @@ from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
 from dstvc.passes.survey import Survey, merge_surveys, survey_tile
 from dstvc.reml.likelihood import Problem
-from dstvc.results.fit import Fit
+from dstvc.results.fit import Fitted
 from dstvc.runtime.progress import Progress
 from dstvc.runtime.running import running
 from dstvc.spec.options import Options, checked, noise_kind
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Statistics:
+class Accumulated:
     """What `accumulate` keeps of a panel. Add two with ``+``, and fit models with `fit`."""
 
     _design: Design
@@ -52,18 +52,8 @@ class Statistics:
         terms: Terms = None,
         options: Options | None = None,
         progress: bool | None = None,
-    ) -> Fit:
-        """Select and fit a model.
-
-        Parameters
-        ----------
-        data
-            The whole panel that was accumulated. It is needed if the panel is too large for an
-            exact mesh, or if `terms` lets a covariate vary that was accumulated as constant. If the
-            statistics keep only a sample of the panel, it gives the sites' levels and variances.
-        terms, options, progress
-            As in `dstvc.fit`. By default, the terms that `accumulate` was given.
-        """
+    ) -> Fitted:
+        """Select and fit a model, with as few further passes over `data` as it needs."""
         coding, shown = self._design.coding, Progress(progress)
         found = (
             self._candidates if terms is None else candidates(terms, coding.schema, coding.columns)
@@ -121,14 +111,8 @@ class Statistics:
             reader.sample = sample
             return fitted(passes, rules, found, options, self._constant, self._extent)
 
-    def save(self, store: Any, *, storage_options: dict[str, Any] | None = None) -> None:
-        """Write to a Zarr store, a folder or an fsspec URL, for `dstvc.load`."""
-        from dstvc.store import save
-
-        save(self, store, storage_options)
-
-    def __add__(self, other: "Statistics") -> "Statistics":
-        if not isinstance(other, Statistics):
+    def __add__(self, other: Self) -> Self:
+        if not isinstance(other, Accumulated):
             return NotImplemented
         if (part := _difference(self._design, other._design)) is not None:
             raise InputError(
@@ -139,7 +123,7 @@ class Statistics:
         margins = _joined([*ours.gram.margins, *theirs.gram.margins])
         gram = Gram(ours.gram.layout, ours.gram.border + theirs.gram.border, margins)
         samples = [part._sample for part in (self, other) if part._sample is not None]
-        return Statistics(
+        return type(self)(
             self._design,
             self._candidates,
             Problem(
@@ -151,7 +135,7 @@ class Statistics:
             Sample.merged(samples).bounded() if len(samples) == 2 else None,
         )
 
-    def __radd__(self, other: int) -> "Statistics":
+    def __radd__(self, other: int) -> Self:
         """Let the built-in `sum`, which starts from 0, add up parts."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
@@ -175,11 +159,11 @@ def survey_of(panel: Panel, progress: Progress) -> Survey:
 
 def summed(
     panel: Panel, survey: Survey, design: Design, found: list[Candidate], progress: Progress
-) -> Statistics:
+) -> Accumulated:
     reader = Reader(panel, design, survey.count, progress, (survey.sites, survey.times))
     problem, extent = first_reading(reader, survey, sampled=True).problem, extent_of(panel, survey)
     constant = survey.responses.total("constant")
-    return Statistics(design, found, problem, constant, reader.exact, extent, reader.sample)
+    return Accumulated(design, found, problem, constant, reader.exact, extent, reader.sample)
 
 
 def _check_count(kept: Problem, count: int) -> None:

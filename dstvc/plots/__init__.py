@@ -2,17 +2,16 @@
 
 from dataclasses import dataclass
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from dstvc.results.fit import Fit
+from dstvc.results.fit import Fitted
 
 
 @dataclass(frozen=True)
 class Plots:
     """What `Fit.plot` gives. Each method draws on `ax` or a new figure, and returns the axes."""
 
-    _fit: "Fit"
+    _fit: Fitted
 
     def map(
         self,

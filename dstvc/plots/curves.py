@@ -1,6 +1,6 @@
 """A coefficient along a time axis."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,18 +13,15 @@ from dstvc.plots.canvas import LITERAL, panels
 from dstvc.plots.sites import Sites
 from dstvc.plots.times import along, chosen_times, cycle_start, positions_in
 from dstvc.plots.values import Coefficient
-from dstvc.results.fit import _level
+from dstvc.results.fit import Fitted, _level
 from dstvc.results.labels import cycle_length
 from dstvc.results.profile import cycles_along, observed_positions
-
-if TYPE_CHECKING:
-    from dstvc.results.fit import Fit
 
 _MOST_REPEATS = 50  # a cycle that repeats more often would be a smear
 
 
 def coefficient_curve(
-    fit: "Fit",
+    fit: Fitted,
     name: str,
     axis_name: str | None,
     site: Any,
@@ -82,7 +79,7 @@ def coefficient_curve(
     return ax
 
 
-def _whole_axis(fit: "Fit", q: int) -> dict[int, Vector]:
+def _whole_axis(fit: Fitted, q: int) -> dict[int, Vector]:
     """Return the positions to draw, on the axis and on the cycles that go with it."""
     axes, template = fit._model.design.coding.schema.axes, fit._extent.template
     axis, positions = axes[q], observed_positions(fit._model.design.bases.time[q])

@@ -1,15 +1,13 @@
 """A covariate's effect, as a curve with a band."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from dstvc.plots.canvas import label, panels
+from dstvc.results.fit import Fitted
 from dstvc.results.labels import with_units
 
-if TYPE_CHECKING:
-    from dstvc.results.fit import Fit
 
-
-def effect_curve(fit: "Fit", name: str, at: Any, level: float, ax: Any) -> Any:
+def effect_curve(fit: Fitted, name: str, at: Any, level: float, ax: Any) -> Any:
     found, schema = fit.effect(name, at, level=level), fit._model.design.coding.schema
     (dim,) = found.dims
     found = found.dropna(dim).sortby(dim)

@@ -2,7 +2,7 @@
 
 from itertools import product
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -16,10 +16,7 @@ from dstvc.plots.layers import draw
 from dstvc.plots.sites import Sites
 from dstvc.plots.times import chosen_times
 from dstvc.plots.values import Coefficient
-from dstvc.results.fit import _level
-
-if TYPE_CHECKING:
-    from dstvc.results.fit import Fit
+from dstvc.results.fit import Fitted, _level
 
 _MOST_PANELS = 48
 _DIVERGING = colormaps["RdBu_r"]
@@ -27,7 +24,7 @@ _MUTED = ListedColormap(["0.8"])
 
 
 def coefficient_map(
-    fit: "Fit",
+    fit: Fitted,
     name: str,
     at: Any,
     time: Any,
@@ -85,7 +82,7 @@ def coefficient_map(
     return axes if len(axes) > 1 else axes[0]
 
 
-def _sites(fit: "Fit", at: Any) -> tuple[Sites, Mask]:
+def _sites(fit: Fitted, at: Any) -> tuple[Sites, Mask]:
     """Return the sites, and which of them to draw."""
     schema, template = fit._model.design.coding.schema, fit._extent.template
     at = fit._extent.places(schema) if at is None else at

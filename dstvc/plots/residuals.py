@@ -1,6 +1,6 @@
 """The checks of `diagnose`, as four panels."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,13 +14,11 @@ from dstvc.plots.layers import draw
 from dstvc.plots.sites import Sites
 from dstvc.plots.times import along, cycle_start, positions_in
 from dstvc.results.diagnose import checks
+from dstvc.results.fit import Fitted
 from dstvc.results.labels import cycle_length
 
-if TYPE_CHECKING:
-    from dstvc.results.fit import Fit
 
-
-def residual_checks(fit: "Fit", data: Any, ax: Any) -> Any:
+def residual_checks(fit: Fitted, data: Any, ax: Any) -> Any:
     schema = fit._model.design.coding.schema
     done = isinstance(data, xr.Dataset) and "verdict" in data.attrs and "rmse_by_site" in data
     found = data if done else checks(fit, data)

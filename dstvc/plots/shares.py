@@ -1,21 +1,19 @@
 """What each coefficient varies over."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from matplotlib import colormaps
 from matplotlib.ticker import PercentFormatter
 
 from dstvc.model.candidates import processes
 from dstvc.plots.canvas import LITERAL, label, legend, panels
+from dstvc.results.fit import Fitted
 from dstvc.results.profile import spreads
-
-if TYPE_CHECKING:
-    from dstvc.results.fit import Fit
 
 _ROOM_FOR_TEXT = 0.07
 
 
-def variance_shares(fit: "Fit", ax: Any) -> Any:
+def variance_shares(fit: Fitted, ax: Any) -> Any:
     names, terms = list(fit.fixed.index), fit.terms
     terms = terms[terms["selected"]]
     (ax,) = panels(ax, 1, 1, (7.5, 1.3 + 0.45 * len(names)))

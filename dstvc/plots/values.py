@@ -1,23 +1,19 @@
 """A coefficient's values and bounds, for maps and curves."""
 
-from typing import TYPE_CHECKING
-
 from dstvc.arrays import Matrix
 from dstvc.data.tile import Tile
 from dstvc.errors import unknown
 from dstvc.model.layout import SPACE
 from dstvc.results import evaluate
+from dstvc.results.fit import Fitted
 from dstvc.results.intervals import multiplier
 from dstvc.results.labels import coefficient_units
 from dstvc.results.profile import averaged
 from dstvc.results.simultaneous import Cells, checked_level, critical_value
 
-if TYPE_CHECKING:
-    from dstvc.results.fit import Fit
-
 
 class Coefficient:
-    def __init__(self, fit: "Fit", name: str) -> None:
+    def __init__(self, fit: Fitted, name: str) -> None:
         self._model = fit._model
         coding, names = fit._model.design.coding, fit._model.design.names
         if not isinstance(name, str) or name not in names:

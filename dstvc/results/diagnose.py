@@ -1,7 +1,7 @@
 """Checks of the residuals: their size by site and by time, and whether they are independent."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,10 @@ from dstvc.data.tile import Tile
 from dstvc.errors import InputError, warn
 from dstvc.graphs.graph import run_pass, share
 from dstvc.results.dependence import Correlation, autocorrelation, moran, numbered
+from dstvc.results.fit import Fitted
 from dstvc.results.labels import cycle_length, site_coordinates, time_values
 from dstvc.results.totals import BIN_EDGES, Gathered, Request, Totals, gather, merge
 from dstvc.runtime.progress import Progress
-
-if TYPE_CHECKING:
-    from dstvc.results.fit import Fit
 
 MOST_CELLS = 2**18  # in each sample, and in a table's lists of sites and of times
 WHOLE_MAP = 2**15  # a map of more sites is sampled by region
@@ -38,7 +36,7 @@ _ADVICE = (
 _ALLOWED = "The slopes' selection and standard errors allow for that."
 
 
-def diagnose(fit: "Fit", data: Any) -> xr.Dataset:
+def diagnose(fit: Fitted, data: Any) -> xr.Dataset:
     """Return the checks, and warn if the fit wrongly took the noise to be independent."""
     found = checks(fit, data)
     if not found["independent"] and fit._model.noise.kind == "independent":
@@ -46,7 +44,7 @@ def diagnose(fit: "Fit", data: Any) -> xr.Dataset:
     return found
 
 
-def checks(fit: "Fit", data: Any) -> xr.Dataset:
+def checks(fit: Fitted, data: Any) -> xr.Dataset:
     model = fit._model
     schema, space = model.design.coding.schema, model.design.bases.space
     names = [name for name in schema.variables if name != schema.weights or fit._weights_in(data)]

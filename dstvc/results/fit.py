@@ -1,9 +1,9 @@
-"""The fitted model, as users hold it."""
+"""The fitted model, with its tables, figures and fields."""
 
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,6 @@ from dstvc.results.fields import Fields
 from dstvc.results.model import Model
 from dstvc.results.noise import noise_dataset
 from dstvc.spec.options import Options
-
-if TYPE_CHECKING:
-    from dstvc.plots import Plots
-    from dstvc.results.summary import Summary
 
 
 @dataclass(frozen=True)
@@ -40,11 +36,8 @@ class Figures:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """A selected and fitted model, from `dstvc.fit` or `dstvc.load`. It holds no observations.
-
-    For a Dataset, results are lazy xarray objects. For a table, they are tables with its index.
-    """
+class Fitted:
+    """A selected and fitted model. `dstvc.Fit` adds its checks, pictures and store."""
 
     _model: Model
     _terms: pd.DataFrame
@@ -237,40 +230,12 @@ class Fit:
         labels = {"lower": "lower bound of", "upper": "upper bound of"}
         return self._fields.at_observations(data, function, labels, [self._weights_in(data)])
 
-    def diagnose(self, data: Any) -> xr.Dataset:
-        """Return checks of the residuals: their size by site and time, and their dependence."""
-        from dstvc.results.diagnose import diagnose
-
-        return diagnose(self, data)
-
-    def summary(self) -> "Summary":
-        """Return an overview that prints as text, and shows as HTML in a notebook."""
-        from dstvc.results.summary import Summary
-
-        return Summary(self)
-
-    @property
-    def plot(self) -> "Plots":
-        """Pictures: `map`, `curve`, `effect`, `shares` and `residuals`. They need matplotlib."""
-        from dstvc.plots import Plots
-
-        return Plots(self)
-
-    def save(self, store: Any, *, storage_options: dict[str, Any] | None = None) -> None:
-        """Write to a Zarr store, a folder or an fsspec URL, for `dstvc.load`."""
-        from dstvc.store import save
-
-        save(self, store, storage_options)
-
     def __repr__(self) -> str:
         schema, selected = self._model.design.coding.schema, self._terms["selected"]
         return (
             f"<dstvc.Fit of {schema.y!r} on {list(schema.x)}, {self.nobs:,} observations, "
             f"{selected.sum()} of {len(selected)} terms selected>"
         )
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
 
     @property
     def _fields(self) -> Fields:

@@ -3,20 +3,17 @@
 import textwrap
 from collections.abc import Iterator
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dstvc.data.schema import INTERCEPT
 from dstvc.model.candidates import processes
 from dstvc.results.effects import group_spread
+from dstvc.results.fit import Fitted
 from dstvc.results.labels import with_units
 from dstvc.results.noise import noise_line
 from dstvc.results.profile import spreads
 from dstvc.results.typeset import Cell, Table, aligned, html
-
-if TYPE_CHECKING:
-    from dstvc.results.fit import Fit
 
 _NOT_CONVERGED = "NOT CONVERGED: the fit stopped short, so estimates and intervals may be off."
 _DROPPED = "-"
@@ -26,7 +23,7 @@ _WIDTH = 88
 class Summary:
     """What varies, over what, and how much. It prints as text, and shows as HTML in a notebook."""
 
-    def __init__(self, fit: "Fit") -> None:
+    def __init__(self, fit: Fitted) -> None:
         schema = fit._model.design.coding.schema
         family, link = fit._model.family, fit._model.family.link.name
         self._title = f"Fit of {with_units(schema, schema.y)}: {family.title}"
@@ -64,7 +61,7 @@ class Summary:
         )
 
 
-def _figures(fit: "Fit") -> Iterator[str]:
+def _figures(fit: Fitted) -> Iterator[str]:
     schema, figures, selected = fit._model.design.coding.schema, fit._figures, fit.terms["selected"]
     extent = fit._extent
     parts = [
@@ -92,7 +89,7 @@ def _figures(fit: "Fit") -> Iterator[str]:
         yield f"log-likelihood {fit.loglik:,.1f}{error}; BIC {fit.bic:,.1f}; AIC {fit.aic:,.1f}"
 
 
-def _coefficients(fit: "Fit") -> Table:
+def _coefficients(fit: Fitted) -> Table:
     fixed, terms = fit.fixed, fit.terms
     terms = terms[terms["selected"]].sort_values("variance_share", ascending=False, kind="stable")
     largest = fixed["variance_explained"].max() or 1.0
@@ -137,7 +134,7 @@ def _coefficients(fit: "Fit") -> Table:
     return Table(title, header, rows, note, left=(0, 7))
 
 
-def _curves(fit: "Fit") -> Table:
+def _curves(fit: Fitted) -> Table:
     coding, rows = fit._model.design.coding, []
     for name, edf in fit._model.curves.items():
         span, effect = coding.curves[name].knots[[0, -1]], fit.effect(name)["estimate"].to_numpy()
@@ -156,7 +153,7 @@ def _curves(fit: "Fit") -> Table:
     return Table("Curves", header, rows, note, left=(0, 1))
 
 
-def _groups(fit: "Fit") -> Table:
+def _groups(fit: Fitted) -> Table:
     rows = []
     for name, labels in fit._model.design.coding.labels.items():
         sd, correlation = group_spread(fit._model, name)
@@ -171,7 +168,7 @@ def _groups(fit: "Fit") -> Table:
     return Table("Groups", header, [list(map(Cell, row)) for row in rows], note, left=(0, 2))
 
 
-def _ratios(fit: "Fit", name: str) -> Table:
+def _ratios(fit: Fitted, name: str) -> Table:
     fixed = fit.fixed
     with np.errstate(over="ignore"):
         ratios = np.exp(fixed[["estimate", "lower", "upper"]].to_numpy())
@@ -200,7 +197,7 @@ def _digits(lower: float, upper: float) -> int:
     return int(np.clip(np.ceil(np.log10(size / (upper - lower))) + 2, 3, 10))
 
 
-def _shares(fit: "Fit") -> Table:
+def _shares(fit: Fitted) -> Table:
     terms = {(row.covariate, row.process): row for row in fit.terms.itertuples()}
     used = {process for _, process in terms}
     columns = [name for name in processes(fit._model.design.coding.schema) if name in used]

@@ -8,19 +8,19 @@ import zarr
 from zarr.buffer import default_buffer_prototype
 from zarr.storage import MemoryStore
 
-from dstvc.fitting.statistics import Statistics
-from dstvc.results.fit import Fit
+from dstvc.fitting.statistics import Accumulated
+from dstvc.results.fit import Fitted
 from dstvc.store.folder import Folder
 from dstvc.store.records import read_fit, read_statistics, write_fit, write_statistics
 
 _LIBRARIES = ("dstvc", "numpy", "scipy", "pandas", "xarray", "dask", "zarr")
 
 
-def save(saved: Fit | Statistics, store: Any, storage_options: dict[str, Any] | None) -> None:
+def save(saved: Fitted | Accumulated, store: Any, storage_options: dict[str, Any] | None) -> None:
     folder = Folder(store, storage_options)
     buffers: dict[str, Any] = {}
     group = zarr.create_group(MemoryStore(buffers), zarr_format=3)
-    if isinstance(saved, Fit):
+    if isinstance(saved, Fitted):
         write_fit(group, saved)
     else:
         write_statistics(group, saved)
@@ -29,24 +29,10 @@ def save(saved: Fit | Statistics, store: Any, storage_options: dict[str, Any] | 
         "versions": {name: version(name) for name in _LIBRARIES},
     }
     files = {name: buffers.pop(name).to_bytes() for name in list(buffers)}
-    folder.write("fit" if isinstance(saved, Fit) else "statistics", files, provenance)
+    folder.write("fit" if isinstance(saved, Fitted) else "statistics", files, provenance)
 
 
-def load(store: Any, *, storage_options: dict[str, Any] | None = None) -> Any:
-    """Return the `Fit` or the `Statistics` that was saved to a store.
-
-    Parameters
-    ----------
-    store
-        A folder, an fsspec URL such as ``"s3://bucket/fit.zarr"``, or an fsspec mapper.
-    storage_options
-        For the URL's file system: its endpoint, keys and the like.
-
-    Raises
-    ------
-    InputError
-        If the store is missing, damaged, not one of dstvc's, or of a newer format.
-    """
+def load(store: Any, storage_options: dict[str, Any] | None) -> Fitted | Accumulated:
     kind, files = Folder(store, storage_options).read()
     as_buffer = default_buffer_prototype().buffer.from_bytes
     buffers = {name: as_buffer(content) for name, content in files.items()}

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from dstvc.bases.frame import Frame
-from dstvc.fitting.statistics import Statistics
+from dstvc.fitting.statistics import Accumulated
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.margins import Margins
 from dstvc.model.layout import Term
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.posterior import Posterior
-from dstvc.results.fit import Figures, Fit
+from dstvc.results.fit import Figures, Fitted
 from dstvc.results.intervals import constant_parts
 from dstvc.results.model import Model
 from dstvc.spec.options import Options
@@ -29,7 +29,7 @@ _TERMS = (
 _FIXED = ("estimate", "std_error", "p_value", "variance_explained", "lower", "upper")
 
 
-def write_fit(group: Group, fit: Fit) -> None:
+def write_fit(group: Group, fit: Fitted) -> None:
     figures, options = fit._figures, fit._options
     _write_model(group, fit._model)
     write_extent(group, fit._extent)
@@ -62,7 +62,7 @@ def write_fit(group: Group, fit: Fit) -> None:
     )
 
 
-def read_fit(group: Group) -> Fit:
+def read_fit(group: Group) -> Fitted:
     figures, options = group["figures"].attrs, group["options"].attrs
     covariates = pd.Index(
         get_labels(group["fixed"], "covariate"), object, name="covariate", tupleize_cols=False
@@ -74,7 +74,7 @@ def read_fit(group: Group) -> Fit:
         parts = constant_parts(model, *given)
         fixed = fixed.assign(lower=parts["lower"], upper=parts["upper"])
     terms = _read_table(group["terms"], _TERMS)
-    return Fit(
+    return Fitted(
         _model=model,
         _terms=terms if "p_value" in terms else terms.assign(p_value=np.nan),
         _fixed=fixed,
@@ -100,7 +100,7 @@ def read_fit(group: Group) -> Fit:
     )
 
 
-def write_statistics(group: Group, statistics: Statistics) -> None:
+def write_statistics(group: Group, statistics: Accumulated) -> None:
     problem = statistics._problem
     write_design(group, statistics._design)
     write_extent(group, statistics._extent)
@@ -130,7 +130,7 @@ def write_statistics(group: Group, statistics: Statistics) -> None:
             put(mesh, "time_of_cell", ["cell"], frame.cells[1])
 
 
-def read_statistics(group: Group) -> Statistics:
+def read_statistics(group: Group) -> Accumulated:
     design, sums, margins = read_design(group), group["sums"], []
     for i in range(sums.attrs["meshes"]):
         mesh, cells = group[f"mesh_{i}"], None
@@ -138,7 +138,7 @@ def read_statistics(group: Group) -> Statistics:
             cells = get(mesh, "site_of_cell"), get(mesh, "time_of_cell")
         frame = Frame(sites=get(mesh, "site_basis"), times=get(mesh, "time_basis"), cells=cells)
         margins.append(Margins(frame=frame, weights=get(mesh, "weights")))
-    return Statistics(
+    return Accumulated(
         _design=design,
         _candidates=[(name, process) for name, process in rich(sums.attrs["candidates"])],
         _problem=Problem(
