@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dstvc.noise.cells import Cells
+from dstvc.noise.lags import is_lagged, runs_of_three
 from dstvc.noise.placebos import Parts, Records, is_white
 
 _LEVELS = 8  # of a category, that stand for all of its levels
@@ -13,11 +14,15 @@ _SHARED = 0.9  # of the variance of a covariate that varies in time alone, or ne
 
 @dataclass(frozen=True)
 class Kind:
-    """`common` is the share of a covariate's variance that all sites have in common."""
+    """`common` is the share of a covariate's variance that all sites have in common.
+
+    `lags` holds the linear axes along which it is the response's last value.
+    """
 
     white: bool
     common: float
     drifts: bool
+    lags: frozenset[int] = frozenset()
 
     @property
     def shared(self) -> bool:
@@ -32,10 +37,13 @@ def kinds(cells: Cells, records: Records) -> dict[int, Kind]:
     for name in dict.fromkeys(variables):
         columns = np.flatnonzero(variables == name)
         chosen.update(columns[:: -(-len(columns) // _LEVELS)].tolist())
-    found = {}
+    schema, found = design.coding.schema, {}
+    y = cells.tile.values[schema.y].astype(float)
+    runs = {q: runs_of_three(cells, q) for q, axis in enumerate(schema.axes) if not axis.period}
     for k in sorted(chosen - {0}):
         x = cells.column(k)
         parts = Parts.of(x, np.ones(len(x)), records)
         common = float(np.var(parts.shared[records.moment])) / max(float(np.var(x)), 1e-300)
-        found[k] = Kind(is_white(x, records), common, parts.lasts)
+        lags = frozenset(q for q in runs if is_lagged(x, y, runs[q]))
+        found[k] = Kind(is_white(x, records), common, parts.lasts, lags)
     return found

@@ -2,13 +2,16 @@
 
 Where they take all that their basis holds, slopes come to rest on the frequencies beyond it. So
 what is as restless as white noise stays noise. And a covariate that all sites share lies within
-such terms, which would take its signal.
+such terms, which would take its signal. So does the response's own last value.
 """
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from dstvc.arrays import Index, Matrix, Vector
+from dstvc.model.design import Design
 from dstvc.model.layout import SPACE, Term
 from dstvc.model.rules import Rules
 from dstvc.noise.cells import Cells
@@ -48,15 +51,31 @@ def field_inflation(
     return inflation
 
 
+def without_echoes(design: Design, kinds: dict[int, Kind], rules: Rules) -> Rules:
+    """Return the rules without the intercept's interactions that a lagged count makes needless.
+
+    The lag holds each site's own course along its coordinate, seasons included. What is left for
+    such a term is noise. Under a curved link it would move each site's level from the log of its
+    mean to the mean of its log, and a forecast, which lacks the term, would be off by as much.
+    """
+    if design.family.linear or rules.penalty is None:
+        return rules
+    axes = design.coding.schema.axes
+    lagged = {axes[q].coord for kind in kinds.values() for q in kind.lags}
+    echoes = {Term(0, (SPACE, q)) for q, axis in enumerate(axes) if axis.coord in lagged}
+    echoes -= rules.keep
+    return replace(rules, candidates=tuple(t for t in rules.candidates if t not in echoes))
+
+
 def _yields(term: Term, kinds: list[Kind]) -> bool:
-    """Return whether a term is to take nothing, for the sake of covariates that all sites share.
+    """Return whether a term is to take nothing, for the sake of covariates that lie within it.
 
     The main effect also shields other covariates from common trends. So it yields only if there are
-    none, or to a covariate that is itself a drift.
+    none, or to a shared covariate that is itself a drift.
     """
-    shared = [kind for kind in kinds if kind.shared]
-    unneeded = len(shared) == len(kinds) or any(kind.drifts for kind in shared)
-    return bool(shared) and (term.is_interaction or unneeded)
+    within = [kind for kind in kinds if kind.shared or term.axes[-1] in kind.lags]
+    unneeded = len(within) == len(kinds) or any(kind.shared and kind.drifts for kind in kinds)
+    return bool(within) and (term.is_interaction or unneeded)
 
 
 def whole_noise(cells: Cells, point: Solved, weight: Vector, residual: Vector) -> Vector:
