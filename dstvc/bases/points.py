@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
 from dstvc.arrays import Index, Matrix, Vector
@@ -21,17 +22,34 @@ def distinct(points: Matrix) -> tuple[Matrix, Index]:
     """Return the distinct rows in lexical order, and each row's position among them."""
     if points.size == 0:
         return points[:1], np.zeros(len(points), np.intp)
+    # Hashing finds the few distinct rows of a long table far sooner than a sort would.
+    codes, found = pd.factorize(points[:, 0], use_na_sentinel=False)
+    member = _members(codes, len(found))
+    for column in points.T[1:]:
+        if not np.array_equal(column[member][codes], column):
+            others, values = pd.factorize(column, use_na_sentinel=False)
+            codes, found = pd.factorize(codes * len(values) + others)
+            member = _members(codes, len(found))
+    points = points[member]
     order = np.argsort(points[:, 0])
-    ordered = points[order]
-    fresh = ordered[1:] != ordered[:-1]
-    if (fresh.any(axis=1) & ~fresh[:, 0]).any():
+    if not (np.diff(points[order, 0]) > 0).all():
         order = np.lexsort(points.T[::-1])
-        ordered = points[order]
-        fresh = ordered[1:] != ordered[:-1]
-    first = np.concatenate([[True], fresh.any(axis=1)])
-    position = np.empty(len(points), np.intp)
-    position[order] = np.cumsum(first) - 1
-    return ordered[first], position
+    return points[order], _members(order, len(order))[codes]
+
+
+def _members(codes: Index, count: int) -> Index:
+    """Return a position at which each code occurs."""
+    positions = np.empty(count, np.intp)
+    positions[codes] = np.arange(len(codes))
+    return positions
+
+
+def renumbered(codes: Index) -> tuple[Index, Index]:
+    """Return the codes that occur, in order, and each entry's position among them."""
+    if not codes.size or codes.max() > 8 * codes.size:
+        return np.unique(codes, return_inverse=True)
+    present = np.bincount(codes) > 0
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[codes]
 
 
 @dataclass(frozen=True)

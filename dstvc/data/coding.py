@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dstvc.arrays import Array, Mask, Vector
+from dstvc.arrays import Array, Index, Mask, Vector
 from dstvc.bases.spline import Spline
 from dstvc.data.labels import Labels
 from dstvc.data.schema import INTERCEPT, Schema
@@ -37,20 +37,24 @@ class Coding:
         """The variable that each column comes from, by the column's name."""
         return column_names(self.schema, self.levels)
 
-    def matrix(self, tile: Tile, mask: Mask) -> Array:
-        """Return X as column × cells, with zeros outside the mask."""
-        matrix = np.empty((len(self.centre), *tile.shape))
-        matrix[0], k = mask, 1
+    def matrix(self, tile: Tile, mask: Mask, columns: Index | None = None) -> Array:
+        """Return X, or some of its `columns`, as column × cells, with zeros outside the mask.
+
+        Any choice of columns has the constant, and ends with those of the curves.
+        """
+        chosen = range(len(self.centre)) if columns is None else columns.tolist()
+        matrix, k = np.empty((len(chosen), *tile.shape)), 1
+        rows = dict(zip(chosen, matrix, strict=True))
+        rows[0][...] = mask
         for name in self.schema.x:
-            if name in self.levels:
-                codes = self._codes(tile, name, mask)
-                columns = [codes == code for code in range(1, len(self.levels[name]))]
-            else:
-                columns = [tile.values[name]]
-            for values in columns:
-                centred(values, self.centre[k], mask, out=matrix[k])
-                matrix[k] *= 1 / self.spread[k]
-                k += 1
+            span = range(k, k := k + (len(self.levels[name]) - 1 if name in self.levels else 1))
+            if wanted := [j for j in span if j in rows]:
+                given = self.codes(tile, name, mask) if name in self.levels else tile.values[name]
+            for j in wanted:
+                values = given == 1 + j - span.start if name in self.levels else given
+                centred(values, self.centre[j], mask, out=rows[j])
+                rows[j] *= 1 / self.spread[j]
+        k += len(chosen) - len(self.centre)
         for name, curve in self.curves.items():
             np.multiply(curve.of_cells(tile.values, name), mask, out=matrix[k : k + curve.rank])
             k += curve.rank
@@ -64,7 +68,8 @@ class Coding:
             values[key] = places[np.fmin(values[key], len(labels)).astype(np.intp)]
         return replace(tile, values=values, labels={})
 
-    def _codes(self, tile: Tile, name: str, mask: Mask) -> Array:
+    def codes(self, tile: Tile, name: str, mask: Mask) -> Array:
+        """Return the position of each cell's level. A negative one lies outside the mask."""
         known = {level: code for code, level in enumerate(self.levels[name])}
         recode = np.array([*(known.get(level, -2) for level in tile.levels[name]), -1])
         codes = recode[tile.values[name]]

@@ -56,7 +56,7 @@ def in_degrees(angles: Vector, units: str) -> Vector:
 def site_points(east: Vector, north: Vector, geographic: bool, names: tuple[str, str]) -> Matrix:
     """Return a row for each site, with NaN where a coordinate is missing or infinite."""
     points = np.column_stack([east, north]).astype(float)
-    points[~np.isfinite(points).all(axis=1)] = np.nan
+    points[~(np.isfinite(points[:, 0]) & np.isfinite(points[:, 1]))] = np.nan
     if not geographic:
         return points
     widest, highest = np.nanmax(np.abs(points), axis=0, initial=0)

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dstvc.arrays import Array, Index, Mask, Matrix, Vector
-from dstvc.bases.points import NOWHERE, boxes, distinct
+from dstvc.bases.points import NOWHERE, boxes, distinct, renumbered
 from dstvc.data.labels import Labels
 from dstvc.data.places import in_degrees, site_points
 from dstvc.data.schema import Schema
@@ -19,6 +19,7 @@ from dstvc.hashing import hashed, mixed
 SLAB_CELLS = 2**16
 _SLAB_SITES = 1024
 _STRETCH = 8192
+_FILL = 1 / 4  # of sites × times, from which rows are quicker to sum as a grid
 _SCATTERED_ROWS = 2048
 
 Where: TypeAlias = tuple[slice, slice] | Index
@@ -138,10 +139,31 @@ class Tile:
         sites = np.nan_to_num(self.sites, nan=NOWHERE)
         return replace(self, sites=sites, times=np.nan_to_num(self.times))
 
-    def stretches(self) -> Iterator[tuple[Where, "Tile"]]:
+    def compact(self) -> "Tile":
+        """Return rows as a grid with gaps, which is quicker to sum, if they fill one."""
+        shape = len(self.sites), len(self.times)
+        if self.cells is None or self.shape[0] < max(_FILL * shape[0] * shape[1], 1):
+            return self
+        cells, seen = self.cells[0] * shape[1] + self.cells[1], np.zeros(shape, bool)
+        seen.reshape(-1)[cells] = True
+        if np.count_nonzero(seen) < len(cells):
+            return self
+        values = {}
+        for name, given in self.values.items():
+            gap = np.intp(-1) if name in self.levels else np.float32(np.nan)
+            values[name] = np.full(shape, gap, np.result_type(gap, given))
+            values[name].reshape(-1)[cells] = given
+        return replace(self, cells=None, values=values)
+
+    def at_times(self, times: Index) -> "Tile":
+        """Return a grid at some of its times, in their order."""
+        values = {n: a.take(times, 1) if a.shape[1] > 1 else a for n, a in self.values.items()}
+        return replace(self, times=self.times[times], values=values)
+
+    def stretches(self, length: int = _STRETCH) -> Iterator[tuple[Where, "Tile"]]:
         """Yield pieces that each cover a short stretch of time, and where they lie."""
         if self.cells is None:
-            count = ceil(len(self.times) / _STRETCH)
+            count = ceil(len(self.times) / length)
             step = ceil(len(self.times) / count) if count else 1
             for start in range(0, len(self.times), step):
                 where = slice(None), slice(start, start + step)
@@ -153,7 +175,7 @@ class Tile:
         times = (times / np.maximum(np.ptp(times, axis=0), 1e-300))[self.cells[1]]
         stations = len(self.sites) <= _STRETCH and len(self.times) * 8 <= len(times)
         for rows in boxes(times, SLAB_CELLS if stations else _SCATTERED_ROWS):
-            yield rows, self._rows(rows)
+            yield rows, self.rows(rows)
 
     def slabs(self, cells: int = SLAB_CELLS) -> Iterator[tuple[slice, "Tile"]]:
         """Yield pieces of a stretch that fit the cache, each with all of its times."""
@@ -174,9 +196,13 @@ class Tile:
         }
         return replace(self, sites=self.sites[sites], times=self.times[times], values=values)
 
-    def _rows(self, rows: Index) -> "Tile":
-        assert self.cells is not None
-        sites, site = np.unique(self.cells[0][rows], return_inverse=True)
-        times, time = np.unique(self.cells[1][rows], return_inverse=True)
-        values = {name: array[rows] for name, array in self.values.items()}
-        return Tile(self.sites[sites], self.times[times], (site, time), values, self.levels)
+    def rows(self, rows: Index) -> "Tile":
+        """Return some cells, numbered in C order, as rows with just their sites and times."""
+        located = self.locate(rows)
+        (sites, site), (times, time) = (renumbered(codes) for codes in located)
+        where = located if self.cells is None else rows
+        values = {name: np.broadcast_to(a, self.shape)[where] for name, a in self.values.items()}
+        cells = site, time
+        return Tile(
+            self.sites[sites], self.times[times], cells, values, self.levels, labels=self.labels
+        )

@@ -16,6 +16,8 @@ from dstvc.model.rules import Rules
 from dstvc.spec.effects import CURVE
 from dstvc.spec.options import Options, kept_pairs
 
+_FEW_LEVELS = 8  # up to which a category's columns are quicker to sum than its codes
+
 
 @dataclass(frozen=True)
 class Design:
@@ -75,6 +77,32 @@ class Design:
         return np.setdiff1d(np.arange(self.layout.fixed), self.varying)
 
     @cached_property
+    def sparse_levels(self) -> dict[str, Index]:
+        """For each category with many constant levels, each level's column, or 0 if not such."""
+        found = {}
+        for name in self.coding.levels:
+            columns = np.flatnonzero(np.array(self.variables, object) == name)
+            columns *= np.isin(columns, self.constant)
+            if np.count_nonzero(columns) > _FEW_LEVELS:
+                found[name] = np.append(0, columns)
+        return found
+
+    @cached_property
+    def sparse(self) -> Index:
+        """The columns of X that passes hold as codes."""
+        return np.setdiff1d(np.concatenate([[0], *self.sparse_levels.values()]), 0)
+
+    @cached_property
+    def dense(self) -> Index:
+        """The other columns, the varying ones first."""
+        return np.append(self.varying, np.setdiff1d(self.constant, self.sparse))
+
+    @cached_property
+    def rise(self) -> Vector:
+        """How far a sparse column lies above its `origin` in its own level. For the rest, 0."""
+        return np.isin(np.arange(self.layout.fixed), self.sparse) / self.coding.spread
+
+    @cached_property
     def origin(self) -> Vector:
         """For a level's column, its value in the rows of other levels. For the rest, 0."""
         coding = self.coding
@@ -99,9 +127,23 @@ class Design:
         matrix[:, 0] += ((coding.centre - self.zero) / self.size)[varying]
         return matrix
 
-    def from_origin(self, sums: Matrix) -> Matrix:
-        """Return sums of the constant columns measured from `origin`, given those of all of X."""
-        return np.asarray(sums[:, self.constant] - sums[:, :1] * self.origin[self.constant])
+    def restored(self, sums: Array) -> Array:
+        """Return sums of X's columns, along a first axis, given the sparse ones from `origin`."""
+        sums = sums.copy()
+        sums[self.sparse] += np.multiply.outer(self.origin[self.sparse], sums[0])
+        return sums
+
+    def site_means(self, means: Matrix) -> Matrix:
+        """Return what passes take from each column at sites whose levels take these `means`.
+
+        A sparse column loses its mean only at the sites that mostly have its level, and so stays
+        sparse. Elsewhere little of it cancels.
+        """
+        taken = np.zeros_like(means)
+        taken[:, self.constant] = means[:, self.constant]
+        own = means[:, self.sparse] - means[:, :1] * self.origin[self.sparse]
+        taken[:, self.sparse] = own * (2 * own > means[:, :1] * self.rise[self.sparse])
+        return taken
 
     def centred_gamma(self, coefficients: Vector) -> Array:
         """Return the stack of Γ for the varying columns of X, with their fixed effects in it."""

@@ -1,6 +1,6 @@
 """Random levels and slopes: which effect is which, and their matrix U at some cells."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -101,15 +101,15 @@ class Effects:
         pairs = zip(self.factors, self.covariances, strict=True)
         return float(sum(f.shape[0] * np.linalg.slogdet(one)[1] for f, one in pairs))
 
-    def rows(self, codes: list[Index], x: Array) -> tuple[Index, Matrix]:
+    def rows(self, codes: list[Index], x: Array | Mapping[int, Array]) -> tuple[Index, Matrix]:
         """Return where U's entries lie and what they are, as entry × cell. New labels have none."""
-        places, values, x = [], [], x.reshape(len(x), -1)
+        places, values = [], []
         for factor, start, code in zip(self.factors, self.starts, codes, strict=False):
             labels, width = factor.shape
             seen = code < labels
             for j, k in enumerate(factor.columns):
                 places.append(start + j + width * (code * seen))
-                values.append(x[k] * seen)
+                values.append(x[k].ravel() * seen)
         return np.array(places), np.array(values)
 
     def codes(self, tile: Tile, sites: Index | None) -> list[Index]:

@@ -1,5 +1,6 @@
 """From the sums of a pass to the solver's least-squares problem."""
 
+from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
@@ -17,7 +18,7 @@ from dstvc.model.noise import Sites
 from dstvc.passes.heavy import Heavy
 from dstvc.passes.sites import SiteSums
 from dstvc.passes.sums import Sums
-from dstvc.passes.weights import WeightSums, WeightTally
+from dstvc.passes.weights import WeightSums, WeightTally, level_rows
 from dstvc.runtime.threads import each
 
 Held: TypeAlias = tuple[Index, Index]
@@ -39,16 +40,19 @@ def gram_of(design: Design, mesh: Mesh, sums: WeightSums, observations: int) -> 
         return _gram_on(design, mesh, sums)
     sites, times = distinct(heavy.sites)[0], distinct(heavy.times)[0]
     own = Mesh(Nodes(sites, sites), Nodes(times, design.bases.time_places(times)), listed=True)
-    rest = WeightSums.merged([sums, _summed(design, mesh, heavy, -1)])
+    rest = WeightSums.merged([_summed(design, mesh, heavy, -1), sums])
     light, nodes = _gram_on(design, mesh, rest)
     apart = _gram_on(design, own, _summed(design, own, heavy, 1))[0]
-    return Gram(light.layout, light.border + apart.border, light.margins + apart.margins), nodes
+    light.border[:] += apart.border
+    return Gram(light.layout, light.border, light.margins + apart.margins), nodes
 
 
 def _summed(design: Design, mesh: Mesh, heavy: Heavy, sign: int) -> WeightSums:
     tile = heavy.tile
-    tally, mask = WeightTally(design, mesh, tile), np.ones(tile.shape, bool)
-    tally.add(tile, tally.time_nodes(tile.times), mask, heavy.x.T, sign * heavy.weight)
+    tally, mask = WeightTally(design, mesh, tile, keyed=True), np.ones(tile.shape, bool)
+    tally.add(
+        tile, tally.time_nodes(tile.times), mask, heavy.covariates(design), sign * heavy.weight
+    )
     return tally.sums()
 
 
@@ -57,13 +61,16 @@ def _gram_on(design: Design, mesh: Mesh, sums: WeightSums) -> tuple[Gram, Held]:
     layout, varying, constant = design.layout, list(design.varying), design.constant
     count = len(varying)
     pairs = np.array([[pair_number(p, q) for q in range(count)] for p in range(count)])
-    cross = np.empty((layout.fixed, *layout.shape))
-    cross[varying] = np.stack(each(lambda weights: frame.project(weights[None])[0], table))[pairs]
-    cross[constant] = sums.cross + design.origin[constant, None, None, None] * cross[0]
-    fixed = np.empty((layout.fixed, layout.fixed))
-    fixed[np.ix_(varying, varying)] = cross[varying][:, :, 0, 0]
+    border = np.zeros((layout.fixed, layout.size))
+    fixed, cross = border[:, : layout.fixed], border[:, layout.fixed :]
+    own = np.stack(each(lambda weights: frame.project(weights[None])[0], table))[pairs]
+    fixed[np.ix_(varying, varying)] = own[:, :, 0, 0]
     fixed[constant], fixed[:, constant] = sums.fixed, sums.fixed.T
-    cross = design.mixing @ cross.reshape(layout.fixed, count, -1)
+    summed = zip(np.append(design.dense, design.sparse), chain(own, sums.cross), strict=False)
+    for k, rows in chain(summed, level_rows(design, mesh, sums.levels)):
+        cross[k] += (design.mixing @ rows.reshape(count, -1)).ravel()
+    for k in design.sparse:
+        cross[k] += design.origin[k] * cross[0]
 
     # Z has x_p as given: own_p x̃_p + shift_p. Pairs with the intercept feed the others, so go last.
     own, shift = design.mixing.diagonal(), design.mixing[:, 0]
@@ -74,7 +81,6 @@ def _gram_on(design: Design, mesh: Mesh, sums: WeightSums) -> tuple[Gram, Held]:
             table[pairs[p, q]] += own[p] * shift[q] * table[pairs[p, 0]]
     for p in range(1, count):
         table[pairs[p, 0]] = own[p] * table[pairs[p, 0]] + shift[p] * table[0]
-    border = np.hstack([fixed, cross.reshape(layout.fixed, -1)])
     return Gram(layout, border, (Margins(frame, table),)), nodes
 
 
@@ -104,8 +110,9 @@ def with_levels(
     border[np.ix_(varying, varying)] -= rows @ rows.T
     border[varying, layout.fixed :] -= absorbed.project(rows).reshape(len(varying), -1)
     if constant.size:
-        left = shrunk[:, constant] - design.from_origin(sites.means)
-        border[constant, layout.fixed :] -= levels.scores(left.T)[:, layout.fixed :]
+        left = shrunk - design.site_means(sites.means)
+        for part in np.array_split(constant, 1 + len(constant) // 64):
+            border[part, layout.fixed :] -= levels.scores(left[:, part].T)[:, layout.fixed :]
         border[constant, : layout.fixed] -= shrunk[:, constant].T @ sums.x
         border[:, constant] = border[constant, : layout.fixed].T
     return Gram(layout, border, gram.margins, absorbed, gram), levels

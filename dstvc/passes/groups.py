@@ -16,10 +16,11 @@ from dstvc.bases.points import Cloud
 from dstvc.data.tile import Tile
 from dstvc.model.design import Design
 from dstvc.model.groups import Effects
+from dstvc.passes.covariates import Covariates
+from dstvc.passes.keyed import Keyed, KeyedTally
 
 MOST_ROWS = 2**21  # that the Gram matrix rests on, roughly
 _LABEL_ROWS, _NODE_ROWS = 8, 32  # that stand for a label and for a node, if it has so many
-_PENDING = 2**20
 
 
 @dataclass(frozen=True)
@@ -58,25 +59,6 @@ class Thinning:
         chance = np.maximum(chance, self.share * (weight / self.weight if self.weight else 1))
         chance = np.minimum(np.maximum(chance, _LABEL_ROWS / np.min(rows, axis=0)), 1)
         return np.asarray((keys < chance) / chance)
-
-
-@dataclass(frozen=True)
-class Keyed:
-    """Sums, a column of `values` for each of `keys`."""
-
-    keys: Index
-    values: Matrix
-
-    @classmethod
-    def merged(cls, parts: list["Keyed"]) -> "Keyed":
-        """Return them for distinct keys, in order."""
-        keys = np.concatenate([part.keys for part in parts])
-        order = np.argsort(keys, kind="stable")
-        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-        values = np.hstack([part.values for part in parts]).take(order, axis=1)
-        if len(starts) < len(keys):
-            values = np.add.reduceat(values, starts, axis=1)
-        return cls(keys[order[starts]], values)
 
 
 @dataclass(frozen=True)
@@ -130,34 +112,18 @@ class GroupSums:
         )
 
 
-class _Pending:
-    """Keyed sums that are merged when they have grown."""
-
-    def __init__(self, width: int) -> None:
-        self._parts, self._count = [Keyed(np.empty(0, np.int64), np.empty((width, 0)))], 0
-
-    def add(self, keys: Index, values: Matrix) -> None:
-        self._parts.append(Keyed(keys, values))
-        self._count += len(keys)
-        if self._count > _PENDING:
-            self._parts, self._count = [self.sums()], 0
-
-    def sums(self) -> Keyed:
-        return Keyed.merged(self._parts)
-
-
 class _CrossTally:
-    def __init__(self, effects: Effects, fixed: int) -> None:
+    def __init__(self, effects: Effects, design: Design) -> None:
+        self._design, fixed = design, design.layout.fixed
         size, widths = len(effects.values), [factor.shape[1] for factor in effects.factors]
         self._factor = np.repeat(np.arange(len(widths)), widths)
         self._fixed, self._border = np.zeros((fixed, fixed)), np.zeros((fixed, size))
-        self._within, self._between = np.zeros((max(widths), size)), _Pending(1)
+        self._within, self._between = np.zeros((max(widths), size)), KeyedTally(1)
 
-    def add(self, places: Index, values: Matrix, x: Matrix, weight: Vector) -> None:
-        self._fixed += (x * weight) @ x.T
+    def add(self, places: Index, values: Matrix, x: Covariates, weight: Vector) -> None:
+        x.add_squares(self._fixed, weight)
         for i, (place, weighted) in enumerate(zip(places, values * weight, strict=True)):
-            for total, column in zip(self._border, x, strict=True):
-                np.add.at(total, place, weighted * column)
+            x.add_by_key(self._border, place, weighted)
             for j in range(i, len(places)):
                 if self._factor[i] == self._factor[j]:
                     np.add.at(self._within[j - i], place, weighted * values[j])
@@ -166,7 +132,9 @@ class _CrossTally:
                     self._between.add(keys, (weighted * values[j])[None])
 
     def sums(self) -> Crosses:
-        return Crosses(self._fixed, self._border, self._within, self._between.sums())
+        restored = self._design.restored
+        fixed, border = restored(restored(self._fixed).T), restored(self._border)
+        return Crosses(fixed, border, self._within, self._between.sums())
 
 
 class GroupTally:
@@ -176,17 +144,22 @@ class GroupTally:
         self, design: Design, mesh: Mesh, effects: Effects, thinning: Thinning | None
     ) -> None:
         self._design, self._mesh, self._effects, self._thinning = design, mesh, effects, thinning
-        self._whole = _CrossTally(effects, design.layout.fixed)
-        self._part = None if thinning is None else _CrossTally(effects, design.layout.fixed)
-        self._cells, self._excess = _Pending(len(design.varying)), np.zeros(len(effects.values))
+        self._whole = _CrossTally(effects, design)
+        self._part = None if thinning is None else _CrossTally(effects, design)
+        self._cells, self._excess = KeyedTally(len(design.varying)), np.zeros(len(effects.values))
 
     def add(
-        self, slab: Tile, nodes: tuple[Index, Index], codes: list[Index], x: Array, weight: Array
+        self,
+        slab: Tile,
+        nodes: tuple[Index, Index],
+        codes: list[Index],
+        x: Covariates,
+        weight: Array,
     ) -> Array:
         """Add a slab, given each cell's nodes. Return how often each is in the Gram matrix."""
         mesh, effects, schema = self._mesh, self._effects, self._design.coding.schema
         site, time = (np.broadcast_to(node, slab.shape).ravel() for node in nodes)
-        (places, values), x = effects.rows(codes, x), x.reshape(len(x), -1)
+        (places, values), x = effects.rows(codes, x.by_column), x.at(slice(None))
         weight = weight.ravel()
         counted = 1.0 * (weight > 0)
         self._whole.add(places, values, x, weight)
@@ -196,13 +169,13 @@ class GroupTally:
             keys = slab.keys([schema.y, *schema.x[:1]]).ravel()
             counted *= self._thinning.factors(keys, weight, (site, time), rows)
         kept, weight = np.flatnonzero(counted), counted * weight
-        places, values, x = (a.take(kept, axis=1) for a in (places, values, x))
+        places, values, x = places.take(kept, axis=1), values.take(kept, axis=1), x.at(kept)
         if self._part is not None:
             self._part.add(places, values, x, weight[kept])
             excess = (weight[kept] * values) ** 2 * (1 - 1 / counted[kept])
             np.add.at(self._excess, places.ravel(), excess.ravel())
         cell = site[kept].astype(np.int64) * len(mesh.times) + time[kept]
-        weighted = x[list(self._design.varying)] * weight[kept]
+        weighted = x.varying * weight[kept]
         for place, value in zip(places, values, strict=True):
             self._cells.add(place * (len(mesh.sites) * len(mesh.times)) + cell, weighted * value)
         return counted.reshape(slab.shape)

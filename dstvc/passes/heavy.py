@@ -10,6 +10,8 @@ import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.data.tile import Tile
+from dstvc.model.design import Design
+from dstvc.passes.covariates import Covariates
 
 _MOST_CELLS = 2048
 _MOST_NUMBERS = 2**18
@@ -26,22 +28,25 @@ class Heavy:
 
     sites: Matrix
     times: Matrix
-    x: Matrix
+    x: Matrix  # the dense columns, and then the levels
     weight: Vector
     mass: Vector
     floor: float
     total: float
 
     @classmethod
-    def of(cls, slab: Tile, x: Array, weight: Array | None, mass: Array, floor: float) -> "Heavy":
+    def of(
+        cls, slab: Tile, x: Covariates, weight: Array | None, mass: Array, floor: float
+    ) -> "Heavy":
         """Return the cells of a slab whose mass is above the floor."""
         cells = np.flatnonzero(mass > floor)
-        floor = max(floor, _floor(mass.ravel()[cells], len(x)))
+        floor = max(floor, _floor(mass.ravel()[cells], len(x.dense) + len(x.levels)))
         cells = cells[mass.ravel()[cells] > floor]
         site, time = slab.locate(cells)
         weight = np.ones(len(cells)) if weight is None else weight.ravel()[cells]
+        x = x.at(cells)
         return cls(
-            slab.sites[site], slab.times[time], x.reshape(len(x), -1)[:, cells].T, weight,
+            slab.sites[site], slab.times[time], np.vstack([x.dense, x.levels]).T, weight,
             mass.ravel()[cells], floor, float(mass.sum()),
         )  # fmt: skip
 
@@ -62,6 +67,10 @@ class Heavy:
         """The cells, each with a site and a time of its own."""
         rows: Index = np.arange(len(self.mass))
         return Tile(self.sites, self.times, (rows, rows), {}, {})
+
+    def covariates(self, design: Design) -> Covariates:
+        dense, levels = np.split(self.x.T, [len(design.dense)])
+        return Covariates(design, dense, levels.astype(np.intp))
 
     def _above(self, floor: float) -> "Heavy":
         sites, times, x, weight, mass = (values[self.mass > floor] for values in _rows(self))

@@ -197,6 +197,8 @@ class Reader:
         return replace(request, thinning=thinning)
 
     def _sums(self, request: Request) -> Sums:
+        layout, listed = self.design.layout, self.observations * (1 + len(self.design.varying))
+        request = replace(request, keyed=listed < len(self.design.sparse) * layout.size)
         if self.sample is not None and self.holds_all:
             self.passes += 1
             return sum_tile(self.sample.compact, request)

@@ -23,7 +23,7 @@ class Request:
     groups', and `thinning` picks the rows of their Gram matrix. `ridge` is the curves' penalty on
     the columns of X. Until it is given, no penalty is applied, and any change of penalties
     brings a new one. A pass that is not `scored` leaves
-    Z'Wr out.
+    Z'Wr out. `keyed` is `WeightTally`'s.
     """
 
     design: Design
@@ -37,3 +37,4 @@ class Request:
     ridge: Vector | None = None
     thinning: Thinning | None = None
     scored: bool = True
+    keyed: bool = True

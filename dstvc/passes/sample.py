@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from dstvc.arrays import Mask, Matrix, Vector
-from dstvc.bases.points import Cloud, distinct
+from dstvc.bases.points import Cloud, distinct, renumbered
 from dstvc.data.coding import Coding
 from dstvc.data.tile import Tile
 from dstvc.hashing import hashed
@@ -83,20 +83,16 @@ class Sample:
 
     @classmethod
     def of(cls, tile: Tile, coding: Coding, quota: Quota) -> "Sample":
-        cells = np.flatnonzero(quota.takes(tile) & tile.complete(coding.schema))
-        site, time = tile.locate(cells)
-        where = (site, time) if tile.cells is None else cells
-        values = {
-            name: np.broadcast_to(array, tile.shape)[where].astype(float)
-            for name, array in tile.values.items()
-        }
+        rows = tile.rows(np.flatnonzero(quota.takes(tile)))
+        rows = rows.rows(np.flatnonzero(rows.complete(coding.schema)))
+        values = dict(rows.values)
         for name, levels in coding.levels.items():
             # A level that the model lacks is refused by the sums.
             known = {level: code for code, level in enumerate(levels)}
             recode = np.array([known.get(level, 0) for level in tile.levels[name]], float)
             values[name] = recode[values[name].astype(np.intp)]
         coded = {name: list(given) for name, given in coding.levels.items()}
-        rows = Tile(tile.sites, tile.times, (site, time), values, coded)
+        rows = replace(rows, values=values, levels=coded)
         return cls._ordered([rows], quota.sites, quota.rows)
 
     @classmethod
@@ -117,18 +113,7 @@ class Sample:
     @cached_property
     def compact(self) -> Tile:
         """The rows as a grid with gaps, which is quicker to sum, if they fill one."""
-        tile = self.tile
-        assert tile.cells is not None
-        shape = len(tile.sites), len(tile.times)
-        repeats = (np.diff(tile.cells[0] * shape[1] + tile.cells[1]) == 0).any()
-        if repeats or 4 * len(self) < shape[0] * shape[1]:
-            return tile
-        values = {
-            name: np.full(shape, -1 if name in tile.levels else np.nan) for name in tile.values
-        }
-        for name, grid in values.items():
-            grid[tile.cells] = tile.values[name]
-        return replace(tile, cells=None, values=values)
+        return self.tile.compact()
 
     def clouds(self, weights: str | None) -> tuple[Cloud, Cloud]:
         """Return the sites and the times, with the weight at each."""
@@ -149,14 +134,15 @@ class Sample:
             cells = [t.cells[side] + a for t, a in zip(tiles, offsets, strict=False) if t.cells]
             sides.append((unique, position[np.concatenate(cells)]))
         (places, site), (moments, time) = sides
-        key = _uniform(values.T)
         kept = np.flatnonzero((_uniform(places) < sites)[site])
         if rows < 1:
-            spot = np.column_stack([key, _uniform(places)[site], _uniform(moments)[time]])
-            kept = kept[_uniform(spot[kept]) < rows]
-        kept = kept[np.lexsort((key[kept], site[kept] * len(moments) + time[kept]))]
-        used_sites, site = np.unique(site[kept], return_inverse=True)
-        used_times, time = np.unique(time[kept], return_inverse=True)
+            keys = _uniform(values.T), _uniform(places)[site], _uniform(moments)[time]
+            kept = kept[_uniform(np.column_stack(keys)[kept]) < rows]
+        cell = site * len(moments) + time
+        kept = kept[np.argsort(cell[kept], kind="stable")]
+        if (np.diff(cell[kept]) == 0).any():
+            kept = kept[np.lexsort((_uniform(values.T[kept]), cell[kept]))]
+        (used_sites, site), (used_times, time) = renumbered(site[kept]), renumbered(time[kept])
         columns = {
             name: column[kept].astype(np.intp if name in levels else float)
             for name, column in zip(names, values, strict=True)

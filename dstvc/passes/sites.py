@@ -7,6 +7,8 @@ import numpy as np
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.data.tile import Tile
 from dstvc.model.noise import Sites
+from dstvc.passes.covariates import Covariates
+from dstvc.passes.keyed import Keyed
 
 
 @dataclass(frozen=True)
@@ -22,21 +24,26 @@ class SiteSums:
 
     @classmethod
     def of(
-        cls, slab: Tile, sites: Index, x: Array, weight: Array | None, weighted: Array
+        cls, slab: Tile, sites: Index, x: Covariates, weight: Array | None, weighted: Array
     ) -> "SiteSums":
         """Return the sums of a slab, given X and w r at its cells."""
-        squares = weighted**2 if weight is None else weighted**2 / np.maximum(weight, 1e-300)
-        parts = [x[0], weighted, squares, *(x if weight is None else x * weight)]
-        if slab.cells is None:
-            return cls(sites, np.column_stack([part.sum(axis=1) for part in parts]))
-        site = slab.cells[0]
-        return cls(sites, np.column_stack([np.bincount(site, p, len(sites)) for p in parts]))
+        design, count = x.design, x.dense[0]
+        residual = weighted if weight is None else weighted / np.maximum(weight, 1e-300)
+        weight, sums = count if weight is None else weight, np.zeros((len(design.size), len(sites)))
+        if slab.cells is not None or len(x.levels):
+            site = np.broadcast_to(slab.by_site(np.arange(len(sites))), slab.shape).ravel()
+            x.at(slice(None)).add_by_key(sums, site, weight.ravel())
+        else:
+            sums[design.dense] = np.vecdot(x.dense, weight)
+        own = (
+            by_site(slab, *pair) for pair in [(count,) * 2, (count, weighted), (weighted, residual)]
+        )
+        return cls(sites, np.column_stack([*own, design.restored(sums).T]))
 
     @classmethod
     def merged(cls, parts: list["SiteSums"]) -> "SiteSums":
-        sites, place = np.unique(np.concatenate([p.sites for p in parts]), return_inverse=True)
-        columns = np.vstack([part.table for part in parts]).T
-        return cls(sites, np.column_stack([np.bincount(place, column) for column in columns]))
+        sums = Keyed.merged([Keyed(part.sites, part.table.T) for part in parts])
+        return cls(sums.keys, sums.values.T)
 
     def over(self, count: int) -> "SiteSums":
         """Return the sums with a row for each of so many sites."""
@@ -70,6 +77,13 @@ class SiteSums:
     @property
     def weight(self) -> Vector:
         return self.table[:, 3]
+
+
+def by_site(slab: Tile, first: Array, second: Array) -> Vector:
+    """Return each site's sum of the products of two values at the cells."""
+    if slab.cells is None:
+        return np.asarray(np.vecdot(first, second))
+    return np.bincount(slab.cells[0], first * second, len(slab.sites))
 
 
 def stepped(sites: Sites, sums: SiteSums) -> Sites:

@@ -1,18 +1,22 @@
 """The weights of the Gram matrix, summed on the mesh: W = weight · x_p · x_p′ for each pair."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Mask, Matrix, as_run
+from dstvc.arrays import Array, Index, Mask, Matrix
 from dstvc.bases.frame import Frame
 from dstvc.bases.mesh import Mesh
+from dstvc.bases.points import renumbered
 from dstvc.data.tile import Tile
 from dstvc.model.design import Design
+from dstvc.passes.covariates import Covariates
 from dstvc.passes.heavy import Heavy
+from dstvc.passes.keyed import Keyed, KeyedTally
 
-_WAITING = 2**21  # numbers
+_WAITING = 2**23  # numbers
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,8 @@ class WeightSums:
     """W for pairs of varying covariates, as pair × `sites` × `times` nodes.
 
     On a listed mesh it is pair × cell, with a site and a time node for each cell. Covariates with
-    a constant coefficient have their rows of X'WX in `fixed`, and of X'WZ in `cross`.
+    a constant coefficient have their rows of X'WX in `fixed`, and of X'WZ in `cross`, the dense
+    ones first. Or the sparse ones have `levels`: Σ w x_k x_p, keyed by k, site node and time node.
     On a coarse mesh, `heavy` lists the heaviest of the cells that were summed.
     """
 
@@ -29,6 +34,7 @@ class WeightSums:
     table: Array
     fixed: Matrix
     cross: Array
+    levels: Keyed
     heavy: Heavy | None = None
 
     @classmethod
@@ -48,32 +54,36 @@ class WeightSums:
                 cells = (rows[:, None] * len(times) + columns).ravel()
                 for total, values in zip(table, part.table, strict=True):
                     np.add.at(total.reshape(-1), cells, values.ravel())
-        fixed, cross = parts[0].fixed.copy(), parts[0].cross.copy()
-        for part in parts[1:]:
-            fixed += part.fixed
-            cross += part.cross
+        fixed = np.sum([part.fixed for part in parts], axis=0)
+        cross = np.zeros(max(part.cross.shape for part in parts))
+        for part in parts:
+            cross[: len(part.cross)] += part.cross
         heavy = [part.heavy for part in parts if part.heavy is not None]
-        return cls(sites, times, table, fixed, cross, Heavy.merged(heavy) if heavy else None)
+        levels = Keyed.merged([part.levels for part in parts])
+        return cls(
+            sites, times, table, fixed, cross, levels, Heavy.merged(heavy) if heavy else None
+        )
 
 
 class WeightTally:
-    """The sums of one tile, over the nodes that it touches."""
+    """The sums of one tile, over the nodes that it touches.
 
-    def __init__(self, design: Design, mesh: Mesh, tile: Tile) -> None:
-        self._design, self._mesh = design, mesh
+    With `keyed`, the sparse columns' sums stay on the mesh, where they take less room than X'WZ.
+    """
+
+    def __init__(self, design: Design, mesh: Mesh, tile: Tile, *, keyed: bool) -> None:
+        self._design, self._mesh, self._keyed = design, mesh, keyed
         self._sites = mesh.sites.touched(tile.sites)
         self._times = mesh.times.touched(design.bases.time_places(tile.times))
-        self._pairs = [
-            (p, q) for i, p in enumerate(design.varying) for q in design.varying[: i + 1]
-        ]
+        varying, fixed = len(design.varying), design.layout.fixed
+        self._pairs = [(p, q) for p in range(varying) for q in range(p + 1)]
         nodes = 0 if mesh.listed else len(self._sites) * len(self._times)
         self._table = np.zeros((len(self._pairs), nodes))
         self._listed = [(np.empty(0, np.intp), np.empty(0, np.intp), self._table)]
-        self._fixed = np.zeros((len(design.constant), design.layout.fixed))
-        self._cross = np.zeros((len(design.constant), *design.layout.shape))
+        self._fixed, self._levels = np.zeros((fixed, fixed)), KeyedTally(varying)
+        self._cross = np.zeros((len(design.dense) - varying, *design.layout.shape))
         self._heavy: list[Heavy] = []
-        self._numbers = np.flatnonzero(design.origin[design.constant] == 0)
-        self._waiting: list[tuple[Index, Index, Matrix, Matrix]] = []
+        self._waiting: list[tuple[Index, Index, Array]] = []
 
     def time_nodes(self, times: Matrix) -> Index:
         places = self._design.bases.time_places(times)
@@ -89,81 +99,104 @@ class WeightTally:
         slab: Tile,
         time_nodes: Index,
         mask: Mask,
-        x: Array,
+        x: Covariates,
         weight: Array | None,
-        shrunk: Matrix | None = None,
+        means: Matrix | None = None,
     ) -> None:
-        """Add a slab. `shrunk` is what its sites' levels take of each constant column."""
+        """Add a slab, less the `means` of its sites that `Design.site_means` gives."""
         site_nodes = np.searchsorted(self._sites, self._mesh.sites.nearest(slab.sites))
-        sites, times = slab.by_site(site_nodes), slab.by_time(time_nodes)
-        weighted = x if weight is None else x * weight
+        entries = _Entries(slab, site_nodes, time_nodes, mask, listed=self._mesh.listed)
+        weighted = x.varying if weight is None else x.varying * weight
+        products = (
+            entries.sums(weighted[p] * x.dense[q] if q else weighted[p]) for p, q in self._pairs
+        )
         if self._mesh.listed:
-            products = np.stack([(weighted[p] * x[q])[mask] for p, q in self._pairs])
-            sites_of, times_of = (np.broadcast_to(a, mask.shape)[mask] for a in (sites, times))
-            self._listed.append((self._sites[sites_of], self._times[times_of], products))
+            nodes = self._sites[entries.sites], self._times[entries.times]
+            self._listed.append((*nodes, np.stack(list(products))))
         else:
-            cells = (sites * len(self._times) + times).ravel()
-            for total, (p, q) in zip(self._table, self._pairs, strict=True):
-                np.add.at(total, cells, (weighted[p] * x[q] if q else weighted[p]).ravel())
+            cells = entries.sites * len(self._times) + entries.times
+            for total, sums in zip(self._table, products, strict=True):
+                np.add.at(total, cells, sums)
         # The groups' sums lie on the mesh, and no cell may leave it without them.
         if not (self._mesh.exact or self._design.coding.labels):
             self._add_heavy(slab, x, weight, weighted)
-        if len(self._fixed) and mask.any():
-            sites, times = (np.broadcast_to(a, mask.shape)[mask] for a in (sites, times))
-            if shrunk is not None:
-                shrunk = shrunk[slab.locate(np.flatnonzero(mask))[0]]
-            self._add_constants(sites, times, x[:, mask], weighted[:, mask], shrunk)
+        if self._design.constant.size and mask.any():
+            x.add_squares(self._fixed, weight)
+            self._add_numbers(slab, entries, x, weighted, means)
+            if len(x.levels):
+                self._add_levels(slab, self.nodes(slab, time_nodes), mask, x, weighted, means)
 
     def sums(self) -> WeightSums:
-        self._add_numbers()
+        self._project_numbers()
+        design, levels, cross = self._design, self._levels.sums(), self._cross
+        if not self._keyed and design.sparse.size:
+            cross = np.concatenate([cross, np.zeros((len(design.sparse), *cross.shape[1:]))])
+            for k, rows in level_rows(design, self._mesh, levels):
+                cross[len(self._cross) + np.searchsorted(design.sparse, k)] = rows
+            levels = KeyedTally(len(design.varying)).sums()
         if self._mesh.listed:
             sites, times, table = (np.hstack(part) for part in zip(*self._listed, strict=True))
         else:
             sites, times = self._sites, self._times
             table = self._table.reshape(len(self._pairs), len(sites), len(times))
+        fixed = design.restored(design.restored(self._fixed).T)[design.constant]
         heavy = Heavy.merged(self._heavy) if self._heavy else None
-        return WeightSums(sites, times, table, self._fixed, self._cross, heavy)
+        return WeightSums(sites, times, table, fixed, cross, levels, heavy)
 
-    def _add_heavy(self, slab: Tile, x: Array, weight: Array | None, weighted: Array) -> None:
-        varying = as_run(np.array(self._design.varying))
-        mass = np.einsum("p...,p...->...", weighted[varying], x[varying])
+    def _add_heavy(self, slab: Tile, x: Covariates, weight: Array | None, weighted: Array) -> None:
+        mass = np.einsum("p...,p...->...", weighted, x.varying)
         floor = max((part.floor for part in self._heavy), default=0.0)
         self._heavy.append(Heavy.of(slab, x, weight, mass, floor))
         if len(self._heavy) > 8:
             self._heavy = [Heavy.merged(self._heavy)]
 
-    def _add_constants(
-        self, sites: Index, times: Index, x: Matrix, weighted: Matrix, shrunk: Matrix | None
+    def _add_numbers(
+        self, slab: Tile, entries: "_Entries", x: Covariates, weighted: Array, means: Matrix | None
     ) -> None:
-        """Sum X'WZ with each column measured from `Design.origin`, so a level skips other rows."""
-        design = self._design
-        self._fixed += weighted[design.constant] @ x.T
-        by_varying = weighted[list(design.varying)]
-        for i in np.flatnonzero(design.origin[design.constant]):
-            k = design.constant[i]
-            values = x[k] - design.origin[k] - (0 if shrunk is None else shrunk[:, i])
-            if (rows := np.flatnonzero(np.abs(values) > 1e-9)).size:
-                frame = self._frame_at(sites[rows], times[rows])
-                self._cross[i] += frame.project(by_varying[:, rows] * values[rows])
-        if self._numbers.size:
-            values = x[design.constant[self._numbers]]
-            values -= 0 if shrunk is None else shrunk[:, self._numbers].T
-            self._waiting.append((sites, times, by_varying, values))
-            if sum(part[2].size + part[3].size for part in self._waiting) > _WAITING:
-                self._add_numbers()
+        """Sum the constant dense columns on the mesh, until enough is there to project."""
+        columns = list(x.by_column.items())[len(weighted) :]
+        products = np.empty((len(columns), len(weighted), len(entries.sites)))
+        for sums, (k, values) in zip(products, columns, strict=True):
+            values = values if means is None else values - slab.by_site(means[:, k])
+            sums[:] = [entries.sums(values * one) for one in weighted]
+        if columns:
+            self._waiting.append((entries.sites, entries.times, products))
+        if sum(part[2].size for part in self._waiting) > _WAITING:
+            self._project_numbers()
 
-    def _add_numbers(self) -> None:
-        """Project the columns that are not levels, for several slabs that share their nodes."""
+    def _project_numbers(self) -> None:
         if not self._waiting:
             return
-        sites, times, by_varying, values = map(np.hstack, zip(*self._waiting, strict=True))
-        frame, self._waiting = self._frame_at(sites, times), []
-        for i, column in zip(self._numbers, values, strict=True):
-            self._cross[i] += frame.project(by_varying * column)
+        sites, times, _ = zip(*self._waiting, strict=True)
+        frame = _at_cells(self._frame, np.concatenate(sites), np.concatenate(times))
+        step = max(_WAITING // len(frame.sites) // self._cross[0, :, 0].size // 8, 1)
+        for start in range(0, len(self._cross), step):
+            chosen = slice(start, start + step)
+            values = np.concatenate([part[2][chosen] for part in self._waiting], axis=2)
+            found = frame.project(values.reshape(-1, values.shape[2]))
+            self._cross[chosen] += found.reshape(-1, *self._cross.shape[1:])
+        self._waiting = []
 
-    def _frame_at(self, sites: Index, times: Index) -> Frame:
-        (used_sites, site), (used_times, time) = _compact(sites), _compact(times)
-        return Frame(self._frame.sites[used_sites], self._frame.times[used_times], (site, time))
+    def _add_levels(
+        self,
+        slab: Tile,
+        nodes: tuple[Index, Index],
+        mask: Mask,
+        x: Covariates,
+        weighted: Array,
+        means: Matrix | None,
+    ) -> None:
+        design, times = self._design, len(self._mesh.times)
+        cells = nodes[0].astype(np.int64) * times + nodes[1]
+        parts = [(level, design.rise[level]) for level in x.levels]
+        for columns in () if means is None else design.sparse_levels.values():
+            assert means is not None
+            usual = columns[means[:, columns].argmax(axis=1)]
+            parts.append((slab.by_site(usual), -slab.by_site(means[np.arange(len(usual)), usual])))
+        for level, values in parts:
+            used = mask & (level > 0)
+            keys = level * (len(self._mesh.sites) * times) + cells
+            self._levels.add(keys[used], (values * weighted)[:, used])
 
     @cached_property
     def _frame(self) -> Frame:
@@ -171,7 +204,39 @@ class WeightTally:
         return Frame(mesh.site_basis(bases, self._sites), mesh.time_basis(bases, self._times))
 
 
-def _compact(nodes: Index) -> tuple[Index, Index]:
-    """Return the nodes that occur, and each entry's position among them."""
-    present = np.bincount(nodes) > 0
-    return np.flatnonzero(present), (np.cumsum(present) - 1)[nodes]
+class _Entries:
+    """A slab's cells as entries of the mesh. Times in a row that share a node make one entry."""
+
+    def __init__(self, slab: Tile, sites: Index, times: Index, mask: Mask, *, listed: bool) -> None:
+        self._kept, self._starts = mask if listed else None, None
+        if slab.cells is None and not listed:
+            starts = np.flatnonzero(np.diff(times, prepend=-1))
+            if len(starts) < len(times):
+                self._starts, times = starts, times[starts]
+        places = np.broadcast_arrays(slab.by_site(sites), slab.by_time(times))
+        self.sites, self.times = (place[mask] if listed else place.ravel() for place in places)
+
+    def sums(self, values: Array) -> Array:
+        if self._starts is not None:
+            values = np.add.reduceat(values, self._starts, axis=1)
+        return values.ravel() if self._kept is None else np.asarray(values[self._kept])
+
+
+def level_rows(design: Design, mesh: Mesh, levels: Keyed) -> Iterator[tuple[int, Array]]:
+    """Yield each sparse column that has sums on the mesh, with its row of X'WZ from `origin`."""
+    if not levels.keys.size:
+        return
+    column, site, time = np.unravel_index(
+        levels.keys, (design.layout.fixed, len(mesh.sites), len(mesh.times))
+    )
+    (sites, site), (times, time) = renumbered(site), renumbered(time)
+    frame = Frame(mesh.site_basis(design.bases, sites), mesh.time_basis(design.bases, times))
+    for k in design.sparse:
+        own = slice(*np.searchsorted(column, [k, k + 1]))
+        if own.stop > own.start:
+            yield k, _at_cells(frame, site[own], time[own]).project(levels.values[:, own])
+
+
+def _at_cells(frame: Frame, sites: Index, times: Index) -> Frame:
+    (used_sites, site), (used_times, time) = renumbered(sites), renumbered(times)
+    return Frame(frame.sites[used_sites], frame.times[used_times], (site, time))
