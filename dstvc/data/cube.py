@@ -11,6 +11,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.array.core import normalize_chunks
 
 from dstvc.arrays import Array, Mask
 from dstvc.bases.points import NOWHERE
@@ -197,6 +198,17 @@ class Cube:
         array = self._blockwise(task, shared, chunks, float, new_axes={layer: layers})
         order = self.space + self.time
         return array.transpose([0, *(1 + order.index(dim) for dim in self.dims)])
+
+    def blocks(self, most: int) -> tuple[BlockReader, Chunks, list[Any]]:
+        """Return a reader, chunks of about `most` cells, and the arrays whose blocks it reads.
+
+        Zarr can store the chunks: they are equal, but for a shorter last one.
+        """
+        chunks = {
+            dim: normalize_chunks(max(sizes), (sum(sizes),))[0] if sum(sizes) else sizes
+            for dim, sizes in self._chunks(most).items()
+        }
+        return self._reader(), chunks, [variables.chunked(one, chunks) for one in self._arrays]
 
     def coordinates(self) -> xr.Dataset:
         """Return the coordinates of the cells, free of the input's packing and chunking."""
