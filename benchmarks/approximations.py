@@ -11,7 +11,7 @@ from benchmarks.scale.panels import INDEPENDENT, MODEL, draw
 from benchmarks.simulated import fitted, header, row
 from dstvc import Cyclic, Linear, Options, Space
 from dstvc.bases import mesh
-from dstvc.select import search
+from dstvc.plan import Plan
 
 COLUMNS = "estimates, in standard errors", "standard errors", "loglik", "edf", "σ"
 _MOST_FACTORED = 20_000
@@ -60,7 +60,7 @@ def probes(seeds=10, cases=((25_000, "auto"), (2500, "positive"), (2500, "auto")
             fit(options=Options(noise="independent", criterion=None, seed=seed))
             for seed in range(seeds)
         ]
-        with patch.object(search, "EXACT_COLUMNS", _MOST_FACTORED):
+        with Plan(dense_columns=_MOST_FACTORED).in_force():
             exact = fit(options=Options(noise="independent", criterion=None))
         columns = exact.terms["rank"].sum()
         against = "the factored fit" if columns <= _MOST_FACTORED else "seed 0"

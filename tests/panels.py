@@ -10,7 +10,10 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import dstvc
+from dstvc.plan import Plan
 from tests.oracle import Dense
+
+MATRIX_FREE = Plan(dense_columns=0, search_columns=0, interaction_head=20)
 
 
 def independent(**options):

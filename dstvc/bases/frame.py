@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from dstvc.arrays import Array, Index, Matrix, single
+from dstvc.arrays import Array, Index, Matrix, as_run, single
 
 # A product over all sites × times costs less than one over the listed cells down to this fill.
 _SPARSE = 1 / 24
@@ -31,14 +31,19 @@ class Frame:
             if rows == 1:
                 by_time = (gamma[:, 0] @ self.times.T)[:, self.cells[1]]
                 return np.asarray(by_time * self.sites[self._site_of_cell, 0])
-            by_site = np.tensordot(self.sites, gamma, (1, 1))[self._site_of_cell]
-            return np.asarray(np.einsum("nbm,nm->bn", by_site, self._times_of_cells))
-        if sites * slots * (rows + times) <= rows * times * (slots + sites):
+            by_site = (self.sites @ _side_by_side(gamma)).reshape(sites, -1, slots)
+            values = np.einsum("nbm,nm->bn", by_site[self._site_of_cell], self._times_of_cells)
+            return np.asarray(values)
+        if self._sites_first:
             by_site = (self.sites @ gamma).reshape(-1, slots)
-            values = (by_site @ self.times.T).reshape(-1, sites, times)
+            values = by_site * self.times.T if slots == 1 else by_site @ self.times.T
+        elif rows == 1:
+            values = self.sites * (gamma[:, 0] @ self.times.T)[:, None]
         else:
             values = self.sites @ (gamma @ self.times.T)
-        return np.asarray(values if self.cells is None else values[:, *self.cells])
+        if self.cells is None:
+            return np.asarray(values.reshape(-1, sites, times))
+        return np.asarray(values.reshape(-1, sites * times).take(self._flat, axis=1))
 
     def project(self, values: Array) -> Array:
         """Return Ê' values F̂ for a stack of values: the transpose of `field`."""
@@ -47,12 +52,11 @@ class Frame:
             if rows == 1:
                 return np.stack([(self.sites.T @ self.sparse(v)) @ self.times for v in values])
             by_site = np.hstack([self.sparse(v) @ self.times for v in values])
-            return np.asarray((by_site.T @ self.sites).reshape(-1, slots, rows).swapaxes(1, 2))
+            return np.asarray((self.sites.T @ by_site).reshape(rows, -1, slots).swapaxes(0, 1))
         if self.cells is not None:
-            flat = self.cells[0] * times + self.cells[1]
-            values = np.array([np.bincount(flat, v, sites * times) for v in values], values.dtype)
-            values = values.reshape(-1, sites, times)
-        if sites * slots * (rows + times) <= rows * times * (slots + sites):
+            sums = [np.bincount(self._flat, v, sites * times) for v in values]
+            values = np.array(sums, values.dtype).reshape(-1, sites, times)
+        if self._sites_first:
             by_site = (values.reshape(-1, times) @ self.times).reshape(-1, sites, slots)
             return np.asarray(self.sites.T @ by_site)
         return np.asarray((self.sites.T @ values) @ self.times)
@@ -65,13 +69,30 @@ class Frame:
 
     def part(self, rows: int, slots: Index | slice) -> "Frame":
         """Return the frame with the first `rows` columns of Ê and some of F̂."""
-        times = np.ascontiguousarray(self.times[:, slots])
+        run = slots if isinstance(slots, slice) else as_run(slots)
+        times = self.times[:, run] if isinstance(run, slice) else self.times.take(run, axis=1)
         return replace(self, sites=self.sites[:, :rows], times=times)
+
+    @cached_property
+    def by_vector(self) -> Matrix:
+        """Ê', with each vector's values in a run."""
+        return np.ascontiguousarray(self.sites.T)
 
     @property
     def single(self) -> "Frame":
         """The frame in float32."""
         return Frame(single(self.sites), single(self.times), self.cells)
+
+    @property
+    def _sites_first(self) -> bool:
+        """Whether Ê Γ is the cheaper product to begin with."""
+        (sites, rows), (times, slots) = self.sites.shape, self.times.shape
+        return rows > 1 and sites * slots * (rows + times) <= rows * times * (slots + sites)
+
+    @cached_property
+    def _flat(self) -> Index:
+        assert self.cells is not None
+        return np.asarray(self.cells[0] * len(self.times) + self.cells[1])
 
     @property
     def _scattered(self) -> bool:
@@ -100,3 +121,7 @@ class Frame:
         """Return values at listed cells as a sparse sites × times matrix."""
         order, times, starts = self._by_site
         return csr_array((values[order], times, starts), (len(self.sites), len(self.times)))
+
+
+def _side_by_side(stack: Array) -> Matrix:
+    return stack.swapaxes(0, 1).reshape(stack.shape[1], -1)

@@ -12,7 +12,7 @@ from dstvc.model.rules import Rules
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.whole import Solved, Whole
 from dstvc.runtime.progress import Progress
-from dstvc.select.search import SEARCH_COLUMNS, Found
+from dstvc.select.search import Found
 
 PINNED = 1e10  # times its own information, which holds a fixed effect where it is
 _BROADEST = 8  # rows of Γ, in which detail in time shows first
@@ -57,5 +57,5 @@ def grown(found: Found, axes: frozenset[int]) -> Found:
         return found
     point = found.point
     prior = replace(point.prior, positive=point.prior.positive - axes)
-    model = Whole.of(point.model.problem, prior, SEARCH_COLUMNS)
+    model = Whole.of(point.model.problem, prior)
     return replace(found, point=model.at(prior, point.mean))

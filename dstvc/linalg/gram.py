@@ -110,30 +110,43 @@ class Gram:
         ]
         return np.concatenate([self.border.diagonal(), *varying])
 
-    def product(self, columns: Index, *, rough: bool = False) -> Callable[[Matrix], Matrix]:
+    @cached_property
+    def gross_diagonal(self) -> Vector:
+        """The diagonal before levels and groups took their part, which rounding is relative to."""
+        varying = range(self.layout.varying)
+        parts = [np.ravel(sum(one.diagonal(p) for one in self.margins)) for p in varying]
+        return np.concatenate([self.border.diagonal(), *parts])
+
+    def product(
+        self, columns: Index, wanted: Index | None = None, *, rough: bool = False
+    ) -> Callable[[Matrix], Matrix]:
         """Return the map from vectors over the columns (one in each row) to the Gram times them.
 
-        The columns start with all fixed effects. A `rough` product has float32's digits.
+        That has the `wanted` columns, by default the same. Both start with all fixed effects.
+        A `rough` product has float32's digits.
         """
         layout, fixed = self.layout, self.layout.fixed
-        entries = columns[fixed:] - fixed
-        active = np.zeros(layout.size - fixed, bool)
-        active[entries] = True
-        products = [
-            (part.rough_product if rough else part.product)(active.reshape(layout.shape))
-            for part in (self.parts if entries.size else ())
-        ]
-        border = self.border[:, columns]
+        wanted = columns if wanted is None else wanted
+        entries, found_at = columns[fixed:] - fixed, wanted[fixed:] - fixed
+        active, asked = np.zeros((2, *layout.shape), bool)
+        active.flat[entries] = asked.flat[found_at] = True
+        products = []
+        if entries.size and found_at.size:
+            products = [one.product(active, asked, rough=rough) for one in self.margins]
+            for part in self.parts[len(self.margins) :]:
+                products.append((part.rough_product if rough else part.product)(active | asked))
+        above, beside = self.border[:, columns], self.border[:, wanted[fixed:]]
 
         def multiply(vectors: Matrix) -> Matrix:
-            result = vectors[:, :fixed] @ border
-            result[:, :fixed] = vectors @ border.T
+            result = np.empty((len(vectors), len(wanted)))
+            result[:, :fixed], result[:, fixed:] = vectors @ above.T, vectors[:, :fixed] @ beside
             stacks = np.zeros((len(vectors), active.size))
-            stacks[:, entries] = vectors[:, fixed:]
+            for stack, vector in zip(stacks, vectors, strict=True):
+                stack[entries] = vector[fixed:]
             for product in products:
                 found = product(stacks.reshape(-1, *layout.shape))
-                result[:, fixed:] += found.reshape(len(vectors), -1)[:, entries]
-            return np.asarray(result)
+                result[:, fixed:] += found.reshape(len(vectors), -1).take(found_at, axis=1)
+            return result
 
         return multiply
 

@@ -2,69 +2,61 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from dstvc.arrays import Matrix, Vector
-
-MOST_STEPS = 500
+from dstvc.arrays import Matrix, Vector, as_run
+from dstvc.plan import plan
+from dstvc.runtime.progress import count_step
 
 Product = Callable[[Matrix], Matrix]
 
 
+class Solutions(NamedTuple):
+    """Rows u, their residuals r, and each r' H̃⁻¹ r, which estimates what u lacks of target' u."""
+
+    rows: Matrix
+    residuals: Matrix
+    errors: Vector
+    converged: bool
+
+
 def conjugate_gradients(
-    product: Product, precondition: Product, target: Vector, start: Vector, tolerance: float
-) -> tuple[Vector, Vector, bool]:
-    """Solve H u = target. Return u, the residual, and whether the tolerance was met.
-
-    The tolerance is on residual' H̃⁻¹ residual, which estimates the error in d. SciPy's solver
-    stops on the plain norm, which says nothing where columns differ in scale by many orders.
-    """
-    solution = start.copy()
-    residual = target - product(solution[None])[0]
-    direction, previous = np.zeros_like(start), 1.0
-    for _ in range(MOST_STEPS):
-        steepest = precondition(residual[None])[0]
-        size = residual @ steepest
-        if size <= tolerance:
-            return solution, residual, True
-        direction = steepest + size / previous * direction
-        image = product(direction[None])[0]
-        length = size / (direction @ image)
-        solution += length * direction
-        residual -= length * image
-        previous = size
-    return solution, residual, False
-
-
-def solve_rows(
     product: Product,
     precondition: Product,
     targets: Matrix,
-    tolerance: Callable[[Vector], Vector],
-) -> Matrix:
+    tolerance: Callable[[Vector], Vector | float],
+) -> Solutions:
     """Solve H u = target for each row, side by side.
 
-    `tolerance` gives each row's, as in `conjugate_gradients`, from its target' u so far.
+    `tolerance` gives the error that each may keep, from its target' H⁻¹ target as far as that is
+    known. SciPy's solver stops on the plain norm, which says nothing where columns differ in scale
+    by many orders.
     """
     solutions, residuals = np.zeros_like(targets), targets.copy()
     directions, previous = np.zeros_like(targets), np.ones(len(targets))
-    due = np.arange(len(targets))
-    for _ in range(MOST_STEPS):
-        steepest = precondition(residuals[due])
-        sizes = np.einsum("ij,ij->i", residuals[due], steepest)
-        going = sizes > tolerance(np.einsum("ij,ij->i", targets, solutions))[due]
-        due, steepest, sizes = due[going], steepest[going], sizes[going]
-        if not due.size:
+    due, (errors, gained) = np.arange(len(targets)), np.zeros((2, len(targets)))
+    for step in count():
+        steepest = precondition(residuals[as_run(due)])
+        errors[due] = np.einsum("ij,ij->i", residuals[as_run(due)], steepest)
+        going = (errors > tolerance(gained + errors))[due]
+        if not going.any() or step == plan().krylov_steps:
             break
-        directions[due] = steepest + (sizes / previous[due])[:, None] * directions[due]
-        images = product(directions[due])
-        lengths = (sizes / np.einsum("ij,ij->i", directions[due], images))[:, None]
-        solutions[due] += lengths * directions[due]
-        residuals[due] -= lengths * images
-        previous[due] = sizes
-    return solutions
+        if not going.all():
+            due, steepest, directions = due[going], steepest[going], directions[going]
+        directions *= (errors / previous)[due, None]
+        directions += steepest
+        images = product(directions)
+        count_step()
+        lengths = errors[due] / np.einsum("ij,ij->i", directions, images)
+        solutions[as_run(due)] += lengths[:, None] * directions
+        residuals[as_run(due)] -= lengths[:, None] * images
+        gained[due] += lengths * errors[due]
+        previous[due] = errors[due]
+    return Solutions(solutions, residuals, errors, not going.any())
 
 
 @dataclass(frozen=True)
@@ -84,8 +76,9 @@ def lanczos(product: Product, probes: Matrix, tolerance: float) -> Powers:
     vectors: list[Matrix] = []
     diagonals, couplings = [], []
     coupling, pivot, residual = np.zeros(len(probes)), np.ones(len(probes)), np.ones(len(probes))
-    while len(vectors) < MOST_STEPS and residual.max() > tolerance:
+    while len(vectors) < plan().krylov_steps and residual.max() > tolerance:
         vectors.append(current.astype(np.float32))
+        count_step()
         image = product(current) - coupling[:, None] * before
         diagonal = np.einsum("ij,ij->i", image, current)
         image -= diagonal[:, None] * current
@@ -104,8 +97,7 @@ def lanczos(product: Product, probes: Matrix, tolerance: float) -> Powers:
         values = np.maximum(values, 1e-12)
         weights[:, :, j] = norms[j] * (values ** np.array([[-0.5], [0.5]]) * turn[0]) @ turn.T
         log[j] = norms[j] ** 2 * turn[0] ** 2 @ np.log(values)
-    inverse_root, root = (
-        np.asarray(sum(w[:, None] * vector for w, vector in zip(rows, vectors, strict=True)))
-        for rows in weights
-    )
+    inverse_root, root = np.empty((2, *probes.shape))
+    for j in range(len(probes)):
+        inverse_root[j], root[j] = weights[:, :, j] @ np.array([vector[j] for vector in vectors])
     return Powers(inverse_root, root, log, bool(residual.max() <= tolerance))

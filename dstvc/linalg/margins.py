@@ -7,6 +7,7 @@ Column (p, l, m) of Z is x_p Ê_l F̂_m, so with W = weight · x_p · x_p′ an 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from dstvc.linalg.product import mesh_product, pair_number
 from dstvc.runtime.threads import each
 
 _SLAB = 2**21  # numbers in a temporary array
+_STRETCH = 512  # listed cells, whose columns fit the cache
 
 
 class Columns(NamedTuple):
@@ -72,29 +74,28 @@ class Margins:
 
     def diagonal(self, p: int) -> Matrix:
         """Return the diagonal for a covariate, in the shape of Γ."""
+        if self._by_site is not None:
+            return np.asarray(
+                self.frame.sites.T**2 @ np.diagonal(self._by_site[pair_number(p, p)], 0, 1, 2)
+            )
         return np.asarray(self._by_row[pair_number(p, p)] @ self.frame.times**2)
 
-    def product(self, active: Array) -> Callable[[Array], Array]:
+    def product(
+        self, active: Array, asked: Array | None = None, *, rough: bool = False
+    ) -> Callable[[Array], Array]:
         """Return the map from stacks of Γ (batch, covariate, row, slot) to Z'Z Γ.
 
-        It reads only the `active` entries, and only those of its result are meaningful.
+        It reads the `active` entries, and only the `asked` ones of its result are meaningful: by
+        default the same. A `rough` map works in float32, which halves its cost.
         """
+        asked = active if asked is None else asked
         if self._by_site is not None:
-            return self._product_by_site(active)
-        return mesh_product(self.frame, self.weights, active)
+            return self._product_by_site(active, asked, rough)
+        light, unit = self._single if rough else (self, 1.0)
+        return mesh_product(light.frame, light.weights, active, asked, unit)
 
     def rough_product(self, active: Array) -> Callable[[Array], Array]:
-        """Return that map in float32, which halves its cost."""
-        if self._by_site is not None:
-            return self._product_by_site(active)
-        light, unit = self._single
-        product = light.product(active)
-
-        def multiply(stacks: Array) -> Array:
-            size = np.abs(stacks).max() or 1.0
-            return np.asarray(product(single(stacks / size)).astype(float) * (size * unit))
-
-        return multiply
+        return self.product(active, rough=True)
 
     @cached_property
     def _single(self) -> tuple["Margins", float]:
@@ -129,26 +130,29 @@ class Margins:
 
         return np.stack(each(moments, self.weights))
 
-    def _product_by_site(self, active: Array) -> Callable[[Array], Array]:
+    def _product_by_site(
+        self, active: Array, asked: Array, rough: bool
+    ) -> Callable[[Array], Array]:
         assert self._by_site is not None
-        used = [np.flatnonzero(entries.any(axis=0)) for entries in active]
-        moments = np.block(
-            [
-                [self._by_site[pair_number(p, q)][:, a[:, None], b] for q, b in enumerate(used)]
-                for p, a in enumerate(used)
-            ]
-        )
-        covariates, slots = np.nonzero(active.any(axis=1))
+        moments, unit = self._single_by_site if rough else (self._by_site, 1.0)
+        read, written = (np.flatnonzero(mask.any(axis=(1, 2))) for mask in (active, asked))
         sites = self.frame.sites
 
         def multiply(stacks: Array) -> Array:
-            gamma = stacks[:, covariates, :, slots].T  # row × batch × slot
-            by_site = np.tensordot(sites, gamma, 1) @ moments
-            result = np.zeros_like(stacks)
-            result[:, covariates, :, slots] = np.tensordot(sites.T, by_site, 1).T
-            return result
+            by_site = np.tensordot(sites, stacks, (1, 2))  # site × batch × covariate × slot
+            images, size = np.zeros_like(by_site), np.abs(by_site).max() or 1.0
+            by_site = single(by_site / size) if rough else by_site / size
+            for p, q in product(read, written):
+                images[:, :, q] += by_site[:, :, p] @ moments[pair_number(p, q)]
+            return np.moveaxis(np.tensordot(size * unit * sites.T, images, 1), 0, 2)
 
         return multiply
+
+    @cached_property
+    def _single_by_site(self) -> tuple[Array, float]:
+        assert self._by_site is not None
+        unit = float(np.abs(self._by_site).max())
+        return single(self._by_site / unit), unit
 
     def _listed_block(self, weights: Array, a: Columns, b: Columns) -> Matrix:
         frame = self.frame
@@ -159,22 +163,35 @@ class Margins:
             return np.asarray(left.T @ frame.times[:, b.slots])
         if not a.rows.any() or len(a.rows) < len(b.rows):
             return self._listed_block(weights, b, a).T
-        total = np.zeros((len(a.rows), len(b.rows)))
         assert frame.cells is not None
-        site, time = frame.cells
-        for start in range(0, len(weights), 512):
-            cells = slice(start, start + 512)
-            # Cells are sorted by site, so a stretch of them needs a slice of Ê.
-            sites = frame.sites[site[start] : site[cells][-1] + 1]
-            at = site[cells] - site[start], time[cells]
-            right = _at_cells(sites, frame.times, at, b) * weights[cells, None]
-            total += _at_cells(sites, frame.times, at, a).T @ right
+        total, (site, time) = np.zeros((len(a.rows), len(b.rows))), frame.cells
+        alike = np.array_equal(a.rows, b.rows) and np.array_equal(a.slots, b.slots)
+        left, right = _AtCells(frame, a), _AtCells(frame, b)
+        for start in range(0, len(weights), _STRETCH):
+            cells = slice(start, start + _STRETCH)
+            at, weight = (as_run(site[cells]), time[cells]), weights[cells]
+            first = left(*at)
+            if alike and weight.min() >= 0:
+                first = first * np.sqrt(weight)
+                total += first @ first.T  # NumPy knows that this is symmetric
+            else:
+                total += first @ right(*at, weight).T
         return total
 
 
-def _at_cells(sites: Matrix, times: Matrix, cells: tuple[Index, Index], columns: Columns) -> Matrix:
-    values = sites[:, as_run(columns.rows)][as_run(cells[0])]
-    return values * times[cells[1]].take(columns.slots, axis=1) if columns.slots.any() else values
+class _AtCells:
+    """Columns at listed cells, as column × cell, in which order whole runs are copied."""
+
+    def __init__(self, frame: Frame, columns: Columns) -> None:
+        self._sites, self._rows = frame.by_vector[: 1 + columns.rows.max()], as_run(columns.rows)
+        slots, self._slots = np.unique(columns.slots, return_inverse=True)
+        self._times = np.ascontiguousarray(frame.times[:, slots].T)
+
+    def __call__(self, site: Index | slice, time: Index, weight: Array | None = None) -> Matrix:
+        values = self._sites[:, site] if isinstance(site, slice) else self._sites.take(site, axis=1)
+        values, factors = values[self._rows], self._times.take(time, axis=1)
+        factors = factors if weight is None else factors * weight
+        return np.asarray(values * (factors if len(factors) == 1 else factors[self._slots]))
 
 
 class _Side:

@@ -1,7 +1,8 @@
 """From a fitted model and a sample to φ for every column."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -11,11 +12,11 @@ from dstvc.model.design import Design
 from dstvc.model.noise import Calibration
 from dstvc.model.rules import Rules
 from dstvc.noise.cells import Cells, residuals
-from dstvc.noise.chance import Scorer
+from dstvc.noise.chance import Scorer, is_even
 from dstvc.noise.covariates import Kind, kinds
 from dstvc.noise.field import field_inflation, whole_noise
 from dstvc.noise.groups import Groups
-from dstvc.noise.information import information
+from dstvc.noise.information import Information
 from dstvc.noise.placebos import Parts, Records
 from dstvc.noise.thinned import Thinned, gained, on_sample
 from dstvc.passes.reader import Reading
@@ -26,6 +27,7 @@ from dstvc.select.head import Head
 
 _DRAWS = 8, 4  # from the working model, for a small sample and for a large one
 _SMALL = 2**17
+_KEPT_BYTES = 2**28  # of placebos, which serve every round with the same weights
 _PERSISTS = 0.5  # a correlation at which slow noise has nine times the power of fast
 _RETAINED = 0.5  # a tail that leaves this much of a column's information is no rival to it
 # At Hurst's 0.7, noise has this much more power at a drift's frequency than at its placebos'.
@@ -44,6 +46,7 @@ class Calibrator:
     records: Records
     kinds: dict[int, Kind]
     rules: Rules
+    _kept: dict[int, tuple[Parts, Matrix, np.random.Generator]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, design: Design, sample: Sample, rules: Rules) -> "Calibrator":
@@ -58,13 +61,19 @@ class Calibrator:
         """
         cells, design, model = self.cells, self.cells.design, point.model
         layout, groups, seed = design.layout, Groups(design.bases), [self.rules.seed, 2]
+        if complete and self._is_plain(now, point, groups):
+            shapes = {
+                term: one for term, one in model.problem.layout.shapes.items() if not term.covariate
+            }
+            return replace(Calibration.neutral(layout.size), shapes=shapes)
         head = Head.of(model.problem, self.rules.candidates, model.positive, frozenset())
-        given_all, retained = information(point, head, groups, np.random.default_rng(seed))
+        information = Information.of(point, head, groups, seed)
+        retained = information.retained()
         part, factors = point, None
         if len(self.sample) < now.problem.observations:
             now, part = on_sample(design, self.sample, now, point)
             if self.sample.sites * self.sample.rows < 1:
-                factors = gained(design, self.sample, seed, point, part, head, given_all)
+                factors = gained(design, self.sample, seed, point, part, head, information.table)
         draws = _DRAWS[len(self.sample) > _SMALL]
         weight, left = residuals(cells, now, part, np.random.default_rng(seed), draws)
         scorer = Scorer.of(cells, groups, weight * left)
@@ -91,6 +100,15 @@ class Calibrator:
         shapes = {term: earlier[term] for term in earlier if term.covariate in covariates | {0}}
         return Calibration(inflation, doubts, retained, covariates, shapes)
 
+    def _is_plain(self, now: Reading, point: Solved, groups: Groups) -> bool:
+        """Return whether white covariates meet even noise, so that no placebo could raise a φ."""
+        taken = point.edf.sum() / now.problem.observations
+        if taken > 1 - _RETAINED**0.5 or not all(kind.white for kind in self.kinds.values()):
+            return False
+        weight, residual = self.cells.working(now.request_at(point.mean))
+        scores = np.sqrt(weight / (point.variance * (1 - taken))) * residual
+        return is_even(self.cells, groups, self.records.block, list(self.kinds), weight, scores)
+
     def _measure(
         self,
         k: int,
@@ -106,9 +124,8 @@ class Calibrator:
         if kind.white and not complete:
             none = np.zeros((groups.octave[-1] + 1, groups.band[-1] + 1))
             return none, none
-        x, random = self.cells.column(k), np.random.default_rng([self.rules.seed, 2, k])
-        parts, x = Parts.of(x, weight, self.records), x - np.average(x, weights=weight)
-        placebos = parts.placebos(random)
+        x = self.cells.column(k)
+        x, (parts, placebos, random) = x - np.average(x, weights=weight), self._placebos(k, weight)
         uneven = scorer.unevenness(x, placebos) if complete else 0.0
         log, doubt = score(placebos, uneven, white=kind.white)
         if parts.lasts and kind.shared:
@@ -121,6 +138,17 @@ class Calibrator:
             other, its_doubt = scorer.log_inflation(parts.unshifted(x).placebos(random))
             log, doubt = np.maximum(log, other), np.where(other > log, its_doubt, doubt)
         return log, doubt
+
+    def _placebos(self, k: int, weight: Vector) -> tuple[Parts, Matrix, np.random.Generator]:
+        """Return a covariate's parts and placebos, and the generator for any further ones."""
+        kept = self._kept.pop(k, None)
+        if kept is None or not np.array_equal(kept[0].weight, weight):
+            parts = Parts.of(self.cells.column(k), weight, self.records)
+            random = np.random.default_rng([self.rules.seed, 2, k])
+            kept = parts, parts.placebos(random), random
+        if kept[1].nbytes * len(self.kinds) <= _KEPT_BYTES:
+            self._kept[k] = kept
+        return kept[0], kept[1], deepcopy(kept[2])
 
     def _by_column(self, tables: dict[int, tuple[Matrix, Matrix]], groups: Groups) -> Matrix:
         """Return the tables' two values for each column. Some of a category's stand for all."""

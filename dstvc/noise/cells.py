@@ -1,15 +1,14 @@
 """A sample's rows beside a fitted model, with the residuals that it leaves of any response."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.sparse import csr_array, hstack
 
-from dstvc.arrays import Index, Matrix, Vector
+from dstvc.arrays import Array, Index, Matrix, Vector, single
 from dstvc.bases.frame import Frame
 from dstvc.data.tile import Tile
-from dstvc.linalg.krylov import solve_rows
 from dstvc.model.design import Design
 from dstvc.model.noise import at_sites
 from dstvc.passes.reader import Reading
@@ -93,14 +92,26 @@ class Cells:
         row = self.constant[[np.searchsorted(design.constant, k)]].toarray()[0]
         return np.asarray(row + design.origin[k])
 
-    def fitted(self, coefficients: Vector) -> Vector:
-        design = self.design
-        fixed, gamma = coefficients[design.constant], design.centred_gamma(coefficients)
-        total = fixed @ self.constant + fixed @ design.origin[design.constant]
-        for x, one in zip(self.varying, gamma, strict=True):
-            rows, slots = _used(one != 0)
-            total = total + x * self.frame.part(rows, slots).field(one[None, :rows, slots])[0]
-        return np.asarray(total)
+    def fitted(self, coefficients: Array, *, rough: bool = False) -> Array:
+        """Return [X Z] times a vector, or times each row. `rough` values have float32's digits."""
+        design, rows = self.design, np.atleast_2d(coefficients)
+        fixed = rows[:, design.constant]
+        total = fixed @ self.constant + (fixed @ design.origin[design.constant])[:, None]
+        gammas = np.stack([design.centred_gamma(row) for row in rows], axis=1)
+        for x, gamma in zip(self.varying, gammas, strict=True):
+            if gamma.any():
+                depth, slots = _used(gamma.any(axis=0))
+                frame, size = self._frame(rough).part(depth, slots), np.abs(gamma).max()
+                gamma = gamma[:, :depth, slots] / size
+                total += size * x * frame.field(single(gamma) if rough else gamma)
+        return np.asarray(total.reshape(*coefficients.shape[:-1], -1))
+
+    def _frame(self, rough: bool) -> Frame:
+        return self._single if rough else self.frame
+
+    @cached_property
+    def _single(self) -> Frame:
+        return self.frame.single
 
     def labelled(self, request: Request) -> csr_array:
         """Return U for the request's groups."""
@@ -130,7 +141,7 @@ class Cells:
         repeated = np.diff(self.starts) > 1
         return np.asarray(np.sqrt(weight) * (residual - (means * repeated)[self.site]))
 
-    def scores(self, weighted: Matrix, columns: Index) -> Matrix:
+    def scores(self, weighted: Matrix, columns: Index, *, rough: bool = False) -> Matrix:
         """Return [X Z]' times each row, for some columns that begin with all of X."""
         design, layout = self.design, self.design.layout
         found, active = np.zeros((len(weighted), layout.size)), np.zeros(layout.size, bool)
@@ -140,16 +151,21 @@ class Cells:
         found[:, list(design.varying)] = weighted @ self.varying.T
         for p, x in enumerate(design.mixing @ self.varying):
             rows, slots = _used(layout.gamma(active)[p])
-            frame = self.frame.part(rows, slots)
-            for result, values in zip(found, weighted, strict=True):
-                layout.gamma(result)[p][:rows, slots] = frame.project((x * values)[None])[0]
+            if rows == 1 and slots.stop == 1:
+                continue
+            values = x * weighted
+            size = np.abs(values).max() or 1.0
+            values = single(values / size) if rough else values / size
+            sums = self._frame(rough).part(rows, slots).project(values)
+            for result, one in zip(found, sums, strict=True):
+                layout.gamma(result)[p][:rows, slots] = size * one
         return found[:, columns]
 
 
-def _used(entries: Matrix) -> tuple[int, Index]:
-    """Return how many rows of a Γ hold the entries, and which slots. The constant always counts."""
-    rows = 1 + int(np.flatnonzero(entries.any(axis=1)).max(initial=0))
-    return rows, np.union1d(0, np.flatnonzero(entries.any(axis=0)))
+def _used(entries: Matrix) -> tuple[int, slice]:
+    """Return how many rows of a Γ hold the entries, and the run of slots that does."""
+    rows, slots = (1 + int(np.flatnonzero(entries.any(axis=k)).max(initial=0)) for k in (1, 0))
+    return rows, slice(slots)
 
 
 def residuals(
@@ -188,15 +204,16 @@ def residuals(
             )
         return np.asarray(values - (error * (cells.by_site(weight * values) - pull))[:, cells.site])
 
-    columns, step = point.model.columns, np.zeros(len(now.point))
-    left = np.inf
+    columns, steps = point.model.columns, np.zeros((1 + draws, len(now.point)))
+    before, left = np.inf, levelled(noise)
     # Where the model takes nearly all of the noise, what it leaves needs a second, finer solve.
-    while (size := np.mean(weight * levelled(noise)[-1] ** 2)) < left / 10:
-        targets = point.scale * cells.scores(weight * levelled(noise), columns) - prior
-        tolerance, left = np.full(1 + draws, _SOLVED * len(columns) * size), size
-        steps = solve_rows(point.times, point.precondition, targets, lambda _, t=tolerance: t)  # type: ignore[misc]
-        prior += steps * ridge
-        for values, one in zip(noise, steps, strict=True):
-            step[columns] = point.scale * one
-            values -= cells.fitted(step)
-    return weight, levelled(noise)
+    while (size := np.mean(weight * left[-1] ** 2)) < before / 10:
+        rough = point.is_rough_enough and np.isinf(before)
+        targets = point.scale * cells.scores(weight * left, columns, rough=rough) - prior
+        tolerance = partial(np.full_like, fill_value=_SOLVED * len(columns) * size)
+        found = point.inverse_times(targets, tolerance).rows
+        prior += found * ridge
+        steps[:, columns] = point.scale * found
+        noise -= cells.fitted(steps, rough=rough)
+        before, left = size, levelled(noise)
+    return weight, left

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import digamma
 
 from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.bases.frame import Frame
 from dstvc.noise.cells import Cells
 from dstvc.noise.groups import Groups
 from dstvc.noise.placebos import COUNT
@@ -82,6 +83,28 @@ class Scorer:
         """Return rows in that form summed over the placebos, as residual × row × slot."""
         split = squares.reshape(len(squares), COUNT, len(self.weighted), -1)
         return np.asarray(split.sum(axis=1).swapaxes(0, 1))
+
+
+def is_even(
+    cells: Cells, groups: Groups, block: Index, covariates: list[int], weight: Vector, noise: Vector
+) -> bool:
+    """Return whether noise that should have a variance of 1 has about that, wherever it counts.
+
+    For a white covariate that is White's variance over the model's, in each group of columns. For
+    the intercept it is that of the sums over neighbourhoods.
+    """
+    frame = cells.frame
+    squares = Frame(
+        frame.sites[:, groups.rows] ** 2, frame.times[:, groups.slots] ** 2, frame.cells
+    )
+    sums = np.bincount(block, np.sqrt(weight) * noise)
+    logs = [np.log(max(sums @ sums / weight.sum(), 1))]
+    for k in covariates:
+        x = cells.column(k)
+        expected = weight * (x - np.average(x, weights=weight)) ** 2
+        real, usual = groups.pooled(squares.project(np.array([expected * noise**2, expected])))
+        logs.append(np.abs(np.log((real + 1e-300) / (usual + 1e-300))).max())
+    return bool(max(logs) < _MATTERS)
 
 
 def log_ratio(squares: Array, sizes: Matrix) -> tuple[Matrix, Matrix]:

@@ -4,79 +4,110 @@ Selection conditions on the intercept's head alone. Its tail can take most of wh
 smooth covariate, so random combinations of each group's columns measure the rest.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.optimize import brentq
 
-from dstvc.arrays import Array, Vector
-from dstvc.linalg.krylov import solve_rows
+from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.linalg.dense import factor, forward
 from dstvc.model.layout import Prior
 from dstvc.noise.groups import Groups
-from dstvc.reml.likelihood import factor, forward
 from dstvc.reml.whole import Solved, Whole
 from dstvc.select.head import Head
-from dstvc.select.search import SEARCH_COLUMNS
 
-_ERROR = 0.04  # the share by which a solve may miss the information
+_ERROR = 0.15  # the share of the information that a solve may leave to its own estimate
+_EVEN = 0.96  # a share so high that all columns of a group have it
 _LEAST = 1e-9  # of a column's own sum of squares, below which rounding decides
 
 
-def information(
-    point: Solved, head: Head, groups: Groups, random: np.random.Generator
-) -> tuple[Array, Vector]:
-    """Return a column's information given all the intercept's terms, and what they let it retain.
+@dataclass(frozen=True)
+class Information:
+    """What random sums of the slopes' columns have left, given all the intercept's terms.
 
-    The first is by varying covariate × octave × axis, and NaN where no candidate has a column. The
-    second is for each column of the layout, as a share of its information given their head.
+    There is one sum for each of `keys`, which are places in a table of varying covariate ×
+    octave × axis. `member` gives each of the `columns` its sum. `targets` are the sums' products
+    with the columns of `alone`, the model in which only the intercept varies.
     """
-    problem, layout = point.model.problem, head.layout
-    shape = layout.varying, groups.octave[-1] + 1, 1 + len(layout.bases.time)
-    table, retained = np.full(shape, np.nan), np.ones(layout.size)
-    slopes = [head.columns(term) for term in head.positions if term.covariate]
-    if not slopes:
-        return table, retained
-    columns = np.concatenate(slopes)
-    covariates, rows, slots = layout.locate(columns)
-    keys = np.ravel_multi_index((covariates, groups.octave[rows], groups.axis[slots]), shape)
-    keys, member, sizes = np.unique(keys, return_inverse=True, return_counts=True)
 
-    alone = point
-    if any(term.covariate for term in point.model.terms):
-        own = {term: theta for term, theta in point.prior.thetas.items() if not term.covariate}
-        prior = Prior(own, point.model.positive)
-        alone = Whole.of(replace(problem, score=0 * problem.score), prior, SEARCH_COLUMNS).at(prior)
-    model = alone.model
-    probes = np.zeros((len(keys), len(model.columns) + len(columns)))
-    probes[member, len(model.columns) + np.arange(len(columns))] = random.choice(
-        [-1.0, 1.0], len(columns)
-    )
-    images = problem.gram.product(np.concatenate([model.columns, columns]))(probes)
-    squares = np.einsum("ij,ij->i", probes, images)
-    targets = alone.scale * images[:, : len(model.columns)]
+    head: Head
+    alone: Solved
+    shape: tuple[int, int, int]
+    keys: Index
+    columns: Index
+    member: Index
+    squares: Vector
+    targets: Matrix
+    left: Vector
 
-    def left(taken: Vector) -> Vector:
-        return np.asarray(np.maximum(squares - taken, _LEAST * np.abs(squares) + 1e-300))
+    @classmethod
+    def of(cls, point: Solved, head: Head, groups: Groups, seed: list[int]) -> "Information":
+        gram, layout = point.model.problem.gram, head.layout
+        shape = layout.varying, groups.octave[-1] + 1, 1 + len(layout.bases.time)
+        slopes = [head.columns(term) for term in head.positions if term.covariate]
+        columns = np.concatenate([np.empty(0, np.intp), *slopes])
+        covariates, rows, slots = layout.locate(columns)
+        keys = np.ravel_multi_index((covariates, groups.octave[rows], groups.axis[slots]), shape)
+        keys, member = np.unique(keys, return_inverse=True)
+        signs = np.random.default_rng(seed).choice([-1.0, 1.0], len(columns))
+        alone = _intercept_alone(point) if slopes else point
+        squares, targets = np.zeros(len(keys)), np.zeros((len(keys), len(alone.scale)))
+        fixed, start = np.arange(layout.fixed), 0
+        for own, block in zip(slopes, gram.blocks([(one, one) for one in slopes]), strict=True):
+            span, start = slice(start, start + len(own)), start + len(own)
+            sums = np.unique(member[span])
+            probes = (member[span] == sums[:, None]) * signs[span]
+            squares[sums] = np.einsum("ij,ij->i", probes, probes @ block)
+            product = gram.product(np.append(fixed, own), alone.model.columns)
+            targets[sums] = alone.scale * product(np.pad(probes, ((0, 0), (len(fixed), 0))))
+        solved = alone.inverse_times(targets, lambda taken: _ERROR * _left(squares, taken))
+        taken = np.einsum("ij,ij->i", targets + solved.residuals, solved.rows)
+        # The last error is an estimate, and may take a share of what is left but never all.
+        left = _left(squares, taken) ** 2 / (_left(squares, taken) + solved.errors)
+        return cls(head, alone, shape, keys, columns, member, squares, targets, left)
 
-    solutions = solve_rows(alone.times, alone.precondition, targets, lambda at: _ERROR * left(at))
-    parts = [np.arange(layout.fixed), *map(head.columns, model.terms)]
-    parts = [part[np.isin(part, model.columns)] for part in parts]
-    order = np.argsort(model.columns)
-    place = order[np.searchsorted(model.columns[order], np.concatenate(parts))]
-    lower = factor(problem.gram.dense(parts), alone.scale[place], alone.ridge[place])
-    given_head = left(np.sum(forward(lower, targets[:, place].T) ** 2, axis=0))
-    given_all = np.minimum(left(np.einsum("ij,ij->i", targets, solutions)), given_head)
-    table.reshape(-1)[keys] = given_all / sizes
+    @property
+    def table(self) -> Array:
+        """A column's information by covariate × octave × axis. NaN marks a place without any."""
+        table = np.full(self.shape, np.nan)
+        table.flat[self.keys] = self.left / np.bincount(self.member, minlength=len(self.keys))
+        return table
 
-    blocks = problem.gram.blocks([(part, one) for part in parts for one in slopes])
-    cross = np.block([blocks[i : i + len(slopes)] for i in range(0, len(blocks), len(slopes))])
-    own = np.maximum(problem.gram.diagonal[columns], 1e-300)
-    own = np.maximum(
-        own - np.sum(forward(lower, alone.scale[place, None] * cross) ** 2, axis=0), _LEAST * own
-    )
-    for group, share in enumerate(given_all / given_head):
-        retained[columns[member == group]] = _capped(own[member == group], share)
-    return table, retained
+    def retained(self) -> Vector:
+        """Return each column's information, as a share of that given the intercept's head."""
+        head, alone, columns, member = self.head, self.alone, self.columns, self.member
+        gram, model, retained = alone.model.problem.gram, alone.model, np.ones(head.layout.size)
+        if not columns.size:
+            return retained
+        parts = [np.arange(model.fixed), *map(head.columns, model.terms)]
+        parts = [part[np.isin(part, model.columns)] for part in parts]
+        order = np.argsort(model.columns)
+        place = order[np.searchsorted(model.columns[order], np.concatenate(parts))]
+        lower = factor(gram.dense(parts), alone.scale[place], alone.ridge[place])
+        taken = np.sum(forward(lower, self.targets[:, place].T) ** 2, axis=0)
+        shares = np.minimum(self.left / _left(self.squares, taken), 1)
+
+        slopes = [head.columns(term) for term in head.positions if term.covariate]
+        blocks = gram.blocks([(part, one) for part in parts for one in slopes])
+        cross = np.block([blocks[i : i + len(slopes)] for i in range(0, len(blocks), len(slopes))])
+        taken = np.sum(forward(lower, alone.scale[place, None] * cross) ** 2, axis=0)
+        own = _left(gram.diagonal[columns], taken)
+        for group, share in enumerate(shares):
+            retained[columns[member == group]] = _capped(own[member == group], share)
+        return retained
+
+
+def _intercept_alone(point: Solved) -> Solved:
+    if not any(term.covariate for term in point.model.terms):
+        return point
+    problem = point.model.problem
+    own = {term: theta for term, theta in point.prior.thetas.items() if not term.covariate}
+    prior = Prior(own, point.model.positive)
+    return Whole.of(replace(problem, score=0 * problem.score), prior).at(prior)
+
+
+def _left(squares: Vector, taken: Vector) -> Vector:
+    return np.asarray(np.maximum(squares - taken, _LEAST * np.abs(squares) + 1e-150))
 
 
 def _capped(information: Vector, share: float) -> Vector:
@@ -89,7 +120,7 @@ def _capped(information: Vector, share: float) -> Vector:
     def kept(log: float) -> Vector:
         return np.asarray(1 / np.hypot(1, information * np.exp(log)))
 
-    if share > 1 - _ERROR:
+    if share > _EVEN:
         return np.full(len(information), share)
     return kept(brentq(lambda log: information @ kept(log) / len(information) - share, -40, 80))
 

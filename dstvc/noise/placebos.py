@@ -5,11 +5,12 @@ time. What has no time to be shifted in gets a random sign for each neighbourhoo
 cluster bootstrap.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csc_array, csr_array
 from scipy.spatial import KDTree
 
 from dstvc.arrays import Index, Mask, Matrix, Vector, single
@@ -98,23 +99,22 @@ class Parts:
 
     @classmethod
     def of(cls, x: Vector, weight: Vector, records: Records) -> "Parts":
-        def means(groups: Index, values: Vector, size: int = 0) -> Vector:
-            total = np.bincount(groups, weight, size)
-            return np.asarray(
-                np.bincount(groups, weight * values, size) / np.maximum(total, 1e-300)
-            )
+        def averaging(groups: Index, size: int = 0) -> Callable[[Vector], Vector]:
+            total = np.maximum(np.bincount(groups, weight, size), 1e-300)
+            return lambda values: np.bincount(groups, weight * values, size) / total
 
         site, moment = records.site, records.moment
+        by_site, by_moment = averaging(site), averaging(moment)
         x = x - np.average(x, weights=weight)
-        shared = means(moment, x)
+        shared = by_moment(x)
         for _ in range(_SWEEPS if records.period is not None else 0):
-            shared = means(moment, x - means(site, x - shared[moment])[site])
-        rest, moving = x - shared[moment], x - means(site, x)[site]
+            shared = by_moment(x - by_site(x - shared[moment])[site])
+        rest, moving = x - shared[moment], x - by_site(x)[site]
         if records.period is None:
             return cls(records, shared, None, rest, moving, weight)
         shape = int(site.max()) + 1, int(records.period.max()) + 1
         cell = site * shape[1] + records.period
-        course = means(cell, rest - means(site, rest)[site], shape[0] * shape[1])
+        course = averaging(cell, shape[0] * shape[1])(rest - by_site(rest)[site])
         gaps = np.bincount(cell, minlength=len(course)).reshape(shape) == 0
         filled = _filled(course.reshape(shape), gaps, records.neighbours)
         return cls(records, shared, filled, rest - course[cell], moving, weight)
@@ -144,30 +144,30 @@ class Parts:
         records = self.records
         shares = np.linspace(_NEAREST, 1 - _NEAREST, COUNT)
         signs = random.choice(np.array([-1, 1], np.float32), (int(records.block.max()) + 1, COUNT))
-        values = signs[records.block]
+        values = signs.take(records.block, axis=0)
         values *= single(self.rest)[:, None]
-        values += single(self.shared)[_shifted(len(self.shared), shares)][records.moment]
+        values += single(self.shared)[_shifted(len(self.shared), shares)].take(records.moment, 0)
         if self.course is not None:
-            shifted = single(self.course)[:, _shifted(self.course.shape[1], shares)]
-            values += shifted[records.site, records.period]
+            periods = self.course.shape[1]
+            shifted = single(self.course).take(_shifted(periods, shares), axis=1).reshape(-1, COUNT)
+            values += shifted.take(records.site * periods + records.period, axis=0)
             # A slope that the model lacks at a site must not pass for chance. Nor must a bend in
             # the response to a drift, which seldom follows it in a straight line.
-            moving = single(self.moving)[:, None]
-            values -= self._along(self.moving, values) * moving
+            values -= self._along(self.moving, values)
             if self.lasts and not straight:
                 bend = single(self._curves[1])[:, None]
-                bend = bend - self._along(self.moving, bend) * moving
-                values -= self._along(bend[:, 0], values) * bend
+                bend = bend - self._along(self.moving, bend)
+                values -= self._along(bend[:, 0], values)
         return np.asarray(values)
 
     def _along(self, curve: Vector, values: Matrix) -> Matrix:
-        """Return the slope of each column of values on the curve, at each row's site."""
+        """Return the part of each column of values that follows the curve, site by site."""
         site, weighted = self.records.site, self.weight * curve
         size = np.bincount(site, weighted * curve)
         weighted /= (size + 1e-9 * size.mean() + 1e-300)[site]
-        return np.asarray(
-            (csr_array((single(weighted), (site, np.arange(len(site))))) @ values)[site]
-        )
+        rows = np.arange(len(site) + 1)
+        slopes = csc_array((single(weighted), site, rows)) @ values
+        return np.asarray(csr_array((single(curve), site, rows)) @ slopes)
 
     @cached_property
     def _curves(self) -> list[Vector]:

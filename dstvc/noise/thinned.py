@@ -5,17 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dstvc.arrays import Array, Matrix, Vector, single
+from dstvc.linalg.dense import factor, forward
 from dstvc.model.design import Design
 from dstvc.noise.chance import Scorer, log_ratio, smoothed
 from dstvc.noise.groups import Groups
-from dstvc.noise.information import filled, information
+from dstvc.noise.information import Information, filled
 from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.sample import Sample
-from dstvc.reml.likelihood import factor, forward
 from dstvc.reml.whole import Solved, Whole
 from dstvc.runtime.progress import Progress
 from dstvc.select.head import Head
-from dstvc.select.search import SEARCH_COLUMNS
 
 _HIGH = 1.0  # standard errors
 
@@ -35,7 +34,7 @@ def on_sample(
     problem.score[fixed] += anchor * point.mean[fixed]
     total = problem.total + anchor @ point.mean[fixed] ** 2
     problem = replace(problem, total=total, calibration=point.model.problem.calibration)
-    return now, Whole.of(problem, point.prior, SEARCH_COLUMNS).at(point.prior, point.mean)
+    return now, Whole.of(problem, point.prior).at(point.prior, point.mean)
 
 
 def gained(
@@ -49,9 +48,8 @@ def gained(
 ) -> Array:
     """Return how many times more all sites tell than the sample's, over the same times."""
     groups = Groups(design.bases)
-    random = np.random.default_rng(seed)
     head = Head(part.model.problem, head.positions)
-    ratios = given_all / information(part, head, groups, random)[0]
+    ratios = given_all / Information.of(part, head, groups, seed).table
     fixed = design.layout.fixed
     factors = np.empty((fixed, *ratios.shape[1:]))
     factors[:] = (part.root.variance[:fixed] / whole.root.variance[:fixed])[:, None, None]

@@ -8,10 +8,10 @@ from scipy.optimize import lsq_linear
 
 from dstvc.arrays import Vector
 from dstvc.model.layout import Theta
+from dstvc.plan import plan
 from dstvc.reml.likelihood import Slope
 
 MOST_ALPHA = 200.0
-MOST_STEPS = 60
 _MOST_LEVEL = 32.0
 _PATTERNS, _MOST_FALL = 8, 6.0  # the eighth column keeps a twentieth of the first's sd
 _ROUGHNESS = 0.25  # the prior sd by which α may fall short of 1, which is the kernel itself
@@ -48,7 +48,7 @@ def maximise(
     """
     best, radius, precision = start, 2.5, bounded / _ROUGHNESS**2
     most = [steepest(spectrum) if bounded else MOST_ALPHA for spectrum in spectra]
-    for _ in range(MOST_STEPS):
+    for _ in range(plan().newton_steps):
         if not spectra:
             return best, True
         thetas, promised = _step(best.thetas, _with_prior(best, precision), spectra, radius, most)

@@ -1,80 +1,48 @@
 """A root R of an approximation to H⁻¹, exact on the head.
 
-Columns in one row of Γ share a spatial vector, so they carry most of the overlap between terms:
-axes that read one coordinate, and covariates that vary in time alone. Each tail column is made
-orthonormal to the columns before it in its patch, which is a row of Γ or a band of one, head first.
+Each tail column is made orthonormal to the columns before it in its patch, head first. A column
+that has no patch is only scaled.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Mask, Matrix, Vector
-from dstvc.linalg.gram import Gram
-from dstvc.reml.likelihood import factor, inverted, logdet_of
+from dstvc.arrays import Index, Matrix, Vector
+from dstvc.linalg.dense import factor, inverted, logdet_of
+from dstvc.reml.patches import Patches
 from dstvc.runtime.threads import each
 
-_PATCH_NUMBERS = 2**24  # in all patches together
-_PATCH_WIDTH = 384
-
-
-@dataclass(frozen=True)
-class Patches:
-    """Patches of one width: their Gram blocks, and their columns' positions, −1 where unused."""
-
-    grams: Array
-    positions: Index
-    in_tail: Mask
-
-
-def make_patches(gram: Gram, columns: Index, head: Index, rough: bool) -> list[Patches]:
-    """Return patches that cover the tail. `head` holds positions within `columns`.
-
-    `rough` ones are narrow: cheaper to make, and good enough for one solve.
-    """
-    layout = gram.layout
-    position = np.full(layout.size, -1)
-    position[columns] = np.arange(len(columns))
-    tail = position >= 0
-    tail[columns[head]] = False
-    patches = []
-    for rows in np.arange(1), np.arange(1, layout.shape[1]):
-        rows = rows[layout.gamma(tail)[:, rows].any(axis=(0, 2))]
-        # By slot and then by covariate, so that a band holds all covariates at like frequencies.
-        slots, covariates = np.nonzero((layout.gamma(position)[:, rows] >= 0).any(axis=1).T)
-        if not rows.size:
-            continue
-        width = np.clip(
-            _PATCH_NUMBERS // (len(rows) * len(slots)), 16, _PATCH_WIDTH // (4 if rough else 1)
-        )
-        for band in np.array_split(np.arange(len(slots)), -(-len(slots) // width)):
-            band = band[np.argsort(covariates[band], kind="stable")]
-            numbers = layout.numbers[covariates[band], rows[:, None], slots[band]]
-            grams = gram.within_rows(rows, covariates[band], slots[band])
-            order = np.argsort(tail[numbers], axis=1, kind="stable")
-            for block, first in zip(grams, order, strict=True):
-                block[:] = block[first][:, first]
-            numbers = np.take_along_axis(numbers, order, axis=1)
-            patches.append(Patches(grams, position[numbers], tail[numbers]))
-    return patches
+_ROWS_AT_ONCE = 16
 
 
 class Root:
     """R, with R R' ≈ H⁻¹ and log|H| ≈ `logdet`. It acts on the rows of a matrix.
 
-    Patches are kept in float32, since reading them is most of the cost of applying them.
+    `diagonal` is that of H. Patches are kept in float32, since reading them is most of the cost of
+    applying them.
     """
 
     def __init__(
-        self, head: Index, head_gram: Matrix, patches: list[Patches], scale: Vector, ridge: Vector
+        self,
+        head: Index,
+        head_gram: Matrix,
+        patches: list[Patches],
+        scale: Vector,
+        ridge: Vector,
+        diagonal: Vector,
     ) -> None:
         self._head, self._patches = head, patches
         # Taken in bands, the head's triangle costs half as much as a square.
         self._bands = [slice(start, start + 256) for start in range(0, len(head), 256)]
         self._inverses = [np.empty(group.grams.shape, np.float32) for group in patches]
+        alone = np.ones(len(scale) + 1, bool)
+        for positions in head, *(group.positions for group in patches), -1:
+            alone[positions] = False
         padded, variance = np.append(scale, 0), np.zeros(len(scale) + 1)
-        self.tail_variance = variance[:-1]  # the part of diag(R R') that the patches give
+        variance[alone] = 1 / diagonal[alone[:-1]]
+        self._alone = np.sqrt(variance)
+        self.tail_variance = variance[:-1]  # the part of diag(R R') that is not the head's
 
         def factor_head() -> float:
             lower = factor(head_gram, scale[head], ridge[head])
@@ -84,45 +52,51 @@ class Root:
         def factor_patches(job: tuple[int, int] | None) -> float:
             if job is None:
                 return factor_head()
-            group, inverses, total = patches[job[0]], self._inverses[job[0]], 0.0
-            for row in range(job[1], min(job[1] + 16, len(inverses))):
-                lower = factor(group.grams[row], padded[group.positions[row]])
-                inverse = inverted(lower)
-                inverse[~group.in_tail[row]] = 0
-                variance[group.positions[row]] = np.einsum("ij,ij->j", inverse, inverse)
+            group, rows = patches[job[0]], slice(job[1], job[1] + _ROWS_AT_ONCE)
+            positions, in_tail = group.positions[rows], group.in_tail[rows]
+            inverses, total = self._inverses[job[0]][rows], 0.0
+            for k, gram in enumerate(group.grams[rows]):
+                inverse = inverted(factor(gram, padded[positions[k]]))
+                total -= 2 * np.log(inverse.diagonal()[in_tail[k]]).sum()
+                inverse[~in_tail[k]] = 0
+                variance[positions[k]] = np.einsum("ij,ij->j", inverse, inverse)
                 # Tiny entries would turn subnormal in products, which is slow.
-                np.multiply(
-                    inverse, np.abs(inverse) > 1e-14, out=inverses[row], casting="same_kind"
-                )
-                total += 2 * np.log(lower.diagonal()[group.in_tail[row]]).sum()
+                np.multiply(inverse, np.abs(inverse) > 1e-14, out=inverses[k], casting="same_kind")
             return total
 
-        jobs = [(i, r) for i, group in enumerate(patches) for r in range(0, len(group.grams), 16)]
+        jobs = [
+            (number, start)
+            for number, group in enumerate(patches)
+            for start in range(0, len(group.grams), _ROWS_AT_ONCE)
+        ]
         self.logdet = float(sum(each(factor_patches, [None, *jobs])))
+        self.logdet += float(np.log(diagonal[alone[:-1]]).sum())
 
     def whiten(self, rows: Matrix) -> Matrix:
         """Return R' times each row."""
-        padded = np.pad(rows, ((0, 0), (0, 1))).T
-        result = np.zeros_like(padded)
-        for group, inverses in zip(self._patches, self._inverses, strict=True):
-            result[group.positions] = inverses @ padded[group.positions].astype(np.float32)
-        head = padded[self._head]
+        result, head = self._tail(rows, transposed=False), rows[:, self._head]
         for band in self._bands:
-            result[self._head[band]] = self.head_inverse[band, : band.stop] @ head[: band.stop]
-        return np.ascontiguousarray(result[:-1].T)
+            inverse = self.head_inverse[band, : band.stop]
+            result[:, self._head[band]] = head[:, : band.stop] @ inverse.T
+        return result
 
     def colour(self, rows: Matrix) -> Matrix:
         """Return R times each row."""
-        padded = np.pad(rows, ((0, 0), (0, 1))).T
-        result = np.zeros_like(padded)
-        for group, inverses in zip(self._patches, self._inverses, strict=True):
-            result[group.positions] = inverses.transpose(0, 2, 1) @ padded[group.positions].astype(
-                np.float32
-            )
-        head = padded[self._head]
+        result, head = self._tail(rows, transposed=True), rows[:, self._head]
         for band in self._bands:
-            result[self._head[band]] += self.head_inverse[band.start :, band].T @ head[band.start :]
-        return np.ascontiguousarray(result[:-1].T)
+            inverse = self.head_inverse[band.start :, band]
+            result[:, self._head[band]] += head[:, band.start :] @ inverse
+        return result
+
+    def _tail(self, rows: Matrix, *, transposed: bool) -> Matrix:
+        padded = np.empty((len(rows), len(self._alone)))
+        padded[:, :-1], padded[:, -1] = rows, 0
+        result = padded * self._alone
+        for group, inverses in zip(self._patches, self._inverses, strict=True):
+            values = padded.take(group.positions, axis=1).swapaxes(0, 1).astype(np.float32)
+            values = values @ (inverses if transposed else inverses.swapaxes(1, 2))
+            result[:, group.positions] = values.swapaxes(0, 1)
+        return result[:, :-1]
 
     @cached_property
     def variance(self) -> Vector:

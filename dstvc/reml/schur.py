@@ -7,8 +7,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from dstvc.arrays import Index, Matrix, Vector, as_run
+from dstvc.linalg.dense import factor, forward, inverted, logdet_of
 from dstvc.model.layout import Theta, prior_sd
-from dstvc.reml.likelihood import Problem, Slope, factor, forward, inverted, logdet_of, slope
+from dstvc.reml.likelihood import Problem, Slope, slope
 from dstvc.reml.newton import maximise, steepest
 
 _CLEAR_GAIN = 20.0  # a start that adds this to l needs no second guess

@@ -1,34 +1,36 @@
 """The selected terms with all their columns: a dense head, and a tail that is never a matrix."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from dstvc.arrays import Index, Matrix, Vector
-from dstvc.linalg.krylov import Powers, Product, conjugate_gradients, lanczos
+from dstvc.linalg.krylov import Powers, Product, Solutions, conjugate_gradients, lanczos
 from dstvc.model.layout import SPACE, Prior, Term, Theta, log_spectrum, prior_sd
 from dstvc.model.leading import choose_head
+from dstvc.plan import plan
 from dstvc.reml.likelihood import Problem, Slope, slope
 from dstvc.reml.newton import maximise
 from dstvc.reml.overlap import Overlap
-from dstvc.reml.preconditioner import Patches, Root, make_patches
+from dstvc.reml.patches import Patches, make_patches
+from dstvc.reml.preconditioner import Root
 from dstvc.runtime.threads import each
 
 _MAIN_COLUMNS = 2000
-_INTERACTION_COLUMNS = 400  # shared among the interactions' heads
 _PROBES_AT_ONCE = 8
-# Where columns overlap, a product's error in a probe is its rounding times the root of this.
-_ROUGH_INFORMATION = 1e9
-_ROUGH_ERROR = 2e-3  # past that, the error is measured, and this much is allowed
+_SINGLE = 1e-12  # float32's squared error in a long sum
+_SINGLE_ERROR = 1e-3  # the squared error that is allowed in a product
+_ROOM = 2.0  # by which a prior sd may grow while its patches serve
 
 
 @dataclass(frozen=True)
 class Whole:
     """A model's columns, in the order of its terms after the fixed effects.
 
-    `head` holds positions among them. With no `patches` the head is everything, and all is exact.
+    `head` holds positions among them. If it is everything, all is exact.
     `overlap` corrects log|H| for what the preconditioner leaves out: see `calibrated`.
     """
 
@@ -42,34 +44,42 @@ class Whole:
     head_gram: Matrix
     patches: list[Patches]
     product: Product
+    rough_product: Callable[[], Product]
     overlap: Overlap | None = None
 
     @classmethod
-    def of(cls, problem: Problem, prior: Prior, dense: int, *, rough: bool = False) -> "Whole":
+    def of(
+        cls, problem: Problem, prior: Prior, dense: int | None = None, *, rough: bool = False
+    ) -> "Whole":
         """Return the model, factored whole if it has at most `dense` columns."""
+        dense = plan().search_columns if dense is None else dense
         layout, terms = problem.layout, sorted(prior.thetas)
         spectra = [log_spectrum(layout.eigenvalues(term, prior.positive)) for term in terms]
         inside = [np.isfinite(spectrum) for spectrum in spectra]
         groups = [layout.columns(term)[mask] for term, mask in zip(terms, inside, strict=True)]
         columns = np.concatenate([np.arange(layout.fixed), *groups])
         if len(columns) - layout.fixed > dense:
-            share = _INTERACTION_COLUMNS // max(1, sum(term.is_interaction for term in terms))
+            share = plan().interaction_head // max(1, sum(term.is_interaction for term in terms))
             mains = _MAIN_COLUMNS // (4 if rough else 1)
             chosen = choose_head(layout, terms, prior.positive, frozenset(), (0, mains, share))
             groups = [layout.columns(term)[chosen[term]] for term in terms]
         groups = [np.arange(layout.fixed), *groups]
         head = np.flatnonzero(np.isin(columns, np.concatenate(groups)))
+        spectra = [spectrum[mask] for spectrum, mask in zip(spectra, inside, strict=True)]
+        scales = map(prior_sd, (prior.thetas[term] for term in terms), spectra)
+        scale = np.concatenate([np.ones(layout.fixed), *scales]) * problem.deflation(columns)
         return cls(
             problem,
             terms,
             prior.positive,
             prior.held,
             columns,
-            [spectrum[mask] for spectrum, mask in zip(spectra, inside, strict=True)],
+            spectra,
             head,
             problem.gram.dense(groups),
-            make_patches(problem.gram, columns, head, rough),
+            make_patches(problem.gram, columns, head, _ROOM * scale),
             problem.gram.product(columns),
+            cache(lambda: problem.gram.product(columns, rough=True)),
         )
 
     @property
@@ -78,7 +88,7 @@ class Whole:
 
     @property
     def exact(self) -> bool:
-        return not self.patches
+        return len(self.head) == len(self.columns)
 
     def span(self, term: Term) -> slice:
         """Return where a term's columns lie."""
@@ -109,46 +119,97 @@ class Solved:
         self._correction = 0.0
         self._held: Vector | float = 0.0
         self.ridge = 1.0 * (np.arange(len(self.scale)) >= model.fixed)
-        self.root = root or Root(model.head, model.head_gram, model.patches, self.scale, self.ridge)
+        self.root = root or Root(
+            model.head, model.head_gram, model.patches, self.scale, self.ridge,
+            self.ridge + np.maximum(self.information, 0),
+        )  # fmt: skip
         self._target = self.scale * problem.score[model.columns]
         if model.exact:
             self.estimate = self.precondition(self._target[None])[0]
             self.residual, self.solved = problem.total - self.estimate @ self._target, True
             return
-        self.estimate = np.zeros(len(self.scale))
-        self.residual = problem.total
+        self.estimate, self._left, self.residual = 0 * self.scale, self._target, problem.total
+        self._drift = 0.0
         if start is not None:
             # Only columns that the data inform keep their value when their prior sd changes.
-            information = self.scale**2 * problem.gram.diagonal[model.columns]
-            self.estimate = start[model.columns] / self.scale * np.minimum(1, 1e3 * information)
+            kept = np.minimum(1, 1e3 * self.information)
+            self.estimate = start[model.columns] / self.scale * kept
+            self._measure()
         # A large model's search for θ leaves more of l, and so needs less of d.
-        tolerance = tolerance or float(np.clip(2e-5 * len(self.scale), 1e-2, 1))
-        # The tolerance is in σ², which only a first solve tells.
-        self.solve(max(tolerance, 1.0))
-        self.solve(tolerance)
+        self.solve(tolerance or float(np.clip(2e-5 * len(self.scale), 1e-2, 1)))
 
     def solve(self, tolerance: float) -> None:
-        """Improve û until the error in d is below `tolerance` times σ²."""
-        if self.model.exact:
-            return
+        """Improve û until the error in d is below `tolerance` times σ².
+
+        Steps take float32 products. Their errors add up to a `_drift` in the residual, which an
+        exact product clears before it matters.
+        """
         problem = self.model.problem
-        limit = max(tolerance * problem.variance(self.residual), 1e-24 * problem.total)
-        self.estimate, left, self.solved = conjugate_gradients(
-            self.times, self.precondition, self._target, self.estimate, limit
-        )
-        self.residual = problem.total - self.estimate @ (self._target + left)
+
+        def allowed(gain: float) -> float:
+            return max(tolerance * problem.variance(self.residual - gain), 1e-24 * problem.total)
+
+        while not self.model.exact:
+            if self._drift > allowed(0) / 2:
+                self._measure()
+            steps = conjugate_gradients(
+                self.rough_times,
+                self.precondition,
+                self._left[None],
+                lambda gain: max(allowed(gain[0]), self._rounding * gain[0]),
+            )
+            gain = float(steps.rows[0] @ (self._left + steps.residuals[0]))
+            self.estimate, self._left = self.estimate + steps.rows[0], steps.residuals[0]
+            self.residual, self.solved = self.residual - gain, steps.converged
+            self._drift += self._rounding * gain
+            if not self.solved or self._drift <= allowed(0) / 2:
+                break
+
+    def _measure(self) -> None:
+        self._left, self._drift = self._target - self.times(self.estimate[None])[0], 0.0
+        self.residual = self.model.problem.total - self.estimate @ (self._target + self._left)
 
     def shares(self, score: Vector) -> Vector:
         """Return each column's part of score' H⁻¹ score, roughly."""
-        rough = float(np.sum(self.root.whiten(score[None]) ** 2))
-        solution = conjugate_gradients(
-            self.times, self.precondition, score, np.zeros_like(score), 1e-2 * rough
-        )[0]
-        return np.asarray(solution * score)
+        return np.asarray(self.inverse_times(score[None], lambda form: 1e-2 * form).rows[0] * score)
+
+    def inverse_times(
+        self, rows: Matrix, tolerance: Callable[[Vector], Vector | float]
+    ) -> Solutions:
+        """Return H⁻¹ times each row, with a tolerance as in `conjugate_gradients`."""
+        if self.model.exact:
+            return Solutions(self.precondition(rows), 0 * rows, np.zeros(len(rows)), True)
+        forms = np.sum(self.root.whiten(rows) ** 2, axis=1)
+        rough = np.all(self._rounding * forms <= tolerance(forms))
+        times = self.rough_times if rough else self.times
+        return conjugate_gradients(times, self.precondition, rows, tolerance)
 
     def times(self, rows: Matrix) -> Matrix:
         """Return H times each row."""
-        return np.asarray(self.scale * self.model.product(rows * self.scale) + self.ridge * rows)
+        return self._times(self.model.product, rows)
+
+    def rough_times(self, rows: Matrix) -> Matrix:
+        """Return the same at half the cost, with a squared relative error of `_rounding`."""
+        model = self.model
+        return self._times(model.rough_product() if self._rounding else model.product, rows)
+
+    def _times(self, product: Product, rows: Matrix) -> Matrix:
+        images = product(rows * self.scale)
+        images *= self.scale
+        images[:, self.model.fixed :] += rows[:, self.model.fixed :]
+        return images
+
+    @property
+    def is_rough_enough(self) -> bool:
+        """Whether float32 serves for products with the columns."""
+        return bool(self._rounding)
+
+    @cached_property
+    def _rounding(self) -> float:
+        """Where columns overlap, rounding grows with their information. Zero stands for float64."""
+        gross = self.scale**2 * self.model.problem.gram.gross_diagonal[self.model.columns]
+        error = _SINGLE * float(gross[self.model.fixed :].max(initial=1))
+        return error if error < _SINGLE_ERROR else 0.0
 
     def precondition(self, rows: Matrix) -> Matrix:
         return self.root.colour(self.root.whiten(rows))
@@ -261,12 +322,9 @@ class Solved:
     def probe(self, count: int, seed: list[int], tolerance: float) -> tuple[Matrix, Powers]:
         """Return random signs z, and functions of B = R'HR at them. R B^-½ z is a draw of u."""
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], (count, len(self.scale)))
-        model = self.model
-        whitened = self._whitened(model.problem.gram.product(model.columns, rough=True))
-        if self.information[model.fixed :].max() > _ROUGH_INFORMATION:
-            exact = self._whitened(model.product)
-            error = np.linalg.norm(whitened(signs[:1]) - exact(signs[:1]))
-            whitened = whitened if error < _ROUGH_ERROR * np.linalg.norm(signs[0]) else exact
+
+        def whitened(rows: Matrix) -> Matrix:
+            return self.root.whiten(self.rough_times(self.root.colour(rows)))
 
         def run(probes: Matrix) -> Powers:
             return lanczos(whitened, probes, tolerance)
@@ -279,15 +337,6 @@ class Solved:
             all(part.converged for part in parts),
         )
 
-    def _whitened(self, product: Product) -> Product:
-        """Return the product with B, given one with the Gram matrix."""
-
-        def multiply(rows: Matrix) -> Matrix:
-            rows = self.root.colour(rows)
-            return self.root.whiten(self.scale * product(rows * self.scale) + self.ridge * rows)
-
-        return multiply
-
     def calibrated(self, seed: int) -> "Solved":
         """Return this point with the overlap between patches in its objective.
 
@@ -297,7 +346,7 @@ class Solved:
         """
         if self.model.exact:
             return self
-        _, powers = self.probe(8, [seed, 0], 0.05)
+        _, powers = self.probe(4, [seed, 0], 0.05)
         excess = (self.root.colour(powers.root - powers.inverse_root) ** 2).mean(axis=0)
         edf = self.ridge * np.maximum(1 - self.root.variance, 0)
         overlap = Overlap.measured(np.minimum(excess, 0.9 * edf), edf, self.information)

@@ -6,6 +6,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,14 @@ logger = logging.getLogger("dstvc")
 
 _BAR = "{l_bar}{bar}| [{elapsed}<{remaining}]"
 _TICK = 0.5  # seconds between redraws, so that the clock runs while a step is long
+
+_on_step: ContextVar[Callable[[], object] | None] = ContextVar("on_step", default=None)
+
+
+def count_step() -> None:
+    """Add a step of an iterative solver to the stage that is on show."""
+    if advance := _on_step.get():
+        advance()
 
 
 class Progress:
@@ -40,12 +49,16 @@ class Progress:
 
     @contextmanager
     def stage(self, stage: str) -> Iterator[None]:
-        """Show work on the driver, whose length is not known."""
-        with self._line(stage, 1, "{desc} [{elapsed}]"):
-            yield
+        """Show work on the driver, whose length is not known, with the solver's steps."""
+        with self._line(stage, None, "{desc} [{elapsed}, {n} steps]") as advance:
+            token = _on_step.set(advance)
+            try:
+                yield
+            finally:
+                _on_step.reset(token)
 
     @contextmanager
-    def _line(self, stage: str, steps: int, form: str) -> Iterator[Callable[[], object] | None]:
+    def _line(self, stage: str, steps: int | None, form: str) -> Iterator[Callable[[], object] | None]:
         logger.info("%s", stage)
         if not self._shown:
             yield None
@@ -67,7 +80,7 @@ class Progress:
                 clock.start()
             try:
                 yield bar.update
-                bar.update(steps - bar.n)
+                bar.update((steps or bar.n) - bar.n)
             finally:
                 done.set()
                 if clock.is_alive():

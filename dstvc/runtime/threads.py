@@ -13,6 +13,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
@@ -78,7 +79,11 @@ def each(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Resu
     if workers < 2 or vars(_inside):
         return [function(item) for item in items]
     with _keeper, ThreadPoolExecutor(workers, initializer=_join_pool) as pool:
-        return list(pool.map(function, items))
+        jobs = [pool.submit(copy_context().run, function, item) for item in items]
+        try:
+            return [job.result() for job in jobs]
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def _join_pool() -> None:

@@ -7,9 +7,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from dstvc.arrays import Index, Matrix, Vector
+from dstvc.linalg.dense import factor, forward, logdet_of
 from dstvc.model.layout import SPACE, Layout, Prior, Shape, Term, Theta, log_spectrum, prior_sd
 from dstvc.model.leading import LEAST_HEAD, choose_head
-from dstvc.reml.likelihood import Problem, RoughlyKnown, factor, forward, logdet_of
+from dstvc.reml.likelihood import Problem, RoughlyKnown
 from dstvc.reml.schur import Conditioned, Joined, best_fit
 from dstvc.runtime.threads import each
 

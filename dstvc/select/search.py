@@ -7,6 +7,7 @@ import numpy as np
 from dstvc.arrays import Mask, Vector
 from dstvc.model.layout import Prior, Term, Theta, log_spectrum
 from dstvc.model.rules import Rules
+from dstvc.plan import plan
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.schur import diagonal_gains, diagonal_guess, plateau
 from dstvc.reml.whole import Solved, Whole
@@ -16,8 +17,6 @@ from dstvc.select.head import Head
 from dstvc.select.selection import Selection
 from dstvc.select.shapes import noise_shape, slope_shapes
 
-EXACT_COLUMNS = 3000  # a model up to this size is factored whole in the end
-SEARCH_COLUMNS = 1000  # and up to this size at every step
 _MOST_ROUNDS = 4
 _ROUGH, _FINE, _EXACT = 10.0, 0.3, 1e-4  # the gain in l that a refit may leave
 _MOST_CALIBRATIONS = 12
@@ -64,7 +63,7 @@ def search(
         selection = Selection.run(first, rules)
         head = selection.head.with_response(problem.score, problem.total)
         prior = _extended(head, selection.prior)
-        point = Whole.of(problem, prior, SEARCH_COLUMNS).at(prior, guess)
+        point = Whole.of(problem, prior).at(prior, guess)
         again = bool(_tail(head, point).any())
         point = _regridded(point) if again else point
         again = again or first is not problem
@@ -109,22 +108,22 @@ def moved(found: Found, problem: Problem) -> Found:
     """Return the model with its θ held, solved for another problem on the same columns."""
     old = found.point
     if problem.layout.shapes != old.model.problem.layout.shapes:
-        model = Whole.of(problem, old.prior, SEARCH_COLUMNS)
+        model = Whole.of(problem, old.prior)
         return replace(found, point=model.at(old.prior, old.mean))
     if problem.gram is old.model.problem.gram:
         model = replace(old.model, problem=problem)
         root = old.root if problem.calibration is old.model.problem.calibration else None
         return replace(found, point=Solved(model, old.thetas, old.mean, root))
-    model = replace(Whole.of(problem, old.prior, SEARCH_COLUMNS), overlap=old.model.overlap)
+    model = replace(Whole.of(problem, old.prior), overlap=old.model.overlap)
     return replace(found, point=model.at(old.prior, old.mean))
 
 
 def factored(found: Found, *, polish: bool) -> Found:
     """Return the model factored whole if it is small enough; `polish` refits θ on that."""
     point = found.point
-    if point.model.exact or len(point.scale) - point.model.fixed > EXACT_COLUMNS:
+    if point.model.exact or len(point.scale) - point.model.fixed > plan().dense_columns:
         return found
-    point = Whole.of(point.model.problem, point.prior, EXACT_COLUMNS).at(point.prior)
+    point = Whole.of(point.model.problem, point.prior, plan().dense_columns).at(point.prior)
     if not (polish and found.refits):
         return replace(found, point=point)
     point, settled = point.refitted(_FINE / 4)
@@ -189,7 +188,7 @@ def reshaped(found: Found, rules: Rules) -> Found:
         model = replace(point.model, problem=problem)
         return replace(found, point=Solved(model, point.thetas, point.mean, point.root))
     prior = replace(point.prior, thetas=thetas)
-    return replace(found, point=Whole.of(problem, prior, SEARCH_COLUMNS).at(prior, point.mean))
+    return replace(found, point=Whole.of(problem, prior).at(prior, point.mean))
 
 
 def _off_plateau(point: Solved, tried: dict[Term, Theta]) -> dict[Term, Theta]:
@@ -299,7 +298,7 @@ def _with_terms(
     if prior == point.prior:
         return point
     if sorted(thetas) != model.terms:
-        model = Whole.of(model.problem, prior, SEARCH_COLUMNS)
+        model = Whole.of(model.problem, prior)
     return replace(model, held=prior.held).at(prior, point.mean)
 
 

@@ -11,6 +11,7 @@ import dstvc
 from dstvc.data.cube import Cube
 from dstvc.errors import warn
 from dstvc.runtime.running import running
+from tests.panels import MATRIX_FREE
 from tests.passes.stores import netcdf_files
 from tests.store.panels import COARSE, MODEL, assert_agree, coarsen, panel
 
@@ -63,10 +64,8 @@ def test_chunks_and_the_order_of_dims_do_not_change_the_fit(case, form, tmp_path
 
 
 @pytest.mark.parametrize("coarse", [False, True], ids=["exact", "coarse"])
+@MATRIX_FREE.in_force()
 def test_chunks_do_not_change_a_fit_that_has_a_tail_and_a_category(coarse, monkeypatch):
-    monkeypatch.setattr("dstvc.select.search.EXACT_COLUMNS", 0)
-    monkeypatch.setattr("dstvc.select.search.SEARCH_COLUMNS", 0)
-    monkeypatch.setattr("dstvc.reml.whole._INTERACTION_COLUMNS", 20)
     monkeypatch.setattr("dstvc.bases.mesh.MOST_SUMS", 2**10 if coarse else 2**23)
     monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**26)
     data, model = panel(sites=420, times=12), COARSE | {"x": ["x", "soil"], "weights": "weight"}

@@ -1,5 +1,7 @@
 """The matrix-free tail and the coarse mesh, forced on panels that the oracle can factor."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,21 +9,17 @@ import xarray as xr
 import dstvc
 from dstvc.bases import mesh
 from dstvc.fitting import iterate
-from dstvc.linalg import krylov, margins
-from dstvc.reml import newton, whole
-from dstvc.select import search
 from tests.oracle import Posterior, thetas_of
-from tests.panels import Case, independent
+from tests.panels import MATRIX_FREE, Case, independent
 
 TERMS = {"Intercept": "ST_int", "a": "ST_int", "b": "LM"}
 EVERY = independent(criterion=None)
 
 
 @pytest.fixture
-def matrix_free(monkeypatch):
-    monkeypatch.setattr(search, "EXACT_COLUMNS", 0)
-    monkeypatch.setattr(search, "SEARCH_COLUMNS", 0)
-    monkeypatch.setattr(whole, "_INTERACTION_COLUMNS", 20)
+def matrix_free():
+    with MATRIX_FREE.in_force():
+        yield
 
 
 @pytest.fixture
@@ -86,13 +84,19 @@ def test_stochastic_figures_follow_the_seed_and_not_the_chunks(matrix_free):
     assert 1e-5 < abs(reseeded.loglik - first.loglik) < 1
 
 
-def test_probes_leave_float32_where_it_errs(matrix_free, monkeypatch):
-    case = Case(30, 16, None)
-    sound = case.fit(terms=TERMS, options=EVERY)
-    monkeypatch.setattr(whole, "_ROUGH_INFORMATION", 0)
-    monkeypatch.setattr(margins, "single", lambda values: values.round(1))
-    fit = case.fit(terms=TERMS, options=EVERY)
-    assert fit.loglik == pytest.approx(sound.loglik, abs=1e-3)
+@pytest.mark.parametrize("noise", [1e-2, 1e-4, 1e-6])
+def test_float32_steps_lose_no_digits_where_the_noise_is_tiny(noise):
+    settings = {"truth": "ST_int", "mean": (1, 2), "sd": (1, 2), "dispersion": noise**2}
+    data = dstvc.simulate(40, 24, period=None, missing=0.2, **settings).compute()
+    model = {"space": ("east", "north"), "time": "time", "terms": "ST_int", "options": EVERY}
+    dense = dstvc.fit(data, "y", "x2", **model)
+    with MATRIX_FREE.in_force():
+        fit = dstvc.fit(data, "y", "x2", **model)
+    found, truth = (one.coefficients().compute() for one in (fit, dense))
+    assert fit.converged
+    assert fit.sigma == pytest.approx(dense.sigma, rel=0.01)
+    assert rms(((found.estimate - truth.estimate) / truth.std_error).values.ravel()) < 0.1
+    assert rms((found.std_error / truth.std_error - 1).values.ravel()) < 0.05
 
 
 def test_counts_on_the_matrix_free_path_agree_with_the_oracle(matrix_free):
@@ -136,12 +140,12 @@ def test_a_fit_on_a_coarse_mesh_agrees_with_that_on_the_exact_one(family, shape,
 
 
 @pytest.mark.parametrize(
-    ("module", "message"), [(krylov, "iterative solver"), (newton, "terms' variances")]
+    ("limit", "message"),
+    [("krylov_steps", "iterative solver"), ("newton_steps", "terms' variances")],
 )
-def test_a_solver_that_stops_short_says_so(module, message, matrix_free, monkeypatch):
-    monkeypatch.setattr(module, "MOST_STEPS", 1)
-    case = Case(30, 16, None, missing=0.5)
-    with pytest.warns(dstvc.FitWarning, match=f"{message} stopped short"):
+def test_a_solver_that_stops_short_says_so(limit, message):
+    case, plan = Case(30, 16, None, missing=0.5), replace(MATRIX_FREE, **{limit: 1})
+    with plan.in_force(), pytest.warns(dstvc.FitWarning, match=f"{message} stopped short"):
         fit = case.fit(terms=TERMS, options=EVERY)
     assert not fit.converged
     assert np.isfinite(fit.coefficients(case.table()).values).all()

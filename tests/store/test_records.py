@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 
 import dstvc
+from tests.panels import MATRIX_FREE
 from tests.store.panels import MODEL, assert_identical, panel
 
 
@@ -43,10 +44,7 @@ def assert_same_fields(a, b, where=""):
 
 @pytest.fixture(scope="module")
 def with_tail():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dstvc.select.search.EXACT_COLUMNS", 0)
-        patch.setattr("dstvc.select.search.SEARCH_COLUMNS", 0)
-        patch.setattr("dstvc.reml.whole._INTERACTION_COLUMNS", 20)
+    with MATRIX_FREE.in_force():
         model = MODEL | {"x": ["x", "soil"], "weights": "weight", "offset": "known"}
         options = dstvc.Options(keep={"x": "space:time"}, criterion="aic", seed=3)
         fit = dstvc.fit(panel(), **model, options=options)

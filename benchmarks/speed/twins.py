@@ -1,0 +1,107 @@
+"""Panels that are hard for a solver, each beside a twin that is easy.
+
+A twin has the same sites, times and coefficients, with white covariates, white noise and gaps at
+random. Times are CPU seconds, with default options.
+"""
+
+import argparse
+import time
+import warnings
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
+
+import dstvc
+from benchmarks.noise.designs import field
+
+SIZES = {"1e5": (250, 400), "1e6": (1000, 1000), "1e7": (5000, 2000)}
+MODEL = {"y": "y", "x": ["x2", "x3"], "space": ("east", "north"), "time": "time"}
+GAPS = 0.3
+
+
+def drawn(size, **settings):
+    truth = "ST_int", "ST_int", "S"
+    return dstvc.simulate(*SIZES[size], period=None, truth=truth, **settings).compute()
+
+
+def with_gaps(panel, cover):
+    return panel.assign(y=panel.y.where(cover < np.quantile(cover, 1 - GAPS)))
+
+
+def at_random(panel):
+    return with_gaps(panel, np.random.default_rng(0).random(panel.y.shape))
+
+
+def twin(size):
+    return at_random(drawn(size))
+
+
+def clouds(size):
+    panel = drawn(size)
+    places = np.column_stack([panel.east, panel.north])
+    cover = field(np.random.default_rng(0), places, panel.sizes["time"], 0.2, 0.0, 0.01)
+    return with_gaps(panel, gaussian_filter1d(cover, 2))
+
+
+def late(size):
+    """The western half's records start late."""
+    panel = drawn(size)
+    missing = (panel.east < 0.5) & (panel.time < 2 * GAPS * panel.sizes["time"])
+    return panel.assign(y=panel.y.where(~missing))
+
+
+def weather(size):
+    return at_random(drawn(size, noise="weather", covariates="weather"))
+
+
+def indices(size):
+    """Both covariates are series that all sites share, and the noise is weather."""
+    panel = drawn(size, noise="weather")
+    for seed, name in enumerate(MODEL["x"]):
+        steps = np.random.default_rng(seed).normal(size=panel.sizes["time"])
+        index = 0 * panel[name] + lfilter([np.sqrt(1 - 0.85**2)], [1, -0.85], steps)
+        change = panel.beta.sel(covariate=name, drop=True) * (index - panel[name])
+        panel = panel.assign({"y": panel.y + change, name: index})
+    return at_random(panel)
+
+
+def weights(size):
+    """Weights span twelve orders of magnitude, and have nothing to do with the noise."""
+    panel = twin(size)
+    powers = np.random.default_rng(1).uniform(-6, 6, panel.y.shape)
+    return panel.assign(weight=(panel.y.dims, 10**powers))
+
+
+PANELS = {panel.__name__: panel for panel in (twin, clouds, late, weather, indices, weights)}
+
+
+def timed(panel):
+    """Return a fit's CPU seconds, its first slope's RMSE, and whether it converged."""
+    weight = "weight" if "weight" in panel else None
+    with warnings.catch_warnings(action="ignore", category=dstvc.FitWarning):
+        start = time.process_time()
+        fit = dstvc.fit(panel.drop_vars("beta"), weights=weight, **MODEL)
+        seconds = time.process_time() - start
+    part = panel.isel(site=slice(250))
+    error = (fit.coefficients(part).estimate - part.beta).sel(covariate="x2")
+    return seconds, float(np.sqrt((error**2).mean())), fit.converged
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sizes", nargs="+", choices=SIZES, default=["1e5", "1e7"])
+    parser.add_argument("--only", nargs="+", choices=PANELS, default=list(PANELS)[1:])
+    arguments = parser.parse_args()
+    print("| cells | panel | fit | ÷ twin | RMSE | converged |\n|---|---|---|---|---|---|")
+    for size in arguments.sizes:
+        easy = None
+        for name in "twin", *arguments.only:
+            seconds, error, converged = timed(PANELS[name](size))
+            easy = easy or seconds
+            cells = size, name, f"{seconds:.1f} s", f"{seconds / easy:.1f}", f"{error:.3f}"
+            print("|", " | ".join(cells), "|", converged, "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()
