@@ -1,6 +1,7 @@
 import logging
 import os
 import pty
+import re
 import signal
 import subprocess
 import sys
@@ -12,6 +13,7 @@ from jupyter_client.manager import run_kernel
 
 import dstvc
 from dstvc.runtime.progress import Progress
+from tests.panels import MATRIX_FREE, independent
 from tests.store.panels import MODEL, panel
 
 ROOT = Path(__file__).parents[1]
@@ -37,6 +39,13 @@ def test_progress_that_is_asked_for_shows_anywhere(capfd):
     assert in_order(err)
     assert "Surveying: 100%" in err
     assert not out
+
+
+def test_a_stage_counts_the_steps_of_the_iterative_solver(capfd):
+    with MATRIX_FREE.in_force():
+        dstvc.fit(panel(), **MODEL, options=independent(criterion=None), progress=True)
+    steps = re.findall(r"Measuring uncertainty \[.*?, (\d+) steps", capfd.readouterr().err)
+    assert int(steps[0]) == 0 < int(steps[-1])
 
 
 def test_a_bar_counts_the_steps_of_a_pass_on_threads(monkeypatch):

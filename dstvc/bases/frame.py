@@ -35,8 +35,8 @@ class Frame:
             values = np.einsum("nbm,nm->bn", by_site[self._site_of_cell], self._times_of_cells)
             return np.asarray(values)
         if self._sites_first:
-            by_site = (self.sites @ gamma).reshape(-1, slots)
-            values = by_site * self.times.T if slots == 1 else by_site @ self.times.T
+            half = (self.sites @ gamma).reshape(-1, slots)
+            values = half * self.times.T if slots == 1 else half @ self.times.T
         elif rows == 1:
             values = self.sites * (gamma[:, 0] @ self.times.T)[:, None]
         else:
@@ -87,7 +87,7 @@ class Frame:
     def _sites_first(self) -> bool:
         """Whether Ê Γ is the cheaper product to begin with."""
         (sites, rows), (times, slots) = self.sites.shape, self.times.shape
-        return rows > 1 and sites * slots * (rows + times) <= rows * times * (slots + sites)
+        return bool(rows > 1 and sites * slots * (rows + times) <= rows * times * (slots + sites))
 
     @cached_property
     def _flat(self) -> Index:

@@ -102,8 +102,9 @@ class _Rounds:
     def __init__(self, passes: Passes, rules: Rules) -> None:
         reader = passes.reader
         assert reader.sample is not None
-        self._passes, self._rules, self._progress = passes, rules, reader.progress
         self.calibrator = Calibrator.of(reader.design, reader.sample, rules)
+        rules = self.calibrator.rules
+        self._passes, self._rules, self._progress = passes, rules, reader.progress
         # A slope that varies can fit dependent noise, so none does until φ is known.
         own = tuple(term for term in rules.candidates if not term.covariate)
         self._own = replace(rules, candidates=own, keep=rules.keep & set(own), whole_spectra=True)

@@ -135,7 +135,7 @@ class Margins:
     ) -> Callable[[Array], Array]:
         assert self._by_site is not None
         moments, unit = self._single_by_site if rough else (self._by_site, 1.0)
-        read, written = (np.flatnonzero(mask.any(axis=(1, 2))) for mask in (active, asked))
+        read, written = (np.flatnonzero(mask.any(axis=(1, 2))).tolist() for mask in (active, asked))
         sites = self.frame.sites
 
         def multiply(stacks: Array) -> Array:

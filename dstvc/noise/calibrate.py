@@ -14,7 +14,7 @@ from dstvc.model.rules import Rules
 from dstvc.noise.cells import Cells, residuals
 from dstvc.noise.chance import Scorer, is_even
 from dstvc.noise.covariates import Kind, kinds
-from dstvc.noise.field import field_inflation, whole_noise
+from dstvc.noise.field import field_inflation, whole_noise, without_echoes
 from dstvc.noise.groups import Groups
 from dstvc.noise.information import Information
 from dstvc.noise.placebos import Parts, Records
@@ -52,7 +52,8 @@ class Calibrator:
     def of(cls, design: Design, sample: Sample, rules: Rules) -> "Calibrator":
         cells = Cells.of(design, sample.tile)
         records = Records.of(cells)
-        return cls(sample, cells, records, kinds(cells, records), rules)
+        found = kinds(cells, records)
+        return cls(sample, cells, records, found, without_echoes(design, found, rules))
 
     def calibrate(self, now: Reading, point: Solved, *, complete: bool) -> Calibration:
         """Return φ for a model that was solved on this reading.

@@ -4,19 +4,19 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.sparse import csr_array, hstack
+from scipy.sparse import csr_array, eye_array
 
 from dstvc.arrays import Array, Index, Matrix, Vector, single
 from dstvc.bases.frame import Frame
 from dstvc.data.tile import Tile
 from dstvc.model.design import Design
 from dstvc.model.noise import at_sites
+from dstvc.passes.covariates import Covariates
 from dstvc.passes.reader import Reading
 from dstvc.passes.request import Request
 from dstvc.passes.working import working
 from dstvc.reml.whole import Solved
 
-_NUMBERS = 2**22  # in a piece of X
 _SOLVED = 1e-5  # the error that a solve may leave, in the residuals' variance for each column
 
 
@@ -36,19 +36,19 @@ class Cells:
     @classmethod
     def of(cls, design: Design, tile: Tile) -> "Cells":
         assert tile.cells is not None
-        varying, constant, step = [], [], max(1, _NUMBERS // design.layout.fixed)
-        for start in range(0, tile.shape[0], step):
-            rows = slice(start, start + step)
-            values = {name: array[rows] for name, array in tile.values.items()}
-            cells = tile.cells[0][rows], tile.cells[1][rows]
-            piece = Tile(tile.sites, tile.times, cells, values, tile.levels)
-            x = design.coding.matrix(piece, np.ones(piece.shape, bool))
-            shifted = x[design.constant] - design.origin[design.constant, None]
-            varying.append(x[list(design.varying)])
-            constant.append(csr_array(shifted * (np.abs(shifted) > 1e-9)))
+        x = Covariates.of(design, tile, np.ones(tile.shape, bool))
+        first, count = len(design.varying), len(tile.cells[0])
+        constant = csr_array(
+            (design.rise[x.levels].ravel(), (x.levels.ravel(), np.arange(x.levels.size) % count)),
+            (design.layout.fixed, count),
+        )
+        others = design.dense[first:]
+        shifted = x.dense[first:] - design.origin[others, None]
+        places = eye_array(design.layout.fixed, format="csr")[:, others]
+        constant += places @ csr_array(shifted * (np.abs(shifted) > 1e-9))
         bases = design.bases
         frame = Frame(bases.at_sites(tile.sites), bases.at_times(tile.times), tile.cells)
-        return cls(design, tile, frame, np.hstack(varying), hstack(constant, "csr"))
+        return cls(design, tile, frame, x.varying, constant[design.constant])
 
     @property
     def site(self) -> Index:

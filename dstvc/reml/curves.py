@@ -7,7 +7,6 @@ from scipy.linalg import eigh
 from scipy.optimize import brentq
 
 from dstvc.arrays import Index, Matrix, Vector
-from dstvc.linalg.krylov import conjugate_gradients
 from dstvc.model.layout import Theta
 from dstvc.reml.schur import Conditioned, Joined, best_fit
 from dstvc.reml.whole import Solved
@@ -77,10 +76,8 @@ def _retained(point: Solved, columns: Index, half: Matrix, ridge: Vector) -> flo
     tolerance = _ERROR * (form(0.5) - form(1))
     if not tolerance > 1e-13 * form(1):
         return 1.0
-    solution, left, _ = conjugate_gradients(
-        point.times, point.precondition, target, np.zeros_like(target), tolerance
-    )
-    whole, least = solution @ (target + left), 1e-4
+    found = point.inverse_times(target[None], lambda _: tolerance)
+    whole, least = found.rows[0] @ (target + found.residuals[0]), 1e-4
     if not form(1) < whole < form(least):
         return 1.0 if whole <= form(1) else least
     return float(brentq(lambda share: form(share) - whole, least, 1, rtol=1e-3))

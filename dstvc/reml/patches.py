@@ -38,7 +38,7 @@ def make_patches(gram: Gram, columns: Index, head: Index, scale: Vector) -> list
     tail = position >= 0
     tail[columns[head]] = False
     used, scale = layout.gamma(position) >= 0, np.append(scale, 0)
-    widest = int(np.clip(_NUMBERS // max(np.count_nonzero(used), 1), _NARROWEST, _WIDEST))
+    widest = int(np.clip(_NUMBERS // max(int(used.sum()), 1), _NARROWEST, _WIDEST))
     patches = []
     for rows in np.split(np.arange(layout.shape[1]), _RANKS):
         rows = rows[layout.gamma(tail)[:, rows].any(axis=(0, 2))]

@@ -37,7 +37,7 @@ class Root:
         self._bands = [slice(start, start + 256) for start in range(0, len(head), 256)]
         self._inverses = [np.empty(group.grams.shape, np.float32) for group in patches]
         alone = np.ones(len(scale) + 1, bool)
-        for positions in head, *(group.positions for group in patches), -1:
+        for positions in head, *(group.positions for group in patches), np.array([-1]):
             alone[positions] = False
         padded, variance = np.append(scale, 0), np.zeros(len(scale) + 1)
         variance[alone] = 1 / diagonal[alone[:-1]]

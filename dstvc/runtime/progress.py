@@ -58,7 +58,9 @@ class Progress:
                 _on_step.reset(token)
 
     @contextmanager
-    def _line(self, stage: str, steps: int | None, form: str) -> Iterator[Callable[[], object] | None]:
+    def _line(
+        self, stage: str, steps: int | None, form: str
+    ) -> Iterator[Callable[[], object] | None]:
         logger.info("%s", stage)
         if not self._shown:
             yield None
