@@ -12,7 +12,7 @@ Index: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[Any]
 
 
-def single(values: Array) -> Array:
+def as_single(values: Array) -> Array:
     """Return float32 values without the tiny ones, whose products would be subnormal and slow."""
     return np.where(np.abs(values) < 1e-15, 0, values).astype(np.float32)
 

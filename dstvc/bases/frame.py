@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from dstvc.arrays import Array, Index, Matrix, as_run, single
+from dstvc.arrays import Array, Index, Matrix, as_run, as_single
 
 # A product over all sites × times costs less than one over the listed cells down to this fill.
 _SPARSE = 1 / 24
@@ -81,7 +81,7 @@ class Frame:
     @property
     def single(self) -> "Frame":
         """The frame in float32."""
-        return Frame(single(self.sites), single(self.times), self.cells)
+        return Frame(as_single(self.sites), as_single(self.times), self.cells)
 
     @property
     def _sites_first(self) -> bool:

@@ -32,15 +32,15 @@ class Penalised:
     """
 
     def __init__(self, design: Design, outcome: Outcome) -> None:
-        now, point = outcome.now, outcome.found.point
+        now, solution = outcome.now, outcome.selected.solution
         self.edf, self.logdet, self.size, self.curves = 0.0, 0.0, 0, {}
         self._lean, self._effects = now.lean, now.effects_at(outcome.mean)
-        ridge = point.model.problem.gram.ridge
+        ridge = solution.problem.gram.ridge
         for name, span in design.bends.items():
             assert ridge is not None
             assert now.request.ridge is not None
             shrunk, bends = (
-                float(ridge[span] @ point.root.variance[span]),
+                float(ridge[span] @ solution.root.variance[span]),
                 not is_straight(now, span),
             )
             self.edf -= shrunk
@@ -48,12 +48,14 @@ class Penalised:
             self.size += bends
             self.curves[name] = 1 + (len(span) - shrunk) * bends
         if self._effects is not None and self._lean is not None:
-            parts = informed((outcome.field or outcome.found).point, self._effects, self._lean)
+            parts = informed(
+                (outcome.field or outcome.selected).solution, self._effects, self._lean
+            )
             self._edf = np.array([np.trace(part) for part in parts])
             self.edf += float(self._edf.sum())
             self.logdet += self._lean.inverse.logdet + self._effects.logdet
             self.size += sum(len(part) * (len(part) + 1) // 2 for part in parts)
-            self._effects = polished(outcome.found.point, now, self._effects)
+            self._effects = polished(outcome.selected.solution, now, self._effects)
             _warn_if_understated(design, now, self._effects)
 
     def added_to(self, model: Model) -> Model:

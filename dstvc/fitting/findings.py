@@ -19,7 +19,7 @@ _MAP_CELLS = 2**15
 
 
 def noise_of(design: Design, outcome: Outcome, posterior: Posterior, kind: str) -> Noise:
-    calibration, calibrator = outcome.found.point.model.problem.calibration, outcome.calibrator
+    calibration, calibrator = outcome.selected.solution.problem.calibration, outcome.calibrator
     layout, head = design.layout, posterior.head
     if calibration is None or calibrator is None:
         return Noise.independent(len(posterior.columns), layout.fixed)
@@ -95,7 +95,7 @@ def _warn_if_unordered(calibrator: Calibrator) -> None:
 
 
 def warn_if_cancelling(design: Design, outcome: Outcome) -> None:
-    pair = cancelling(outcome.found.point, outcome.variation)
+    pair = cancelling(outcome.selected.solution, outcome.variation)
     if pair is None:
         return
     names = {axes: name for name, axes in processes(design.coding.schema).items()}

@@ -12,27 +12,27 @@ def goodness(design: Design, outcome: Outcome, logdet: float) -> tuple[float, fl
     Sites' levels, curves and groups are integrated out of l. The deviances take no account of the
     sites' variances.
     """
-    point, now, sites, sums = (
-        (outcome.field or outcome.found).point,
+    solution, now, sites, sums = (
+        (outcome.field or outcome.selected).solution,
         outcome.now,
         outcome.sites,
         outcome.sums,
     )
-    penalty, of_levels, uneven = point.ridge @ point.estimate**2, 0.0, 0.0
+    penalty, of_levels, uneven = solution.ridge @ solution.estimate**2, 0.0, 0.0
     if sites is not None and sums is not None:
         logdet += np.log1p(sums.weight / sites.ridge).sum()
         of_levels = sites.ridge * float(sites.level @ sites.level) if sites.has_levels else 0.0
         uneven = 0.5 * float(sums.count @ np.log(sites.precision))
     of_levels += (of_effects := now.penalty_at(outcome.mean))
     if design.family.linear:
-        deviance = point.residual - penalty - of_effects
+        deviance = solution.residual - penalty - of_effects
         if sites is not None and sums is not None:
             deviance = np.sum(sums.squares / sites.precision)
-        loglik = point.model.problem.loglik(logdet, point.residual) + uneven
+        loglik = solution.problem.loglik(logdet, solution.residual) + uneven
         return loglik, max(deviance, 0.0), outcome.variation
 
     totals, scale = now.totals, now.request.families[0].scale
-    kernel = now.kernel() + now.promised(point.mean - now.point) + of_levels / 2
+    kernel = now.kernel() + now.promised(solution.mean - now.point) + of_levels / 2
     deviance = totals["deviance"] - 2 * scale * (kernel - totals["kernel"][0])
     null, information, score = totals["null"]
     laplace = len(design.names) * np.log(2 * np.pi) - penalty - of_levels - logdet

@@ -22,9 +22,11 @@ from dstvc.model.rules import Rules
 from dstvc.passes.reader import Levelling, Reader, Reading
 from dstvc.passes.request import Request
 from dstvc.reml.likelihood import Problem
-from dstvc.reml.whole import Solved
+from dstvc.reml.solution import Solution
 from dstvc.runtime.progress import Progress
-from dstvc.select.search import Found, moved, pilot, refit, search
+from dstvc.select.pilot import pilot
+from dstvc.select.procedures import select
+from dstvc.select.selected import Selected
 
 MOST_PASSES = 40
 COARSE_ERROR = 0.15  # the root mean square error that may be left, in standard errors
@@ -53,14 +55,14 @@ class Solver:
         rules: Rules,
         progress: Progress,
         calibration: Calibration | None = None,
-        found: Found | None = None,
+        selected: Selected | None = None,
     ) -> None:
         self._rules, self._progress, self._calibration = rules, progress, calibration
-        self._found, self._selections = found, _MOST_SELECTIONS
+        self._found, self._selections = selected, _MOST_SELECTIONS
         self._solved: Problem | None = None
         self.repeated = self.held = self.selected = False
 
-    def solve(self, problem: Problem, guess: Vector | None = None) -> Found:
+    def solve(self, problem: Problem, guess: Vector | None = None) -> Selected:
         earlier = self._found
         if earlier is not None and problem is self._solved:
             return earlier
@@ -68,27 +70,26 @@ class Solver:
         with self._progress.stage("Selecting terms" if self._selections else "Refitting"):
             self.selected = earlier is None or bool(self._selections)
             if earlier is None or self._selections:
-                self._found = search(problem, self._rules, earlier, guess)
+                self._found = select(problem, self._rules, earlier, guess)
                 self._selections -= 1
                 self.repeated = (
-                    earlier is not None
-                    and earlier.point.model.terms == self._found.point.model.terms
+                    earlier is not None and earlier.solution.terms == self._found.solution.terms
                 )
             else:
-                self._found = before = moved(earlier, problem)
+                self._found = before = earlier.solved_for(problem)
                 if not self.held:
-                    self._found = refit(before, self._rules)
-                    self.held = self._found.point.objective - before.point.objective < 0.5
-        self._calibration = self._found.point.model.problem.calibration
+                    self._found = before.refitted(self._rules)
+                    self.held = self._found.solution.objective - before.solution.objective < 0.5
+        self._calibration = self._found.solution.problem.calibration
         return self._found
 
     @property
     def rules(self) -> Rules:
         return self._rules
 
-    def resume(self, found: Found, problem: Problem, *, again: bool) -> None:
+    def resume(self, selected: Selected, problem: Problem, *, again: bool) -> None:
         """Go on from a model of the problem under other penalties, and solve it `again` or not."""
-        self._found, self._solved = found, None if again else problem
+        self._found, self._solved = selected, None if again else problem
         self.repeated, self.held = self.repeated and not again, self.held and not again
 
     def keep_terms(self) -> None:
@@ -150,7 +151,7 @@ class Passes:
         held = self._tuner.held(replace(reading, request=request), rules, exact=False)
         return replace(request, ridge=held.request.ridge, effects=held.effects_at(held.point))
 
-    def solve(self, solver: Solver) -> Found:
+    def solve(self, solver: Solver) -> Selected:
         """Return the model on the present reading, with the penalties that suit it.
 
         Where more passes are to come, each takes a few steps towards those.
@@ -185,38 +186,38 @@ class Passes:
         self.now = self.reader.start(request)
         self._last, self._step, self._aimed = _weights(self.now), None, None
 
-    def settle(self, solver: Solver) -> tuple[Found, bool]:
+    def settle(self, solver: Solver) -> tuple[Selected, bool]:
         """Solve and read in turn until the two agree. Return the model, and whether they did."""
         reader, family = self.reader, self.reader.design.family
         estimated, first = family.estimated, reader.passes
         self._aimed = None
         while True:
-            found, now = self.solve(solver), self.now
+            selected, now = self.solve(solver), self.now
             if self.final:
-                return found, True
-            point, drift = found.point, self._parameters.step(now, self._edf)
+                return selected, True
+            solution, drift = selected.solution, self._parameters.step(now, self._edf)
             # A guess's short step says little about how far the weights move in a long one.
             guessed = self._edf is None and not family.linear
-            self._edf = float(point.edf.sum()) + now.level_edf(point.edf_of_space)
-            self._edf += penalised_edf(point, now)
+            self._edf = float(solution.edf.sum()) + now.level_edf(solution.edf_of_space)
+            self._edf += penalised_edf(solution, now)
             if separated := _separated(reader.design, _weights(now), self._first):
                 _warn_of_separation(reader.design, separated)
-                return found, False
+                return selected, False
             if reader.exact:
                 if solver.repeated and drift <= 1 and self._steady(0.8):
                     solver.keep_terms()
-                point.solve(1e-6)
-                tolerance = EXACT_ERROR if point.model.exact else TAIL_ERROR
-                if estimated and point.model.terms and point.model.problem.calibration is not None:
+                solution.improve(1e-6)
+                tolerance = EXACT_ERROR if solution.exact else TAIL_ERROR
+                if estimated and solution.terms and solution.problem.calibration is not None:
                     # Scoring is slow for such a family, and φ is far less sure than this.
                     tolerance = TAIL_ERROR
-                settled = solver.held and drift <= DRIFT and _length(point, now) < tolerance
+                settled = solver.held and drift <= DRIFT and _length(solution, now) < tolerance
             else:
-                error = np.inf if self._step is None else _error_left(point, now, *self._step)
+                error = np.inf if self._step is None else _error_left(solution, now, *self._step)
                 if reader.share < 1:
                     # Each effect follows the last step as far as its few rows tell.
                     error = max(
-                        error, _length(point, now) / np.sqrt(reader.share * reader.observations)
+                        error, _length(solution, now) / np.sqrt(reader.share * reader.observations)
                     )
                 if error < _SAFE_CHOICE and not guessed:
                     solver.keep_terms()
@@ -224,13 +225,15 @@ class Passes:
             # On the way to separation, steps are short in standard errors while weights still fall.
             converged = bool(settled and self._steady(0.8) and self._tuner.settled)
             if converged or reader.passes - first >= MOST_PASSES:
-                return found, _report(converged)
-            target = point.mean
+                return selected, _report(converged)
+            target = solution.mean
             if estimated or family.linear:
                 target, self._aimed = _damped(now, target, self._aimed), (now.point, target)
-            short = now.lean is not None and _length(point, now) ** 2 < _SHORT * point.edf.sum()
+            short = (
+                now.lean is not None and _length(solution, now) ** 2 < _SHORT * solution.edf.sum()
+            )
             levelled = (lambda request, _: request) if short else reader.levelled
-            self._advance(target, _penalty(point, target - now.point), levelled)
+            self._advance(target, _penalty(solution, target - now.point), levelled)
 
     def _steady(self, share: float) -> bool:
         """Return whether the last step left the working weights this share, in all directions."""
@@ -268,30 +271,31 @@ def _damped(now: Reading, target: Vector, aimed: tuple[Vector, Vector] | None) -
     return np.asarray(target - share * (target - aimed[1]))
 
 
-def _penalty(point: Solved, step: Vector) -> float:
+def _penalty(solution: Solution, step: Vector) -> float:
     """Return step' V⁻¹ step over the columns that the data inform."""
-    informed = point.ridge * (point.information > 1e-3)
-    return float(informed @ (step[point.model.columns] / point.scale) ** 2)
+    informed = solution.ridge * (solution.information > 1e-3)
+    return float(informed @ (step[solution.columns] / solution.scale) ** 2)
 
 
-def _length(point: Solved, now: Reading) -> float:
+def _length(solution: Solution, now: Reading) -> float:
     """Return the distance from the reading to the solution, in standard errors."""
-    step = point.mean - now.point
-    return float(np.sqrt(max(step @ now.problem.gram.times(step) + now.risen, 0) / point.variance))
+    step = solution.mean - now.point
+    return float(
+        np.sqrt(max(step @ now.problem.gram.times(step) + now.risen, 0) / solution.variance)
+    )
 
 
-def _error_left(point: Solved, now: Reading, step: Vector, expected: Vector) -> float:
+def _error_left(solution: Solution, now: Reading, step: Vector, expected: Vector) -> float:
     """Return the solution's root mean square error in standard errors, in its worst term.
 
     The quadratic missed the score at the end of the last step by some share of that step. The
     step to the solution is taken to miss by the same share.
     """
-    model = point.model
-    missed = point.shares(point.scale * (now.score - expected)[model.columns])
+    missed = solution.shares(solution.scale * (now.score - expected)[solution.columns])
     curvature = max(step @ now.problem.gram.times(step), missed.sum(), 1e-300)
-    spans = [slice(model.fixed), *map(model.span, model.terms)]
-    worst = max(missed[span].sum() / (point.edf[span].sum() + _FEW_COLUMNS) for span in spans)
-    return float(np.sqrt(worst / curvature) * _length(point, now))
+    spans = [slice(solution.fixed), *map(solution.span, solution.terms)]
+    worst = max(missed[span].sum() / (solution.edf[span].sum() + _FEW_COLUMNS) for span in spans)
+    return float(np.sqrt(worst / curvature) * _length(solution, now))
 
 
 def _separated(design: Design, now: Matrix, first: Matrix) -> list[str]:

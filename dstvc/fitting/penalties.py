@@ -12,8 +12,9 @@ from dstvc.model.rules import Rules
 from dstvc.passes.reading import Reading
 from dstvc.reml.curves import STRAIGHT, Curves
 from dstvc.reml.groups import Step, informed, newton_step
-from dstvc.reml.whole import Solved, Whole
-from dstvc.select.search import Found, moved, refit
+from dstvc.reml.solution import Solution
+from dstvc.reml.solver import newton, solve
+from dstvc.select.selected import Selected
 
 MOST_STEPS = 30  # on one reading
 _MOST_FLIPS = 6  # between a curve and a line, after which a curve stays
@@ -47,7 +48,7 @@ class Tuner:
     def held(self, now: Reading, rules: Rules, *, exact: bool) -> Reading:
         """Return the reading of X alone under those penalties. No curve has to pay its price."""
         held, prior = now.without_fields().under(*self._present(now)), Prior({}, frozenset())
-        found = Found(Whole.of(held.problem, prior, 0).at(prior), {})
+        found = Selected(solve(held.problem, prior), {})
         return self.tuned(found, held, replace(rules, penalty=None), MOST_STEPS, exact=exact)[1]
 
     def _present(self, now: Reading) -> tuple[Vector, tuple[Matrix, ...]]:
@@ -63,38 +64,40 @@ class Tuner:
         return ridge, tuple(unit * one for one in covariances)
 
     def tuned(
-        self, found: Found, now: Reading, rules: Rules, steps: int, *, exact: bool
-    ) -> tuple[Found, Reading, float]:
+        self, selected: Selected, now: Reading, rules: Rules, steps: int, *, exact: bool
+    ) -> tuple[Selected, Reading, float]:
         """Return the model and the reading after at most so many steps, and their gain in l."""
         total, self.settled = 0.0, True
         if now.request.ridge is None:
-            return found, now, total
+            return selected, now, total
         for _ in range(steps):
-            tolerance = _tolerance(found.point) if exact else _FINE
-            ridge, by_curves = self._ridge(found, now, rules, tolerance)
-            covariances, by_groups = self._covariances(found, now, tolerance, exact=exact)
+            tolerance = _tolerance(selected.solution) if exact else _FINE
+            ridge, by_curves = self._ridge(selected, now, rules, tolerance)
+            covariances, by_groups = self._covariances(selected, now, tolerance, exact=exact)
             if not (by_curves or by_groups):
                 break
             total += by_curves + by_groups
-            now, calibration = now.under(ridge, covariances), found.point.model.problem.calibration
-            found = moved(found, replace(now.problem, calibration=calibration))
-            if not found.point.model.exact:
-                found = refit(found, rules)
-            elif found.refits:
-                point, settled = found.point.refitted(max(tolerance, (by_curves + by_groups) / 20))
-                found = replace(found, point=point, settled=settled)
+            now, calibration = now.under(ridge, covariances), selected.solution.problem.calibration
+            selected = selected.solved_for(replace(now.problem, calibration=calibration))
+            if not selected.solution.exact:
+                selected = selected.refitted(rules)
+            elif selected.refits:
+                solution, settled = newton(
+                    selected.solution, max(tolerance, (by_curves + by_groups) / 20)
+                )
+                selected = replace(selected, solution=solution, settled=settled)
         else:
             self.settled = False
-        return found, now, total
+        return selected, now, total
 
     def _ridge(
-        self, found: Found, now: Reading, rules: Rules, tolerance: float
+        self, selected: Selected, now: Reading, rules: Rules, tolerance: float
     ) -> tuple[Vector, float]:
         """Return the ridge with each curve's at its best in turn, and the gain."""
         design, total = self._design, 0.0
         assert now.request.ridge is not None
         ridge, information = now.request.ridge.copy(), now.bare.problem.gram.fixed.diagonal()
-        curves = Curves(found.point, list(design.bends.values())) if design.bends else None
+        curves = Curves(selected.solution, list(design.bends.values())) if design.bends else None
         for number, (name, span) in enumerate(design.bends.items() if curves else ()):
             assert curves is not None
             bend, straight = curves.bend(number, ridge, tolerance), is_straight(now, span)
@@ -107,14 +110,14 @@ class Tuner:
         return ridge, total
 
     def _covariances(
-        self, found: Found, now: Reading, tolerance: float, *, exact: bool
+        self, selected: Selected, now: Reading, tolerance: float, *, exact: bool
     ) -> tuple[tuple[Matrix, ...], float]:
         """Return the covariances after one of Newton's steps, if it is worth it, and the gain."""
-        effects = now.effects_at(found.point.mean)
+        effects = now.effects_at(selected.solution.mean)
         if effects is None or now.lean is None:
             return (), 0.0
         weight = now.bare.problem.gram.fixed[0, 0]
-        step = newton_step(found.point, effects, now.lean, weight, refits=found.refits)
+        step = newton_step(selected.solution, effects, now.lean, weight, refits=selected.refits)
         last, self._last = self._last, step
         tolerance = tolerance if exact else max(tolerance, _BY_EFFECT * len(effects.values))
         if step.gain < tolerance and not step.waking:
@@ -129,13 +132,13 @@ class Tuner:
         return step.covariances(self._share), step.gain
 
 
-def _tolerance(point: Solved) -> float:
+def _tolerance(solution: Solution) -> float:
     """Return the gain in l that may be left, which grows with what a step costs."""
-    columns = len(point.scale) if point.model.exact else np.inf
+    columns = len(solution.scale) if solution.exact else np.inf
     return float(np.clip(_EXACT * (columns / _CHEAP) ** 3, _EXACT, _FINE))
 
 
-def polished(point: Solved, now: Reading, effects: Effects) -> Effects:
+def polished(solution: Solution, now: Reading, effects: Effects) -> Effects:
     """Return the effects with the step in their covariances that was too small to solve anew for.
 
     Very many labels tell a variance far more closely than the coefficients depend on it.
@@ -143,17 +146,17 @@ def polished(point: Solved, now: Reading, effects: Effects) -> Effects:
     if now.lean is None or _BY_EFFECT * len(effects.values) < _FINE:
         return effects
     weight = now.bare.problem.gram.fixed[0, 0]
-    step = newton_step(point, effects, now.lean, weight, refits=False)
+    step = newton_step(solution, effects, now.lean, weight, refits=False)
     small = _FINE < step.gain < _BY_EFFECT * len(effects.values)
     return replace(effects, covariances=step.covariances(1.0)) if small else effects
 
 
-def penalised_edf(point: Solved, now: Reading) -> float:
+def penalised_edf(solution: Solution, now: Reading) -> float:
     """Return what groups add to the effective number of parameters, less what curves lack."""
-    ridge, effects = point.model.problem.gram.ridge, now.request.effects
-    edf = 0.0 if ridge is None else -float(ridge @ point.root.variance[: len(ridge)])
+    ridge, effects = solution.problem.gram.ridge, now.request.effects
+    edf = 0.0 if ridge is None else -float(ridge @ solution.root.variance[: len(ridge)])
     if effects is not None and now.lean is not None and now.request.families[0].estimated:
-        edf += sum(float(np.trace(part)) for part in informed(point, effects, now.lean))
+        edf += sum(float(np.trace(part)) for part in informed(solution, effects, now.lean))
     return edf
 
 

@@ -21,13 +21,13 @@ from dstvc.model.design import Design
 from dstvc.model.layout import Term
 from dstvc.reml.posterior import Figures as Whole
 from dstvc.reml.posterior import Posterior, spliced, summarise
-from dstvc.reml.whole import Solved
+from dstvc.reml.solution import Solution
 from dstvc.results.fit import Figures, Fitted
 from dstvc.results.intervals import constant_parts
 from dstvc.results.model import Loadings, Model
 from dstvc.results.variance import Variance
-from dstvc.select.search import Found
-from dstvc.select.selection import parameters, price
+from dstvc.select.evidence import parameters, price
+from dstvc.select.selected import Selected
 from dstvc.spec.options import Options
 
 _OVERDISPERSED = 1.25
@@ -45,27 +45,27 @@ def report(
     """Return the fit. `constant` is the part of l that only the weights and y decide."""
     family, sites, layout = outcome.now.request.families[0], outcome.sites, design.layout
     posterior, whole = _posterior(outcome, int(options.seed))
-    field = outcome.field or outcome.found
-    point, count = field.point, outcome.now.problem.observations
+    field = outcome.field or outcome.selected
+    solution, count = field.solution, outcome.now.problem.observations
 
-    def source(term: Term) -> Found:
-        return outcome.found if term.covariate else field
+    def source(term: Term) -> Selected:
+        return outcome.selected if term.covariate else field
 
     selected = {
-        t: source(t).point
+        t: source(t).solution
         for t in design.terms(candidates).values()
-        if t in source(t).point.model.terms
+        if t in source(t).solution.terms
     }
     penalised = Penalised(design, outcome)
-    edf = whole.edf + penalised.edf + outcome.now.level_edf(point.edf_of_space)
+    edf = whole.edf + penalised.edf + outcome.now.level_edf(solution.edf_of_space)
     left = max(count - edf, 1e-9)
     loglik, deviance, null = goodness(design, outcome, whole.logdet + penalised.logdet)
     # X was scaled to unit spread, and l is for X as given.
     loglik += constant - np.log(design.coding.spread).sum()
     size = len(design.names) + penalised.size + len(family.parameters)
-    size += sum(parameters(layout, term, at.model.positive) for term, at in selected.items())
+    size += sum(parameters(layout, term, at.prior.positive) for term, at in selected.items())
     size += 0 if sites is None else sites.has_levels + bool(np.ptp(sites.precision))
-    solved = whole.converged and outcome.found.settled and field.settled
+    solved = whole.converged and outcome.selected.settled and field.settled
     if not solved:
         part = "The search for the terms' variances" if whole.converged else "The iterative solver"
         warn(
@@ -99,7 +99,7 @@ def report(
         converged=bool(solved and outcome.converged),
     )
     prior = {term: selected[term].prior_variance(term) for term in sorted(selected)}
-    dispersion = point.variance if family.linear else family.dispersion
+    dispersion = solution.variance if family.linear else family.dispersion
     kind = "independent" if outcome.calibrator is None else options.noise
     noise = noise_of(design, outcome, posterior, kind)
     degrees = left if family.scaled else np.inf
@@ -111,16 +111,16 @@ def report(
 
 
 def _posterior(outcome: Outcome, seed: int) -> tuple[Posterior, Whole]:
-    point, field = outcome.found.point, outcome.field
-    posterior, whole = summarise(point, outcome.found.doubtful, seed)
+    solution, field = outcome.selected.solution, outcome.field
+    posterior, whole = summarise(solution, outcome.selected.doubtful, seed)
     if field is None:
         return posterior, whole
-    layout = point.model.problem.layout
+    layout = solution.layout
     own = np.zeros(layout.size, bool)
     own[0] = layout.gamma(own)[0] = True
-    described, figures = summarise(field.point, field.doubtful, seed + 1)
+    described, figures = summarise(field.solution, field.doubtful, seed + 1)
     # The slopes add to the figures as if their columns were orthogonal.
-    edf = np.clip(point.edf[~own[point.model.columns] & (point.ridge > 0)], 0, 1 - 1e-12)
+    edf = np.clip(solution.edf[~own[solution.columns] & (solution.ridge > 0)], 0, 1 - 1e-12)
     pinned = (layout.fixed - 1) * np.log(PINNED)
     return spliced(described, posterior, own, layout.fixed), Whole(
         figures.logdet - np.log1p(-edf).sum() - pinned,
@@ -130,37 +130,37 @@ def _posterior(outcome: Outcome, seed: int) -> tuple[Posterior, Whole]:
     )
 
 
-def _chance(point: Solved, term: Term, gain: float) -> float:
+def _chance(solution: Solution, term: Term, gain: float) -> float:
     """Return the chance of such a gain in l, if the term does not exist.
 
     τ² = 0 lies on a boundary and leaves α open, so twice the gain follows a mixture of χ². It
     becomes one of F where φ is uncertain.
     """
-    problem, layout = point.model.problem, point.model.problem.layout
+    problem, layout = solution.problem, solution.layout
     if not gain > 0:
         return 1.0 if gain <= 0 else np.nan
     left = float(problem.freedom)
     if problem.calibration is not None:
         left = min(left, freedom(problem.calibration.doubt[layout.columns(term)[:1]])[0])
-    sizes = 1 + np.arange(parameters(layout, term, point.model.positive))
+    sizes = 1 + np.arange(parameters(layout, term, solution.prior.positive))
     tails = special.fdtrc(sizes, left, 2 * gain / sizes)
     return float(tails @ (_MIXTURE if len(sizes) == 2 else [0.5]))
 
 
 def _terms(
-    design: Design, candidates: list[Candidate], source: Callable[[Term], Found], gram: Gram
+    design: Design, candidates: list[Candidate], source: Callable[[Term], Selected], gram: Gram
 ) -> pd.DataFrame:
     rows = []
     for (name, process), term in design.terms(candidates).items():
-        point, gains = source(term).point, source(term).gains
-        problem, prior, mean = point.model.problem, point.prior, point.mean
+        solution, gains = source(term).solution, source(term).gains
+        problem, prior, mean = solution.problem, solution.prior, solution.mean
         layout = problem.layout
         eigenvalues = layout.eigenvalues(term, prior.positive)
         tau2, alpha, variance = 0.0, np.nan, 0.0
         if term in prior.thetas:
             level, alpha = prior.thetas[term]
             points = np.prod([float(layout.basis(axis).points) for axis in term.axes])
-            scale = point.variance * points / design.size[design.varying[term.covariate]] ** 2
+            scale = solution.variance * points / design.size[design.varying[term.covariate]] ** 2
             tau2 = scale * np.exp(min(level - alpha * np.log(eigenvalues.max()), 600))
             # The process by itself is the intercept's columns with this term's coefficients.
             alone = layout.columns(Term(0, term.axes))
@@ -177,7 +177,7 @@ def _terms(
                 rank,
                 variance,
                 cost - 2 * gain,
-                _chance(point, term, gain),
+                _chance(solution, term, gain),
             )
         )
     types = {

@@ -15,7 +15,9 @@ from dstvc.fitting.stages import Outcome
 from dstvc.model.layout import Term
 from dstvc.model.rules import Rules
 from dstvc.passes.reader import Reader, Reading
-from dstvc.select.search import Found, pilot, search
+from dstvc.select.pilot import pilot
+from dstvc.select.procedures import select
+from dstvc.select.selected import Selected
 
 _KURTOSIS = 9.0  # that of an exponential variable
 _FEW = 300  # cells, among which the squared residuals are in effect shared
@@ -40,7 +42,7 @@ def rescreened(reader: Reader, first: Reading, rules: Rules, outcome: Outcome) -
 
     Its intercept's terms describe the field, and claim nothing.
     """
-    slopes = {term for term in outcome.found.point.model.terms if term.covariate}
+    slopes = {term for term in outcome.selected.solution.terms if term.covariate}
     if not (slopes and reader.design.family.linear and outcome.calibrator and reader.holds_all):
         return None
     squares = outcome.residuals() ** 2
@@ -72,9 +74,9 @@ def _screened(
         return first, rules
     with reader.progress.stage("Screening for outliers"):
         screen = _Screen(reader, first)
-        if (found := screen.selected(rules)) is None:
+        if (selected := screen.selected(rules)) is None:
             return first, rules
-        dropped = terms.difference(rules.keep, found.point.model.terms)
+        dropped = terms.difference(rules.keep, selected.solution.terms)
         kept = tuple(term for term in rules.candidates if term not in dropped)
         return screen.gross() or first, replace(rules, candidates=kept)
 
@@ -92,23 +94,23 @@ class _Screen:
         request = replace(first.request, mesh=self._mesh, point=0 * first.point, quota=None)
         self._now = reader.read(replace(request, families=(family,)), first)
 
-    def selected(self, rules: Rules) -> Found | None:
+    def selected(self, rules: Rules) -> Selected | None:
         """Return the model, or None if it leaves no cell wild."""
         constant = replace(rules, candidates=(), keep=frozenset())
         for _ in range(_MOST_STEPS):
             self._now = Tuner(self._reader.design).start(self._now, rules, exact=False)
             if self._advance(pilot(self._now.problem, constant, self._now.point), 0.0):
                 break
-        found, linear = None, self._reader.design.family.linear
+        selected, linear = None, self._reader.design.family.linear
         for _ in range(_MOST_SELECTIONS):
             if not (linear or _wild(self._reader.observations, *self._now.totals["tails"])):
                 return None
-            earlier, found = found, search(self._now.problem, rules, found)
-            if earlier is not None and earlier.point.model.terms == found.point.model.terms:
+            earlier, selected = selected, select(self._now.problem, rules, selected)
+            if earlier is not None and earlier.solution.terms == selected.solution.terms:
                 break
-            if self._advance(found.point.mean, float(found.point.edf.sum())):
+            if self._advance(selected.solution.mean, float(selected.solution.edf.sum())):
                 break
-        return found
+        return selected
 
     def gross(self) -> Reading | None:
         """Return the reading under a wide limit, if some cell would wreck a fit that had none."""

@@ -20,7 +20,8 @@ from dstvc.passes.reader import Reading
 from dstvc.passes.request import Request
 from dstvc.passes.sites import SiteSums, stepped
 from dstvc.select.rivals import without_mimics
-from dstvc.select.search import Found, factored, moved, refit, reshaped
+from dstvc.select.selected import Selected
+from dstvc.select.shapes import reshaped
 
 _MOST_ROUNDS = 3
 _STALE = 2.0  # a factor by which two measurements of one φ hardly differ
@@ -32,17 +33,17 @@ _MOST_MEANS = 2**24  # sites × columns of X
 class Outcome:
     """A fitted model, with the reading that it was solved on.
 
-    If there is a `field`, it has the intercept, fitted given the slopes of `found`.
+    If there is a `field`, it has the intercept, fitted given the slopes of `selected`.
     `variation` is the working response's sum of squares about its mean. Where there are `sites`,
     `sums` are theirs at the solution.
     """
 
-    found: Found
+    selected: Selected
     now: Reading
     converged: bool
     variation: float
     calibrator: Calibrator | None = None
-    field: Found | None = None
+    field: Selected | None = None
     sites: Sites | None = None
     sums: SiteSums | None = None
     filter: float = 0.0
@@ -50,8 +51,8 @@ class Outcome:
     @property
     def mean(self) -> Vector:
         if self.field is None:
-            return self.found.point.mean
-        return np.asarray(_slopes(self.found) + self.field.point.mean)
+            return self.selected.solution.mean
+        return np.asarray(_slopes(self.selected) + self.field.solution.mean)
 
     def residuals(self) -> Vector:
         """Return the sample's, standardised."""
@@ -74,25 +75,29 @@ def calibrated(passes: Passes, rules: Rules, *, serial: bool) -> Outcome:
         check_filter(reader)
     rules = without_mimics(reader.design, passes.now.bare.problem.gram, rules)
     rounds = _Rounds(passes, rules)
-    found, converged = rounds.run()
+    selected, converged = rounds.run()
     rho = 0.0
     if serial:
         cells = rounds.calibrator.cells
         weight, residual = cells.working(
-            replace(passes.now.request_at(found.point.mean), sites=passes.now.request.sites)
+            replace(passes.now.request_at(selected.solution.mean), sites=passes.now.request.sites)
         )
-        rho = cells.persistence(np.sqrt(weight) * whole_noise(cells, found.point, weight, residual))
+        rho = cells.persistence(
+            np.sqrt(weight) * whole_noise(cells, selected.solution, weight, residual)
+        )
         other, rho = filtered(
-            reader, cells, _slopes(found), rho, passes.now.effects_at(found.point.mean)
+            reader, cells, _slopes(selected), rho, passes.now.effects_at(selected.solution.mean)
         )
         differences = Passes(other, other.start(Request(other.design, None)))
         differences.guess(rules)
-        found, converged = _Rounds(differences, rules).run()
-    field, detailed = None, detailed_axes(found.point, rules)
-    if serial or detailed or found.point.model.problem.calibrates(0):
-        field, settled = rounds.described(found, detailed)
+        selected, converged = _Rounds(differences, rules).run()
+    field, detailed = None, detailed_axes(selected.solution, rules)
+    if serial or detailed or selected.solution.problem.calibrates(0):
+        field, settled = rounds.described(selected, detailed)
         converged &= settled
-    outcome = Outcome(found, passes.now, converged, variation, rounds.calibrator, field, filter=rho)
+    outcome = Outcome(
+        selected, passes.now, converged, variation, rounds.calibrator, field, filter=rho
+    )
     return _with_sites(outcome, passes)
 
 
@@ -111,13 +116,14 @@ class _Rounds:
         self._neutral = Calibration.neutral(reader.design.layout.size)
 
     @cached_property
-    def _first(self) -> Found:
+    def _first(self) -> Selected:
         """The model in which only the intercept varies."""
-        found = self._passes.solve(Solver(self._own, self._progress, self._neutral))
+        selected = self._passes.solve(Solver(self._own, self._progress, self._neutral))
         with self._progress.stage("Refitting"):
-            return refit(reshaped(found, self._own), self._own, rough=True)
+            solution = reshaped(selected.solution, self._own)
+            return replace(selected, solution=solution).refitted(self._own, rough=True)
 
-    def run(self) -> tuple[Found, bool]:
+    def run(self) -> tuple[Selected, bool]:
         """Return the model, and whether its passes converged."""
         passes, calibration, start = self._passes, self._neutral, None
         if not all(kind.white for kind in self.calibrator.kinds.values()):
@@ -131,81 +137,85 @@ class _Rounds:
                 # A weaker intercept leaves the slopes more of their information, and at most all.
                 calibration = replace(calibration, retained=np.ones_like(calibration.retained))
         solver = self._solver(calibration, start)
-        found = passes.solve(solver)
+        selected = passes.solve(solver)
 
-        sites = self._sites(found)
+        sites = self._sites(selected)
         if sites is not None:
-            passes.reweigh(found.point.mean, sites)
-            found = self._refitted(found, calibration)
+            passes.reweigh(selected.solution.mean, sites)
+            selected = self._refitted(selected, calibration)
 
         for _ in range(_MOST_ROUNDS):
-            terms, earlier = found.point.model.terms, calibration
-            calibration = self._calibrate(found)
+            terms, earlier = selected.solution.terms, calibration
+            calibration = self._calibrate(selected)
             if sites is not None:
-                solver = Solver(self._rules, self._progress, calibration, found)
+                solver = Solver(self._rules, self._progress, calibration, selected)
             elif calibration.covariates or earlier.covariates:
-                solver = self._solver(calibration, found)
-            found, converged = passes.settle(solver)
-            changed = found.point.model.terms != terms and bool(calibration.covariates)
-            if not (converged and (changed or self._outdated(calibration, found))):
+                solver = self._solver(calibration, selected)
+            selected, converged = passes.settle(solver)
+            changed = selected.solution.terms != terms and bool(calibration.covariates)
+            if not (converged and (changed or self._outdated(calibration, selected))):
                 break
-        return _finished(_under(found, calibration), passes), converged
+        return _finished(_under(selected, calibration), passes), converged
 
-    def described(self, found: Found, detailed: frozenset[int]) -> tuple[Found, bool]:
+    def described(self, selected: Selected, detailed: frozenset[int]) -> tuple[Selected, bool]:
         """Return the intercept given the slopes, and whether its passes converged."""
         passes, now, converged = self._passes, self._passes.now, True
-        solver = Describer(self._own, self._progress, grown(self._first, detailed), _slopes(found))
+        solver = Describer(
+            self._own, self._progress, grown(self._first, detailed), _slopes(selected)
+        )
         passes.now = now  # a first model that is fitted only now has other penalties
         if passes.reader.design.family.linear:
             passes.solve(solver)
         else:
-            sites = passes.now.sites_at(found.point.mean)
+            sites = passes.now.sites_at(selected.solution.mean)
             if sites is not None and not passes.reader.design.family.uneven:
-                passes.reweigh(found.point.mean, replace(sites, precision=sites.precision**0))
+                passes.reweigh(selected.solution.mean, replace(sites, precision=sites.precision**0))
             converged = passes.settle(solver)[1]
         return _finished(solver.field, passes), converged
 
-    def _calibrate(self, found: Found, *, complete: bool = True) -> Calibration:
+    def _calibrate(self, selected: Selected, *, complete: bool = True) -> Calibration:
         with self._progress.stage("Calibrating the noise"):
-            return self.calibrator.calibrate(self._passes.now, found.point, complete=complete)
+            return self.calibrator.calibrate(self._passes.now, selected.solution, complete=complete)
 
-    def _outdated(self, calibration: Calibration, found: Found) -> bool:
+    def _outdated(self, calibration: Calibration, selected: Selected) -> bool:
         """Return whether φ was measured on working residuals that had yet to settle."""
         if self._passes.reader.design.family.linear:
             return False
-        fixed = found.point.model.fixed
-        ratios = self._calibrate(found).inflation[:fixed] / calibration.inflation[:fixed]
+        fixed = selected.solution.fixed
+        ratios = self._calibrate(selected).inflation[:fixed] / calibration.inflation[:fixed]
         return bool(np.abs(np.log(ratios)).max() > np.log(_STALE))
 
-    def _refitted(self, found: Found, calibration: Calibration) -> Found:
+    def _refitted(self, selected: Selected, calibration: Calibration) -> Selected:
         with self._progress.stage("Refitting"):
-            found = _under(found, calibration, self._passes.now)
-            return refit(found, self._rules, rough=True)
+            selected = _under(selected, calibration, self._passes.now)
+            return selected.refitted(self._rules, rough=True)
 
-    def _solver(self, calibration: Calibration, found: Found | None) -> Solver:
+    def _solver(self, calibration: Calibration, selected: Selected | None) -> Solver:
         """Where no term needs calibrating, selection starts afresh, as for independent noise."""
         if calibration.covariates:
-            return Solver(self._rules, self._progress, calibration, found)
+            return Solver(self._rules, self._progress, calibration, selected)
         return Solver(self._rules, self._progress, replace(calibration, shapes={}))
 
-    def _sites(self, found: Found) -> Sites | None:
+    def _sites(self, selected: Selected) -> Sites | None:
         """Return the sites' levels and variances, if the intercept may vary over space at all."""
-        reader, point = self._passes.reader, found.point
+        reader, solution = self._passes.reader, selected.solution
         if reader.clouds is None or Term(0, (SPACE,)) not in self._rules.candidates:
             return None
         points, columns = reader.clouds[0].points, reader.design.layout.fixed
         if len(points) >= min(MOST_POINTS, reader.observations // 2 + 1, _MOST_MEANS // columns):
             return None
         alike, cells = Sites.alike(points, columns), self.calibrator.cells
-        request = replace(self._passes.now.request_at(point.mean), sites=alike)
-        return learn(alike, reader.by_site(request), point, cells, cells.standardised(request))
+        request = replace(self._passes.now.request_at(solution.mean), sites=alike)
+        return learn(alike, reader.by_site(request), solution, cells, cells.standardised(request))
 
 
-def _under(found: Found, calibration: Calibration, now: Reading | None = None) -> Found:
+def _under(selected: Selected, calibration: Calibration, now: Reading | None = None) -> Selected:
     """Return the model with its θ and shapes held, under another φ and perhaps another reading."""
-    problem = found.point.model.problem
+    problem = selected.solution.problem
     calibration = replace(calibration, shapes=problem.layout.shapes)
-    return moved(found, replace(problem if now is None else now.problem, calibration=calibration))
+    return selected.solved_for(
+        replace(problem if now is None else now.problem, calibration=calibration)
+    )
 
 
 def _with_sites(outcome: Outcome, passes: Passes) -> Outcome:
@@ -218,10 +228,10 @@ def _with_sites(outcome: Outcome, passes: Passes) -> Outcome:
     return replace(outcome, sites=sites, sums=sums)
 
 
-def _slopes(found: Found) -> Vector:
+def _slopes(selected: Selected) -> Vector:
     """Return the coefficients, with zeros for the intercept's."""
-    mean = found.point.mean
-    mean[0] = found.point.model.problem.layout.gamma(mean)[0] = 0
+    mean = selected.solution.mean
+    mean[0] = selected.solution.layout.gamma(mean)[0] = 0
     return mean
 
 
@@ -230,5 +240,5 @@ def _variation(now: Reading) -> float:
     return float(problem.total - problem.score[0] ** 2 / problem.gram.border[0, 0])
 
 
-def _finished(found: Found, passes: Passes) -> Found:
-    return factored(found, polish=passes.reader.design.family.linear)
+def _finished(selected: Selected, passes: Passes) -> Selected:
+    return selected.factored(polish=passes.reader.design.family.linear)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.linalg.blocks import Blocks
 from dstvc.linalg.groups import Taken
 from dstvc.linalg.levels import Absorbed
 from dstvc.linalg.margins import Columns, Margins
@@ -55,29 +56,33 @@ class Gram:
             return np.asarray(self.border[np.ix_(a, b)])
         if b[0] < self.layout.fixed:
             return self.block(b, a).T
-        key = self._key(a, b)
-        if (key[1], key[3]) > (key[2], self._key(b, a)[3]):
+        if not self._in_order(a, b):
             return self.block(b, a).T
-        if key not in self._blocks:
-            first, second = self._columns(a), self._columns(b)
-            if self.unpenalised is None:
-                found = sum(part.block(first, second) for part in self.parts)
-            else:
-                found = self.unpenalised.block(a, b)
-                if self.taken is not None:
-                    found = self.taken.boost * found + self.taken.block(first, second)
-            self._blocks[key] = np.asarray(found)
-        return self._blocks[key]
+        kind, first, second = self._key(a, b)
+        if (found := self._blocks.find(kind, first, second)) is None:
+            found = self._computed(a, b)
+            self._blocks.keep(kind, first, second, found)
+        return found
+
+    def _computed(self, a: Index, b: Index) -> Matrix:
+        first, second = self._columns(a), self._columns(b)
+        if self.unpenalised is None:
+            return np.asarray(sum(part.block(first, second) for part in self.parts))
+        found = self.unpenalised.block(a, b)
+        if self.taken is None:
+            return found
+        return np.asarray(self.taken.boost * found + self.taken.block(first, second))
 
     def blocks(self, pairs: list[tuple[Index, Index]]) -> list[Matrix]:
-        """Return the block of each pair. The distinct ones are computed side by side."""
-        distinct = {
-            min(self._key(a, b), self._key(b, a)): (a, b)
-            for a, b in pairs
-            if a.size and b.size and min(a[0], b[0]) >= self.layout.fixed
-        }
-        missing = [pair for key, pair in distinct.items() if key not in self._blocks]
-        each(lambda pair: self.block(*pair), missing)
+        """Return the block of each pair. The distinct new ones are computed side by side."""
+        missing = {}
+        for a, b in pairs:
+            if a.size and b.size and min(a[0], b[0]) >= self.layout.fixed:
+                a, b = (a, b) if self._in_order(a, b) else (b, a)
+                kind, first, second = self._key(a, b)
+                if self._blocks.find(kind, first, second) is None:
+                    missing[kind, first.tobytes(), second.tobytes()] = a, b
+        each(lambda pair: self.block(*pair), missing.values())
         return [self.block(a, b) for a, b in pairs]
 
     def dense(self, groups: list[Index]) -> Matrix:
@@ -118,12 +123,12 @@ class Gram:
         return np.concatenate([self.border.diagonal(), *parts])
 
     def product(
-        self, columns: Index, wanted: Index | None = None, *, rough: bool = False
+        self, columns: Index, wanted: Index | None = None, *, single: bool = False
     ) -> Callable[[Matrix], Matrix]:
         """Return the map from vectors over the columns (one in each row) to the Gram times them.
 
         That has the `wanted` columns, by default the same. Both start with all fixed effects.
-        A `rough` product has float32's digits.
+        A `single` product has float32's digits.
         """
         layout, fixed = self.layout, self.layout.fixed
         wanted = columns if wanted is None else wanted
@@ -132,9 +137,9 @@ class Gram:
         active.flat[entries] = asked.flat[found_at] = True
         products = []
         if entries.size and found_at.size:
-            products = [one.product(active, asked, rough=rough) for one in self.margins]
+            products = [one.product(active, asked, single=single) for one in self.margins]
             for part in self.parts[len(self.margins) :]:
-                products.append((part.rough_product if rough else part.product)(active | asked))
+                products.append((part.single_product if single else part.product)(active | asked))
         above, beside = self.border[:, columns], self.border[:, wanted[fixed:]]
 
         def multiply(vectors: Matrix) -> Matrix:
@@ -159,11 +164,10 @@ class Gram:
         return self.product(np.arange(self.layout.size))
 
     @cached_property
-    def _blocks(self) -> dict[tuple[int, bytes, bytes, int], Matrix]:
-        """Selection, each refit and each preset ask for many of the same blocks."""
-        return {}
+    def _blocks(self) -> Blocks:
+        return Blocks()
 
-    def _key(self, a: Index, b: Index) -> tuple[int, bytes, bytes, int]:
+    def _key(self, a: Index, b: Index) -> tuple[tuple[int, int], Index, Index]:
         """Name a block by its weights and its entries of Γ.
 
         Swapped covariates share their weights, but not what levels and groups take from them.
@@ -171,7 +175,12 @@ class Gram:
         fixed, size = self.layout.fixed, self.layout.numbers[0].size
         p, q = (int(a[0]) - fixed) // size, (int(b[0]) - fixed) // size
         side = 0 if self.absorbed is None and self.taken is None else p
-        return pair_number(p, q), (a - p * size).tobytes(), (b - q * size).tobytes(), side
+        return (pair_number(p, q), side), a - p * size, b - q * size
+
+    def _in_order(self, a: Index, b: Index) -> bool:
+        """Return whether this is the one of a block and its transpose that is kept."""
+        kind, first, second = self._key(a, b)
+        return (first[0], len(first), kind) <= (second[0], len(second), self._key(b, a)[0])
 
     def _columns(self, columns: Index) -> Columns:
         covariates, rows, slots = self.layout.locate(columns)

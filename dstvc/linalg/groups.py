@@ -65,7 +65,7 @@ class Taken:
         forward, backward = self.coupling.maps(active)
         return lambda stacks: backward(-self.boost * self.inverse.solve(forward(stacks)))
 
-    rough_product = product
+    single_product = product
 
     @cached_property
     def _leading(self) -> list[tuple[slice, csr_array]]:

@@ -15,7 +15,7 @@ from dstvc.runtime.progress import count_step
 Product = Callable[[Matrix], Matrix]
 
 
-class Solutions(NamedTuple):
+class Iterates(NamedTuple):
     """Rows u, their residuals r, and each r' H̃⁻¹ r, which estimates what u lacks of target' u."""
 
     rows: Matrix
@@ -29,7 +29,7 @@ def conjugate_gradients(
     precondition: Product,
     targets: Matrix,
     tolerance: Callable[[Vector], Vector | float],
-) -> Solutions:
+) -> Iterates:
     """Solve H u = target for each row, side by side.
 
     `tolerance` gives the error that each may keep, from its target' H⁻¹ target as far as that is
@@ -56,7 +56,7 @@ def conjugate_gradients(
         residuals[as_run(due)] -= lengths[:, None] * images
         gained[due] += lengths * errors[due]
         previous[due] = errors[due]
-    return Solutions(solutions, residuals, errors, not going.any())
+    return Iterates(solutions, residuals, errors, not going.any())
 
 
 @dataclass(frozen=True)
@@ -69,14 +69,14 @@ class Powers:
     converged: bool
 
 
-def lanczos(product: Product, probes: Matrix, tolerance: float) -> Powers:
+def lanczos(product: Product, probes: Matrix, tolerance: float, steps: int | None = None) -> Powers:
     """Return functions of B at the probes, stopping at a relative residual of `tolerance`."""
     norms = np.linalg.norm(probes, axis=1)
     current, before = probes / norms[:, None], np.zeros_like(probes)
     vectors: list[Matrix] = []
     diagonals, couplings = [], []
     coupling, pivot, residual = np.zeros(len(probes)), np.ones(len(probes)), np.ones(len(probes))
-    while len(vectors) < plan().krylov_steps and residual.max() > tolerance:
+    while len(vectors) < (steps or plan().krylov_steps) and residual.max() > tolerance:
         vectors.append(current.astype(np.float32))
         count_step()
         image = product(current) - coupling[:, None] * before

@@ -109,7 +109,7 @@ class Absorbed:
 
         return multiply
 
-    rough_product = product
+    single_product = product
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix, as_run, single
+from dstvc.arrays import Array, Index, Matrix, as_run, as_single
 from dstvc.bases.frame import Frame
 from dstvc.linalg.product import mesh_product, pair_number
 from dstvc.runtime.threads import each
@@ -81,26 +81,26 @@ class Margins:
         return np.asarray(self._by_row[pair_number(p, p)] @ self.frame.times**2)
 
     def product(
-        self, active: Array, asked: Array | None = None, *, rough: bool = False
+        self, active: Array, asked: Array | None = None, *, single: bool = False
     ) -> Callable[[Array], Array]:
         """Return the map from stacks of Γ (batch, covariate, row, slot) to Z'Z Γ.
 
         It reads the `active` entries, and only the `asked` ones of its result are meaningful: by
-        default the same. A `rough` map works in float32, which halves its cost.
+        default the same. A `single` map works in float32, which halves its cost.
         """
         asked = active if asked is None else asked
         if self._by_site is not None:
-            return self._product_by_site(active, asked, rough)
-        light, unit = self._single if rough else (self, 1.0)
+            return self._product_by_site(active, asked, single)
+        light, unit = self._single if single else (self, 1.0)
         return mesh_product(light.frame, light.weights, active, asked, unit)
 
-    def rough_product(self, active: Array) -> Callable[[Array], Array]:
-        return self.product(active, rough=True)
+    def single_product(self, active: Array) -> Callable[[Array], Array]:
+        return self.product(active, single=True)
 
     @cached_property
     def _single(self) -> tuple["Margins", float]:
         unit = float(np.abs(self.weights).max())
-        return Margins(self.frame.single, single(self.weights / unit)), unit
+        return Margins(self.frame.single, as_single(self.weights / unit)), unit
 
     @cached_property
     def _by_row(self) -> Array:
@@ -131,17 +131,17 @@ class Margins:
         return np.stack(each(moments, self.weights))
 
     def _product_by_site(
-        self, active: Array, asked: Array, rough: bool
+        self, active: Array, asked: Array, single: bool
     ) -> Callable[[Array], Array]:
         assert self._by_site is not None
-        moments, unit = self._single_by_site if rough else (self._by_site, 1.0)
+        moments, unit = self._single_by_site if single else (self._by_site, 1.0)
         read, written = (np.flatnonzero(mask.any(axis=(1, 2))).tolist() for mask in (active, asked))
         sites = self.frame.sites
 
         def multiply(stacks: Array) -> Array:
             by_site = np.tensordot(sites, stacks, (1, 2))  # site × batch × covariate × slot
             images, size = np.zeros_like(by_site), np.abs(by_site).max() or 1.0
-            by_site = single(by_site / size) if rough else by_site / size
+            by_site = as_single(by_site / size) if single else by_site / size
             for p, q in product(read, written):
                 images[:, :, q] += by_site[:, :, p] @ moments[pair_number(p, q)]
             return np.moveaxis(np.tensordot(size * unit * sites.T, images, 1), 0, 2)
@@ -152,7 +152,7 @@ class Margins:
     def _single_by_site(self) -> tuple[Array, float]:
         assert self._by_site is not None
         unit = float(np.abs(self._by_site).max())
-        return single(self._by_site / unit), unit
+        return as_single(self._by_site / unit), unit
 
     def _listed_block(self, weights: Array, a: Columns, b: Columns) -> Matrix:
         frame = self.frame

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix, as_run, single
+from dstvc.arrays import Array, Index, Matrix, as_run, as_single
 from dstvc.bases.frame import Frame
 from dstvc.runtime.threads import each
 
@@ -51,7 +51,7 @@ def mesh_product(
         size = 1.0
         if weights.dtype == np.float32:
             size = max(max(gamma.max(), -gamma.min()) for gamma in gammas) or 1.0
-            gammas = [single(gamma / size) for gamma in gammas]
+            gammas = [as_single(gamma / size) for gamma in gammas]
         result = np.zeros(stacks.shape)
         found = each(lambda share: share.times(gammas), shares)
         for (p, rows, slots, _), *sums in zip(written, *found, strict=True):

@@ -1,6 +1,6 @@
 """Which column is which: the fixed effects first, then each varying covariate's Γ, row by row."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -31,9 +31,9 @@ class Term(NamedTuple):
 
 
 class Theta(NamedTuple):
-    """A column's prior variance is σ² exp(level) (λ / largest λ)^alpha."""
+    """A column's prior variance is σ² exp(strength) (λ / largest λ)^alpha."""
 
-    level: float
+    strength: float
     alpha: float
 
 
@@ -148,6 +148,12 @@ class Prior:
     positive: frozenset[int]
     held: frozenset[Term] = frozenset()
 
+    def updated(self, thetas: dict[Term, Theta]) -> "Prior":
+        return replace(self, thetas=self.thetas | thetas)
+
+    def without(self, *terms: Term) -> "Prior":
+        return replace(self, thetas={t: one for t, one in self.thetas.items() if t not in terms})
+
 
 def log_spectrum(eigenvalues: Vector) -> Vector:
     """Return log(λ / largest λ), and −∞ outside the spectrum."""
@@ -157,4 +163,4 @@ def log_spectrum(eigenvalues: Vector) -> Vector:
 
 def prior_sd(theta: Theta, spectrum: Vector) -> Vector:
     """Return each column's prior sd in σ. A floor keeps products clear of subnormal numbers."""
-    return np.asarray(np.exp(0.5 * (theta.level + np.maximum(theta.alpha * spectrum, -80))))
+    return np.asarray(np.exp(0.5 * (theta.strength + np.maximum(theta.alpha * spectrum, -80))))

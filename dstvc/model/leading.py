@@ -1,6 +1,7 @@
 """Which columns of each term are broad enough for a dense head."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,26 +11,30 @@ from dstvc.model.layout import Layout, Term
 LEAST_HEAD = 24
 
 
+class HeadSize(NamedTuple):
+    """Up to `whole` columns there is no tail. Beyond that, each kind of term has so many in all."""
+
+    whole: int
+    main_effects: int
+    interactions: int
+
+
 def choose_head(
     layout: Layout,
     terms: Iterable[Term],
     positive: frozenset[int],
     undecided: frozenset[int],
-    limits: tuple[int, int, int],
+    size: HeadSize,
 ) -> dict[Term, Index]:
-    """Return the positions of each term's head among its columns.
-
-    The limits are on all columns for there to be no tail, on those of the main effects together,
-    and on those of each interaction.
-    """
-    whole, mains, interaction = limits
+    """Return the positions of each term's head among its columns."""
     inside = {t: np.flatnonzero(layout.eigenvalues(t, positive - undecided)) for t in terms}
-    if sum(map(len, inside.values())) <= whole:
+    if sum(map(len, inside.values())) <= size.whole:
         return inside
     sizes = np.array([len(found) for term, found in inside.items() if not term.is_interaction])
     cap = int(sizes.max(initial=0))
-    while cap > LEAST_HEAD and np.minimum(sizes, cap).sum() > mains:
+    while cap > LEAST_HEAD and np.minimum(sizes, cap).sum() > size.main_effects:
         cap -= 1
+    interaction = size.interactions // max(1, sum(term.is_interaction for term in inside))
     kinds = {term: (term.axes, layout.shapes.get(term)) for term in inside}
     by_kind = {
         kind: layout.leading(term, interaction if term.is_interaction else cap, positive, undecided)

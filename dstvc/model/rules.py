@@ -18,3 +18,11 @@ class Rules:
     refined: bool = True
     seed: int = 0
     whole_spectra: bool = False
+
+    @property
+    def main_effects(self) -> list[Term]:
+        return [term for term in self.candidates if not term.is_interaction]
+
+    @property
+    def interactions(self) -> list[Term]:
+        return [term for term in self.candidates if term.is_interaction]

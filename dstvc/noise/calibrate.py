@@ -21,7 +21,7 @@ from dstvc.noise.placebos import Parts, Records
 from dstvc.noise.thinned import Thinned, gained, on_sample
 from dstvc.passes.reader import Reading
 from dstvc.passes.sample import Sample
-from dstvc.reml.whole import Solved
+from dstvc.reml.solution import Solution
 from dstvc.runtime.threads import each
 from dstvc.select.head import Head
 
@@ -55,26 +55,28 @@ class Calibrator:
         found = kinds(cells, records)
         return cls(sample, cells, records, found, without_echoes(design, found, rules))
 
-    def calibrate(self, now: Reading, point: Solved, *, complete: bool) -> Calibration:
+    def calibrate(self, now: Reading, solution: Solution, *, complete: bool) -> Calibration:
         """Return φ for a model that was solved on this reading.
 
         Until the model is `complete`, a missing slope would pass for noise that grows with x.
         """
-        cells, design, model = self.cells, self.cells.design, point.model
+        cells, design = self.cells, self.cells.design
         layout, groups, seed = design.layout, Groups(design.bases), [self.rules.seed, 2]
-        if complete and self._is_plain(now, point, groups):
+        if complete and self._is_plain(now, solution, groups):
             shapes = {
-                term: one for term, one in model.problem.layout.shapes.items() if not term.covariate
+                term: one for term, one in solution.layout.shapes.items() if not term.covariate
             }
             return replace(Calibration.neutral(layout.size), shapes=shapes)
-        head = Head.of(model.problem, self.rules.candidates, model.positive, frozenset())
-        information = Information.of(point, head, groups, seed)
+        head = Head.of(
+            solution.problem, self.rules.candidates, solution.prior.positive, frozenset()
+        )
+        information = Information.of(solution, head, groups, seed)
         retained = information.retained()
-        part, factors = point, None
+        part, factors = solution, None
         if len(self.sample) < now.problem.observations:
-            now, part = on_sample(design, self.sample, now, point)
+            now, part = on_sample(design, self.sample, now, solution)
             if self.sample.sites * self.sample.rows < 1:
-                factors = gained(design, self.sample, seed, point, part, head, information.table)
+                factors = gained(design, self.sample, seed, solution, part, head, information.table)
         draws = _DRAWS[len(self.sample) > _SMALL]
         weight, left = residuals(cells, now, part, np.random.default_rng(seed), draws)
         scorer = Scorer.of(cells, groups, weight * left)
@@ -93,21 +95,21 @@ class Calibrator:
         inflation = np.exp(logs)
         typical = float(np.exp(np.mean(logs[list(self.kinds)]))) if self.kinds else 1.0
         layout.gamma(inflation)[0] = field_inflation(
-            cells, self.records, self.kinds, self.rules, point, typical, weight, left[0]
+            cells, self.records, self.kinds, self.rules, solution, typical, weight, left[0]
         )
         matters = (layout.gamma(inflation) != 1) | (layout.gamma(retained) < _RETAINED)
         covariates = frozenset(np.flatnonzero(matters.any(axis=(1, 2))).tolist())
-        earlier = model.problem.layout.shapes
+        earlier = solution.layout.shapes
         shapes = {term: earlier[term] for term in earlier if term.covariate in covariates | {0}}
         return Calibration(inflation, doubts, retained, covariates, shapes)
 
-    def _is_plain(self, now: Reading, point: Solved, groups: Groups) -> bool:
+    def _is_plain(self, now: Reading, solution: Solution, groups: Groups) -> bool:
         """Return whether white covariates meet even noise, so that no placebo could raise a φ."""
-        taken = point.edf.sum() / now.problem.observations
+        taken = solution.edf.sum() / now.problem.observations
         if taken > 1 - _RETAINED**0.5 or not all(kind.white for kind in self.kinds.values()):
             return False
-        weight, residual = self.cells.working(now.request_at(point.mean))
-        scores = np.sqrt(weight / (point.variance * (1 - taken))) * residual
+        weight, residual = self.cells.working(now.request_at(solution.mean))
+        scores = np.sqrt(weight / (solution.variance * (1 - taken))) * residual
         return is_even(self.cells, groups, self.records.block, list(self.kinds), weight, scores)
 
     def _measure(

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from dstvc.arrays import Array, Index, Matrix, Vector, single
+from dstvc.arrays import Array, Index, Matrix, Vector, as_single
 from dstvc.bases.frame import Frame
 from dstvc.data.tile import Tile
 from dstvc.model.design import Design
@@ -15,7 +15,7 @@ from dstvc.passes.covariates import Covariates
 from dstvc.passes.reader import Reading
 from dstvc.passes.request import Request
 from dstvc.passes.working import working
-from dstvc.reml.whole import Solved
+from dstvc.reml.solution import Solution
 
 _SOLVED = 1e-5  # the error that a solve may leave, in the residuals' variance for each column
 
@@ -103,7 +103,7 @@ class Cells:
                 depth, slots = _used(gamma.any(axis=0))
                 frame, size = self._frame(rough).part(depth, slots), np.abs(gamma).max()
                 gamma = gamma[:, :depth, slots] / size
-                total += size * x * frame.field(single(gamma) if rough else gamma)
+                total += size * x * frame.field(as_single(gamma) if rough else gamma)
         return np.asarray(total.reshape(*coefficients.shape[:-1], -1))
 
     def _frame(self, rough: bool) -> Frame:
@@ -155,7 +155,7 @@ class Cells:
                 continue
             values = x * weighted
             size = np.abs(values).max() or 1.0
-            values = single(values / size) if rough else values / size
+            values = as_single(values / size) if rough else values / size
             sums = self._frame(rough).part(rows, slots).project(values)
             for result, one in zip(found, sums, strict=True):
                 layout.gamma(result)[p][:rows, slots] = size * one
@@ -169,7 +169,7 @@ def _used(entries: Matrix) -> tuple[int, slice]:
 
 
 def residuals(
-    cells: Cells, now: Reading, point: Solved, random: np.random.Generator, draws: int
+    cells: Cells, now: Reading, solution: Solution, random: np.random.Generator, draws: int
 ) -> tuple[Vector, Matrix]:
     """Return the working weights, and working residuals: those of y, and then of draws.
 
@@ -178,14 +178,14 @@ def residuals(
     """
     tile, sites, count = cells.tile, now.request.sites, len(cells.site)
     weight, residual = cells.working(now.request)
-    sd = np.sqrt(point.variance)
+    sd = np.sqrt(solution.variance)
     noise = sd * random.standard_normal((1 + draws, count)) / np.sqrt(weight)
-    noise[0] = residual - cells.fitted(point.mean - now.point)
-    ridge = point.ridge.copy()
+    noise[0] = residual - cells.fitted(solution.mean - now.point)
+    ridge = solution.ridge.copy()
     if now.request.ridge is not None:
         ridge[: len(now.request.ridge)] = now.request.ridge
-    prior = sd * random.standard_normal((1 + draws, len(point.scale))) * np.sqrt(ridge)
-    prior[0] = point.estimate * ridge
+    prior = sd * random.standard_normal((1 + draws, len(solution.scale))) * np.sqrt(ridge)
+    prior[0] = solution.estimate * ridge
     pull, error = np.zeros((2, 1 + draws, len(tile.sites)))
     if sites is not None and sites.has_levels:
         pull = sd * np.sqrt(sites.ridge) * random.standard_normal(pull.shape)
@@ -204,16 +204,16 @@ def residuals(
             )
         return np.asarray(values - (error * (cells.by_site(weight * values) - pull))[:, cells.site])
 
-    columns, steps = point.model.columns, np.zeros((1 + draws, len(now.point)))
+    columns, steps = solution.columns, np.zeros((1 + draws, len(now.point)))
     before, left = np.inf, levelled(noise)
     # Where the model takes nearly all of the noise, what it leaves needs a second, finer solve.
     while (size := np.mean(weight * left[-1] ** 2)) < before / 10:
-        rough = point.is_rough_enough and np.isinf(before)
-        targets = point.scale * cells.scores(weight * left, columns, rough=rough) - prior
+        rough = solution.takes_single and np.isinf(before)
+        targets = solution.scale * cells.scores(weight * left, columns, rough=rough) - prior
         tolerance = partial(np.full_like, fill_value=_SOLVED * len(columns) * size)
-        found = point.inverse_times(targets, tolerance).rows
+        found = solution.inverse_times(targets, tolerance).rows
         prior += found * ridge
-        steps[:, columns] = point.scale * found
+        steps[:, columns] = solution.scale * found
         noise -= cells.fitted(steps, rough=rough)
         before, left = size, levelled(noise)
     return weight, left

@@ -18,7 +18,7 @@ from dstvc.noise.cells import Cells
 from dstvc.noise.covariates import Kind
 from dstvc.noise.groups import Groups
 from dstvc.noise.placebos import Records
-from dstvc.reml.whole import Solved
+from dstvc.reml.solution import Solution
 
 _HARMLESS = 1.5  # a typical φ, below which the noise beyond a basis does no harm
 LEFT_OUT = 1e9  # a φ at which a term takes nothing
@@ -29,7 +29,7 @@ def field_inflation(
     records: Records,
     kinds: dict[int, Kind],
     rules: Rules,
-    point: Solved,
+    solution: Solution,
     typical: float,
     weight: Vector,
     residual: Vector,
@@ -38,13 +38,13 @@ def field_inflation(
     design, layout, groups = cells.design, cells.design.layout, Groups(cells.design.bases)
     inflation = np.ones(layout.shape[1:])
     for axis, basis in enumerate(design.bases.time):
-        spanned = np.count_nonzero(layout.eigenvalues(Term(0, (axis,)), point.model.positive))
+        spanned = np.count_nonzero(layout.eigenvalues(Term(0, (axis,)), solution.prior.positive))
         if not (spanned and basis.geometry == "flat"):
             continue
         own = inflation[:, design.bases.slots(axis)]
         if design.family.linear and typical > _HARMLESS and spanned < basis.points - 1:
             found = _restlessness(cells, groups, records.moment, weight, residual)
-            own[:] = np.maximum(found / point.variance, 1)[groups.octave, None]
+            own[:] = np.maximum(found / solution.variance, 1)[groups.octave, None]
         for axes, rows in ((axis,), own[:1]), ((SPACE, axis), own[1:]):
             if Term(0, axes) not in rules.keep and _yields(Term(0, axes), list(kinds.values())):
                 rows[:] = LEFT_OUT
@@ -78,9 +78,9 @@ def _yields(term: Term, kinds: list[Kind]) -> bool:
     return bool(within) and (term.is_interaction or unneeded)
 
 
-def whole_noise(cells: Cells, point: Solved, weight: Vector, residual: Vector) -> Vector:
+def whole_noise(cells: Cells, solution: Solution, weight: Vector, residual: Vector) -> Vector:
     """Return the residuals with what the intercept took on linear axes, less the sites' means."""
-    layout, mean = cells.design.layout, point.mean
+    layout, mean = cells.design.layout, solution.mean
     taken = np.zeros(layout.size)
     for axis, basis in enumerate(layout.bases.time):
         columns = layout.columns(Term(0, (SPACE, axis)))

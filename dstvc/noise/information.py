@@ -13,7 +13,8 @@ from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.linalg.dense import factor, forward
 from dstvc.model.layout import Prior
 from dstvc.noise.groups import Groups
-from dstvc.reml.whole import Solved, Whole
+from dstvc.reml.solution import Solution
+from dstvc.reml.solver import solve
 from dstvc.select.head import Head
 
 _ERROR = 0.15  # the share of the information that a solve may leave to its own estimate
@@ -31,7 +32,7 @@ class Information:
     """
 
     head: Head
-    alone: Solved
+    alone: Solution
     shape: tuple[int, int, int]
     keys: Index
     columns: Index
@@ -41,8 +42,8 @@ class Information:
     left: Vector
 
     @classmethod
-    def of(cls, point: Solved, head: Head, groups: Groups, seed: list[int]) -> "Information":
-        gram, layout = point.model.problem.gram, head.layout
+    def of(cls, solution: Solution, head: Head, groups: Groups, seed: list[int]) -> "Information":
+        gram, layout = solution.problem.gram, head.layout
         shape = layout.varying, groups.octave[-1] + 1, 1 + len(layout.bases.time)
         slopes = [head.columns(term) for term in head.positions if term.covariate]
         columns = np.concatenate([np.empty(0, np.intp), *slopes])
@@ -50,7 +51,7 @@ class Information:
         keys = np.ravel_multi_index((covariates, groups.octave[rows], groups.axis[slots]), shape)
         keys, member = np.unique(keys, return_inverse=True)
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], len(columns))
-        alone = _intercept_alone(point) if slopes else point
+        alone = _intercept_alone(solution) if slopes else solution
         squares, targets = np.zeros(len(keys)), np.zeros((len(keys), len(alone.scale)))
         fixed, start = np.arange(layout.fixed), 0
         for own, block in zip(slopes, gram.blocks([(one, one) for one in slopes]), strict=True):
@@ -58,7 +59,7 @@ class Information:
             sums = np.unique(member[span])
             probes = (member[span] == sums[:, None]) * signs[span]
             squares[sums] = np.einsum("ij,ij->i", probes, probes @ block)
-            product = gram.product(np.append(fixed, own), alone.model.columns)
+            product = gram.product(np.append(fixed, own), alone.columns)
             targets[sums] = alone.scale * product(np.pad(probes, ((0, 0), (len(fixed), 0))))
         solved = alone.inverse_times(targets, lambda taken: _ERROR * _left(squares, taken))
         taken = np.einsum("ij,ij->i", targets + solved.residuals, solved.rows)
@@ -76,13 +77,13 @@ class Information:
     def retained(self) -> Vector:
         """Return each column's information, as a share of that given the intercept's head."""
         head, alone, columns, member = self.head, self.alone, self.columns, self.member
-        gram, model, retained = alone.model.problem.gram, alone.model, np.ones(head.layout.size)
+        gram, retained = alone.problem.gram, np.ones(head.layout.size)
         if not columns.size:
             return retained
-        parts = [np.arange(model.fixed), *map(head.columns, model.terms)]
-        parts = [part[np.isin(part, model.columns)] for part in parts]
-        order = np.argsort(model.columns)
-        place = order[np.searchsorted(model.columns[order], np.concatenate(parts))]
+        parts = [np.arange(alone.fixed), *map(head.columns, alone.terms)]
+        parts = [part[np.isin(part, alone.columns)] for part in parts]
+        order = np.argsort(alone.columns)
+        place = order[np.searchsorted(alone.columns[order], np.concatenate(parts))]
         lower = factor(gram.dense(parts), alone.scale[place], alone.ridge[place])
         taken = np.sum(forward(lower, self.targets[:, place].T) ** 2, axis=0)
         shares = np.minimum(self.left / _left(self.squares, taken), 1)
@@ -97,13 +98,13 @@ class Information:
         return retained
 
 
-def _intercept_alone(point: Solved) -> Solved:
-    if not any(term.covariate for term in point.model.terms):
-        return point
-    problem = point.model.problem
-    own = {term: theta for term, theta in point.prior.thetas.items() if not term.covariate}
-    prior = Prior(own, point.model.positive)
-    return Whole.of(replace(problem, score=0 * problem.score), prior).at(prior)
+def _intercept_alone(solution: Solution) -> Solution:
+    if not any(term.covariate for term in solution.terms):
+        return solution
+    problem = solution.problem
+    own = {term: theta for term, theta in solution.prior.thetas.items() if not term.covariate}
+    prior = Prior(own, solution.prior.positive)
+    return solve(replace(problem, score=0 * problem.score), prior)
 
 
 def _left(squares: Vector, taken: Vector) -> Vector:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import csc_array, csr_array
 from scipy.spatial import KDTree
 
-from dstvc.arrays import Index, Mask, Matrix, Vector, single
+from dstvc.arrays import Index, Mask, Matrix, Vector, as_single
 from dstvc.bases.points import even_sample
 from dstvc.noise.cells import Cells
 
@@ -145,17 +145,19 @@ class Parts:
         shares = np.linspace(_NEAREST, 1 - _NEAREST, COUNT)
         signs = random.choice(np.array([-1, 1], np.float32), (int(records.block.max()) + 1, COUNT))
         values = signs.take(records.block, axis=0)
-        values *= single(self.rest)[:, None]
-        values += single(self.shared)[_shifted(len(self.shared), shares)].take(records.moment, 0)
+        values *= as_single(self.rest)[:, None]
+        values += as_single(self.shared)[_shifted(len(self.shared), shares)].take(records.moment, 0)
         if self.course is not None:
             periods = self.course.shape[1]
-            shifted = single(self.course).take(_shifted(periods, shares), axis=1).reshape(-1, COUNT)
+            shifted = (
+                as_single(self.course).take(_shifted(periods, shares), axis=1).reshape(-1, COUNT)
+            )
             values += shifted.take(records.site * periods + records.period, axis=0)
             # A slope that the model lacks at a site must not pass for chance. Nor must a bend in
             # the response to a drift, which seldom follows it in a straight line.
             values -= self._along(self.moving, values)
             if self.lasts and not straight:
-                bend = single(self._curves[1])[:, None]
+                bend = as_single(self._curves[1])[:, None]
                 bend = bend - self._along(self.moving, bend)
                 values -= self._along(bend[:, 0], values)
         return np.asarray(values)
@@ -166,8 +168,8 @@ class Parts:
         size = np.bincount(site, weighted * curve)
         weighted /= (size + 1e-9 * size.mean() + 1e-300)[site]
         rows = np.arange(len(site) + 1)
-        slopes = csc_array((single(weighted), site, rows)) @ values
-        return np.asarray(csr_array((single(curve), site, rows)) @ slopes)
+        slopes = csc_array((as_single(weighted), site, rows)) @ values
+        return np.asarray(csr_array((as_single(curve), site, rows)) @ slopes)
 
     @cached_property
     def _curves(self) -> list[Vector]:

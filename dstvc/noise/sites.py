@@ -10,7 +10,7 @@ from dstvc.arrays import Vector
 from dstvc.model.noise import Sites
 from dstvc.noise.cells import Cells
 from dstvc.passes.sites import SiteSums, stepped
-from dstvc.reml.whole import Solved
+from dstvc.reml.solution import Solution
 
 _CLEAR = 3.0  # standard errors
 _FEWEST = 5  # degrees of freedom, below which an estimated weight has no finite variance
@@ -20,7 +20,7 @@ _LEAST_RIDGE = 1e-6  # of a site's weight, so that eliminating its level leaves 
 
 
 def learn(
-    sites: Sites, sums: SiteSums, point: Solved, cells: Cells, residuals: Vector
+    sites: Sites, sums: SiteSums, solution: Solution, cells: Cells, residuals: Vector
 ) -> Sites | None:
     """Return the sites with their levels and variances, or None if they are all alike.
 
@@ -28,8 +28,8 @@ def learn(
     at the cells. Where the intercept leaves them its noise, counts too may differ in variance.
     """
     seen = sums.weight > 0
-    precision, variance = np.ones(len(seen)), point.variance
-    if cells.design.family.uneven or point.model.problem.calibrates(0):
+    precision, variance = np.ones(len(seen)), solution.variance
+    if cells.design.family.uneven or solution.problem.calibrates(0):
         within = sums.squares[seen] - sums.residual[seen] ** 2 / sums.weight[seen]
         count = sums.count[seen] - 1
         # The degrees of freedom that a row gives its site's variance: 1 if white and normal.
@@ -43,7 +43,7 @@ def learn(
         variance *= max(precision[seen] @ within / max(count.sum(), 1), 1e-12 * total) / total
     weight = (precision * sums.weight)[seen]
     scores = (precision * sums.residual)[seen] / np.sqrt(weight * variance)
-    ridge = _ridge(scores, weight, 1 - point.edf_of_space / seen.sum())
+    ridge = _ridge(scores, weight, 1 - solution.edf_of_space / seen.sum())
     if np.isinf(ridge) and (precision == 1).all():
         return None
     weighted = replace(sums, table=sums.table * precision[:, None])

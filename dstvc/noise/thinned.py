@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dstvc.arrays import Array, Matrix, Vector, single
+from dstvc.arrays import Array, Matrix, Vector, as_single
 from dstvc.linalg.dense import factor, forward
 from dstvc.model.design import Design
 from dstvc.noise.chance import Scorer, log_ratio, smoothed
@@ -12,7 +12,8 @@ from dstvc.noise.groups import Groups
 from dstvc.noise.information import Information, filled
 from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.sample import Sample
-from dstvc.reml.whole import Solved, Whole
+from dstvc.reml.solution import Solution
+from dstvc.reml.solver import solve
 from dstvc.runtime.progress import Progress
 from dstvc.select.head import Head
 
@@ -20,35 +21,35 @@ _HIGH = 1.0  # standard errors
 
 
 def on_sample(
-    design: Design, sample: Sample, now: Reading, point: Solved
-) -> tuple[Reading, Solved]:
+    design: Design, sample: Sample, now: Reading, solution: Solution
+) -> tuple[Reading, Solution]:
     """Return the same model, fitted to the sample alone."""
     clouds = sample.clouds(design.coding.schema.weights)
     reader = Reader(None, design, len(sample), Progress(False), clouds, sample=sample)
-    now = reader.start(now.request_at(point.mean))
+    now = reader.start(now.request_at(solution.mean))
     # The sample may lack a category, or a covariate's every change. The whole fit holds those.
     problem, fixed = now.problem, np.arange(design.layout.fixed)
-    share = 1e-6 * len(sample) / point.model.problem.observations
-    anchor = share * point.model.problem.gram.fixed.diagonal()
+    share = 1e-6 * len(sample) / solution.problem.observations
+    anchor = share * solution.problem.gram.fixed.diagonal()
     problem.gram.border[fixed, fixed] += anchor
-    problem.score[fixed] += anchor * point.mean[fixed]
-    total = problem.total + anchor @ point.mean[fixed] ** 2
-    problem = replace(problem, total=total, calibration=point.model.problem.calibration)
-    return now, Whole.of(problem, point.prior).at(point.prior, point.mean)
+    problem.score[fixed] += anchor * solution.mean[fixed]
+    total = problem.total + anchor @ solution.mean[fixed] ** 2
+    problem = replace(problem, total=total, calibration=solution.problem.calibration)
+    return now, solve(problem, solution.prior, solution.mean)
 
 
 def gained(
     design: Design,
     sample: Sample,
     seed: list[int],
-    whole: Solved,
-    part: Solved,
+    whole: Solution,
+    part: Solution,
     head: Head,
     given_all: Array,
 ) -> Array:
     """Return how many times more all sites tell than the sample's, over the same times."""
     groups = Groups(design.bases)
-    head = Head(part.model.problem, head.positions)
+    head = Head(part.problem, head.positions)
     ratios = given_all / Information.of(part, head, groups, seed).table
     fixed = design.layout.fixed
     factors = np.empty((fixed, *ratios.shape[1:]))
@@ -56,7 +57,7 @@ def gained(
     ratios[:, 0, 0] = factors[list(design.varying), 0, 0]
     factors[list(design.varying)] = filled(ratios)
     density = sample.sites * sample.rows
-    times = len(sample) / (density * whole.model.problem.observations)
+    times = len(sample) / (density * whole.problem.observations)
     return np.asarray(np.clip(factors * min(times, 1), 1, 1 / density))
 
 
@@ -80,7 +81,7 @@ class Thinned:
         whole_octaves = 2 ** int(np.log2(0.7 * len(weight) + 2)) - 1
         basis = np.sqrt(weight)[:, None] * cells.frame.sites[:, :whole_octaves]
         lower = factor(basis.T @ basis / weight.sum(), np.ones(basis.shape[1]), 1e-6)
-        return cls(scorer, weight, single(forward(lower, basis.T) / np.sqrt(weight.sum())))
+        return cls(scorer, weight, as_single(forward(lower, basis.T) / np.sqrt(weight.sum())))
 
     def log_inflation(
         self, placebos: Matrix, uneven: float = 0.0, *, gained: Matrix, white: bool = False
@@ -89,7 +90,7 @@ class Thinned:
         scorer, groups, rows = self.scorer, self.scorer.groups, np.arange(len(self.vectors))
         scores, total = np.zeros((2, 1))
         for sites, values in scorer.by_site(placebos):
-            values /= single(np.sqrt(self.weight[sites, None]))
+            values /= as_single(np.sqrt(self.weight[sites, None]))
             scores = scores + self.vectors[:, sites] @ values
             total = total + np.square(values, dtype=float).sum(axis=0)
         left = np.maximum(len(self.weight) - 1 - rows, 1)[:, None]

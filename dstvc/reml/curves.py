@@ -8,8 +8,8 @@ from scipy.optimize import brentq
 
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.model.layout import Theta
-from dstvc.reml.schur import Conditioned, Joined, best_fit
-from dstvc.reml.whole import Solved
+from dstvc.reml.schur import Conditioned, SchurUpdate, best_fit
+from dstvc.reml.solution import Solution
 
 STRAIGHT = 1e8  # times its information: the ridge of a curve that is reduced to a line
 _ERROR = 0.02  # the share by which a solve may miss the information
@@ -27,22 +27,22 @@ class Bend:
 class Curves:
     """The columns of all curves, given everything else."""
 
-    def __init__(self, point: Solved, spans: list[Index]) -> None:
-        model, self._spans, columns = point.model, spans, np.concatenate(spans)
-        self._problem, gram = model.problem, model.problem.gram
+    def __init__(self, solution: Solution, spans: list[Index]) -> None:
+        self._spans, columns = spans, np.concatenate(spans)
+        self._problem, gram = solution.problem, solution.problem.gram
         assert gram.ridge is not None
-        ridge, root = gram.ridge[columns], point.root.head_inverse[:, columns]
+        ridge, root = gram.ridge[columns], solution.root.head_inverse[:, columns]
         size = np.linalg.norm(root, axis=0)
         precision = np.linalg.inv((root / size).T @ (root / size)) / size / size[:, None]
         values, vectors = eigh(precision - np.diag(ridge))
         half = vectors * np.sqrt(np.maximum(values, 0))
         information = half @ half.T
-        if not model.exact:
-            information *= _retained(point, columns, half, ridge)
-        estimate = point.estimate[columns]
-        left = self._problem.score[columns] - gram.border[columns] @ point.mean
+        if not solution.exact:
+            information *= _retained(solution, columns, half, ridge)
+        estimate = solution.estimate[columns]
+        left = self._problem.score[columns] - gram.border[columns] @ solution.mean
         score = left + information @ estimate + ridge * estimate
-        self._all = Conditioned(information, score, point.residual + score @ estimate, 0.0)
+        self._all = Conditioned(information, score, solution.residual + score @ estimate, 0.0)
         self._places = np.split(np.arange(len(columns)), np.cumsum(list(map(len, spans)))[:-1])
 
     def bend(self, number: int, ridge: Vector, tolerance: float) -> Bend:
@@ -58,11 +58,11 @@ class Curves:
         size = share * float((problem.gram.plain or problem.gram).fixed.diagonal()[span].mean())
         flat, start = np.zeros(len(span)), Theta(-float(np.log(ridge[span[0]] * share)), 0.0)
         best = best_fit(problem, candidate, flat, size, start, tolerance / 10)
-        present = Joined(problem, candidate, flat, start).gain
-        return Bend(float(np.exp(-best.thetas[0].level) / share), best.gain, present)
+        present = SchurUpdate(problem, candidate, flat, start).gain
+        return Bend(float(np.exp(-best.thetas[0].strength) / share), best.gain, present)
 
 
-def _retained(point: Solved, columns: Index, half: Matrix, ridge: Vector) -> float:
+def _retained(solution: Solution, columns: Index, half: Matrix, ridge: Vector) -> float:
     """Return the share of the information given the head, half half', that the tail leaves."""
     information = half @ half.T
     probe = information @ np.random.default_rng(0).choice([-1.0, 1.0], len(ridge))
@@ -71,12 +71,12 @@ def _retained(point: Solved, columns: Index, half: Matrix, ridge: Vector) -> flo
     def form(share: float) -> float:
         return float(probe @ np.linalg.solve(share * information + np.diag(ridge), probe))
 
-    target = np.zeros(len(point.scale))
+    target = np.zeros(len(solution.scale))
     target[columns] = probe
     tolerance = _ERROR * (form(0.5) - form(1))
     if not tolerance > 1e-13 * form(1):
         return 1.0
-    found = point.inverse_times(target[None], lambda _: tolerance)
+    found = solution.inverse_times(target[None], lambda _: tolerance)
     whole, least = found.rows[0] @ (target + found.residuals[0]), 1e-4
     if not form(1) < whole < form(least):
         return 1.0 if whole <= form(1) else least

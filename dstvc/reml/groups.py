@@ -14,7 +14,7 @@ from dstvc.arrays import Matrix, Vector
 from dstvc.linalg.groups import Lean
 from dstvc.model.groups import Effects
 from dstvc.reml.newton import MOST_ALPHA
-from dstvc.reml.whole import Solved
+from dstvc.reml.solution import Solution
 
 _EXACT = 2**22  # effects × head columns, beyond which probes stand for the head too
 _PROBES = 8
@@ -47,12 +47,12 @@ class Step:
         return tuple(found)
 
 
-def informed(point: Solved, effects: Effects, lean: Lean) -> list[Matrix]:
+def informed(solution: Solution, effects: Effects, lean: Lean) -> list[Matrix]:
     """Return Σ_labels (I − L⁻¹ V L⁻ᵀ) for each factor, where V is a label's block of H⁻¹.
 
     Its trace is the factor's effective number of parameters.
     """
-    found, spreads = [], effects.split(_spread(point, lean))
+    found, spreads = [], effects.split(_spread(solution, lean))
     for (factor, covariance, _), start, spread in zip(
         effects.parts, effects.starts, spreads, strict=False
     ):
@@ -64,16 +64,16 @@ def informed(point: Solved, effects: Effects, lean: Lean) -> list[Matrix]:
 
 
 def newton_step(
-    point: Solved, effects: Effects, lean: Lean, weight: float, *, refits: bool
+    solution: Solution, effects: Effects, lean: Lean, weight: float, *, refits: bool
 ) -> Step:
     """Return the step from the solution, for observations of this total weight.
 
     If θ `refits` after it, the step is that of the likelihood in which θ follows.
     """
-    problem, variance = point.model.problem, point.variance
+    problem, variance = solution.problem, solution.variance
     gradient, squares, pulls, bends, bounds, images, asleep = [], [], [], [], [], [], []
     for (factor, covariance, values), start, edf in zip(
-        effects.parts, effects.starts, informed(point, effects, lean), strict=False
+        effects.parts, effects.starts, informed(solution, effects, lean), strict=False
     ):
         lower = np.linalg.cholesky(covariance)
         whiten, strength = np.linalg.inv(lower), lower.diagonal() ** 2 * weight / factor.shape[0]
@@ -96,14 +96,14 @@ def newton_step(
         squares.append(np.array(moved) @ np.transpose(moved))
 
     columns, pull = np.transpose(images), np.array(pulls)
-    half = point.root.whiten(-point.scale * lean.scores(columns)[:, point.model.columns])
+    half = solution.root.whiten(-solution.scale * lean.scores(columns)[:, solution.columns])
     forms = columns.T @ lean.inverse.solve(columns) + half @ half.T
     information = (block_diag(*squares) - forms) / (2 * variance) + np.diag(bends)
     if not problem.known:
         information -= np.outer(pull, pull) / (2 * problem.freedom)
     size = np.sqrt(np.maximum(information.diagonal(), 1e-3 * np.abs(gradient)) + 1e-300)
-    if refits and point.model.terms:
-        information = information - _followed(point, half, pull)
+    if refits and solution.terms:
+        information = information - _followed(solution, half, pull)
     values, vectors = np.linalg.eigh(information / size / size[:, None])
     values = np.sqrt(np.maximum(values, _LEAST_KEPT))
     root, target = (vectors * values).T * size, vectors.T @ (gradient / size) / values
@@ -112,39 +112,44 @@ def newton_step(
     return Step(effects, move, root.T @ root, gain, bool((move[asleep] > 0.9 * _RADIUS).any()))
 
 
-def _followed(point: Solved, half: Matrix, pull: Vector) -> Matrix:
+def _followed(solution: Solution, half: Matrix, pull: Vector) -> Matrix:
     """Return the information that is lost because θ follows the covariances."""
-    model, slope, rows, free = point.model, point.slope, [], []
-    for k, (term, theta) in enumerate(zip(model.terms, point.thetas, strict=True)):
-        if term in model.held or slope.edf[k].sum() < _ALIVE:
+    slope, rows, free = solution.derivatives, [], []
+    for k, (term, theta) in enumerate(zip(solution.terms, solution.thetas, strict=True)):
+        if term in solution.prior.held or slope.edf[k].sum() < _ALIVE:
             continue
-        span, inside = model.span(term), 0 < theta.alpha < MOST_ALPHA and model.spectra[k].any()
-        for entry, direction in enumerate([1, model.spectra[k]][: 1 + inside]):
+        span, inside = (
+            solution.span(term),
+            0 < theta.alpha < MOST_ALPHA and solution.spectra[k].any(),
+        )
+        for entry, direction in enumerate([1, solution.spectra[k]][: 1 + inside]):
             free.append(2 * k + entry)
-            rows.append(np.zeros(len(point.scale)))
-            rows[-1][span] = direction * point.estimate[span]
+            rows.append(np.zeros(len(solution.scale)))
+            rows[-1][span] = direction * solution.estimate[span]
     if not rows:
         return np.zeros((len(half), len(half)))
-    moved = np.array(rows) * model.problem.deflation(model.columns)
-    cross = -half @ point.root.whiten(moved).T / (2 * point.variance)
-    if not model.problem.known:
-        cross -= np.outer(pull, moved @ point.estimate / point.variance) / (
-            2 * model.problem.freedom
+    moved = np.array(rows) * solution.problem.deflation(solution.columns)
+    cross = -half @ solution.root.whiten(moved).T / (2 * solution.variance)
+    if not solution.problem.known:
+        cross -= np.outer(pull, moved @ solution.estimate / solution.variance) / (
+            2 * solution.problem.freedom
         )
     own = slope.information[np.ix_(free, free)]
     return np.asarray(cross @ np.linalg.solve(own + 1e-3 * np.eye(len(own)), cross.T))
 
 
-def _spread(point: Solved, lean: Lean) -> Matrix:
+def _spread(solution: Solution, lean: Lean) -> Matrix:
     """Return F, as effect × anything, with FF' = K H⁻¹ K' or an unbiased estimate of that."""
-    model, parts = point.model, []
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(point.scale)))
-    if len(lean.fixed) * len(model.head) <= _EXACT:
-        root = point.root.head_inverse * point.scale[model.head]
-        parts.append(lean.dense(model.columns[model.head]) @ root.T)
-        signs[:, model.head] = 0
+    parts = []
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(solution.scale)))
+    if len(lean.fixed) * len(solution.equations.head) <= _EXACT:
+        root = solution.root.head_inverse * solution.scale[solution.equations.head]
+        parts.append(lean.dense(solution.columns[solution.equations.head]) @ root.T)
+        signs[:, solution.equations.head] = 0
     if signs.any():
-        probes = np.zeros((_PROBES, model.problem.layout.size))
-        probes[:, model.columns] = point.scale * point.root.colour(signs) / np.sqrt(_PROBES)
+        probes = np.zeros((_PROBES, solution.layout.size))
+        probes[:, solution.columns] = (
+            solution.scale * solution.root.colour(signs) / np.sqrt(_PROBES)
+        )
         parts.append(lean.fall(probes))
     return np.hstack(parts)

@@ -86,8 +86,8 @@ class RoughlyKnown(Problem):
 
 
 @dataclass(frozen=True)
-class Slope:
-    """The gradient and the average information in (level, alpha) of each term in turn.
+class Derivatives:
+    """The gradient and the average information in (strength, alpha) of each term in turn.
 
     `edf` holds each term's effective number of parameters, column by column.
     """
@@ -97,7 +97,7 @@ class Slope:
     edf: list[Vector]
 
 
-def slope(
+def derivatives(
     problem: Problem,
     residual: float,
     estimate: Vector,
@@ -105,7 +105,7 @@ def slope(
     inverse_form: Callable[[Matrix], Matrix],
     spectra: list[Vector],
     missing: Vector | None = None,
-) -> Slope:
+) -> Derivatives:
     """Return the derivatives, given û and 1 − diag(H⁻¹) over the terms' columns.
 
     In a column's log prior variance the gradient is (û²/σ² − edf)/2. `inverse_form` maps the rows
@@ -124,4 +124,4 @@ def slope(
         information += np.outer(directions @ missing, directions @ missing)
     if not problem.known:
         information -= np.outer(pull, pull) / (2 * problem.freedom)
-    return Slope((pull - directions @ edf) / 2, information, np.split(edf, edges[1:-1]))
+    return Derivatives((pull - directions @ edf) / 2, information, np.split(edf, edges[1:-1]))

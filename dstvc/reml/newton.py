@@ -9,15 +9,15 @@ from scipy.optimize import lsq_linear
 from dstvc.arrays import Vector
 from dstvc.model.layout import Theta
 from dstvc.plan import plan
-from dstvc.reml.likelihood import Slope
+from dstvc.reml.likelihood import Derivatives
 
 MOST_ALPHA = 200.0
-_MOST_LEVEL = 32.0
+_MOST_STRENGTH = 32.0
 _PATTERNS, _MOST_FALL = 8, 6.0  # the eighth column keeps a twentieth of the first's sd
 _ROUGHNESS = 0.25  # the prior sd by which α may fall short of 1, which is the kernel itself
 
 
-class Point(Protocol):
+class Likelihood(Protocol):
     """The likelihood at some θ."""
 
     @property
@@ -25,10 +25,10 @@ class Point(Protocol):
     @property
     def objective(self) -> float: ...
     @property
-    def slope(self) -> Slope: ...
+    def derivatives(self) -> Derivatives: ...
 
 
-At = TypeVar("At", bound=Point)
+At = TypeVar("At", bound=Likelihood)
 
 
 def maximise(
@@ -38,16 +38,16 @@ def maximise(
     tolerance: float,
     trusted: Callable[[At], bool] = lambda _: True,
     *,
-    bounded: bool = False,
+    regularised: bool = False,
 ) -> tuple[At, bool]:
-    """Return the best point, and whether the gain left is below `tolerance`.
+    """Return the best trial, and whether the gain left is below `tolerance`.
 
-    The search ends early at a point that is not `trusted`. If `bounded`, no α passes `steepest`,
-    and each has a weak prior against values below 1. A flat spectrum is noise under another name,
-    and a small map cannot rule it out.
+    The search ends early at a trial that is not `trusted`. If `regularised`, no α passes
+    `steepest`, and each has a weak prior against values below 1. A flat spectrum is noise under
+    another name, and a small map cannot rule it out.
     """
-    best, radius, precision = start, 2.5, bounded / _ROUGHNESS**2
-    most = [steepest(spectrum) if bounded else MOST_ALPHA for spectrum in spectra]
+    best, radius, precision = start, 2.5, regularised / _ROUGHNESS**2
+    most = [steepest(spectrum) if regularised else MOST_ALPHA for spectrum in spectra]
     for _ in range(plan().newton_steps):
         if not spectra:
             return best, True
@@ -80,17 +80,17 @@ def steepest(spectrum: Vector) -> float:
     return float(min(_MOST_FALL / max(fall, 1e-9), MOST_ALPHA))
 
 
-def _shortfall(point: Point) -> Vector:
+def _shortfall(trial: Likelihood) -> Vector:
     """Return how far each α lies below 1, in the order of the gradient."""
-    return np.ravel([(0, max(1 - theta.alpha, 0)) for theta in point.thetas])
+    return np.ravel([(0, max(1 - theta.alpha, 0)) for theta in trial.thetas])
 
 
-def _with_prior(point: Point, precision: float) -> Slope:
-    """Return the slope of the log posterior. A θ that is held has no slope, and gets none."""
-    slope = point.slope
-    short = _shortfall(point) * (slope.gradient != 0)
-    information = slope.information + np.diag(precision * (short > 0))
-    return Slope(slope.gradient + precision * short, information, slope.edf)
+def _with_prior(trial: Likelihood, precision: float) -> Derivatives:
+    """Return the derivatives of the log posterior. A θ that is held has none, and gets no prior."""
+    derivatives = trial.derivatives
+    short = _shortfall(trial) * (derivatives.gradient != 0)
+    information = derivatives.information + np.diag(precision * (short > 0))
+    return Derivatives(derivatives.gradient + precision * short, information, derivatives.edf)
 
 
 def _length(a: list[Theta], b: list[Theta]) -> float:
@@ -112,7 +112,11 @@ def _safe_fall(edf: Vector, lift: Vector, most: float) -> float:
 
 
 def _step(
-    thetas: list[Theta], slope: Slope, spectra: list[Vector], radius: float, most: list[float]
+    thetas: list[Theta],
+    derivatives: Derivatives,
+    spectra: list[Vector],
+    radius: float,
+    most: list[float],
 ) -> tuple[list[Theta], float]:
     """Return the best θ of the quadratic model, and the gain that it promises.
 
@@ -121,7 +125,7 @@ def _step(
     size = 2 * len(thetas)
     to_theta, ridge = np.zeros((size, size)), np.empty(size)
     lower, upper = np.full(size, -radius), np.full(size, radius)
-    for k, (theta, spectrum, edf) in enumerate(zip(thetas, spectra, slope.edf, strict=True)):
+    for k, (theta, spectrum, edf) in enumerate(zip(thetas, spectra, derivatives.edf, strict=True)):
         share = np.maximum(edf, 0) + 1e-12 * np.exp(theta.alpha * spectrum)
         total = float(share.sum())
         middle = float(share @ spectrum) / total
@@ -129,14 +133,14 @@ def _step(
         unit = 0.5 * min(1 / max(spread, 1e-9), 1 + theta.alpha) if spectrum.min() < 0 else 0.0
         to_theta[2 * k : 2 * k + 2, 2 * k : 2 * k + 2] = [[1, -middle * unit], [0, unit]]
         ridge[2 * k : 2 * k + 2] = 1e-4 * total + 1e-10
-        upper[2 * k] = min(max(_MOST_LEVEL - theta.level, 1e-12), radius)
+        upper[2 * k] = min(max(_MOST_STRENGTH - theta.strength, 1e-12), radius)
         if unit:
             lower[2 * k + 1] = -_safe_fall(
                 edf, (middle - spectrum) * unit, min(radius, theta.alpha / unit)
             )
             upper[2 * k + 1] = np.clip((most[k] - theta.alpha) / unit, 1e-12, radius)
-    gradient = to_theta.T @ slope.gradient
-    information = to_theta.T @ slope.information @ to_theta + np.diag(ridge)
+    gradient = to_theta.T @ derivatives.gradient
+    information = to_theta.T @ derivatives.information @ to_theta + np.diag(ridge)
     norm = np.sqrt(np.maximum(information.diagonal(), ridge))
     values, vectors = np.linalg.eigh(information / norm / norm[:, None])
     values = np.sqrt(np.maximum(values, 1e-6))
@@ -147,8 +151,8 @@ def _step(
     moved = np.array(thetas) + (to_theta @ step).reshape(-1, 2)
     return (
         [
-            Theta(float(min(level, _MOST_LEVEL)), float(min(max(alpha, 0), MOST_ALPHA)))
-            for level, alpha in moved
+            Theta(float(min(strength, _MOST_STRENGTH)), float(min(max(alpha, 0), MOST_ALPHA)))
+            for strength, alpha in moved
         ],
         float(gradient @ step - 0.5 * np.sum((root @ step) ** 2)),
     )

@@ -12,7 +12,8 @@ from scipy.linalg import block_diag
 
 from dstvc.arrays import Index, Mask, Matrix, Vector
 from dstvc.model.layout import Term, Theta, log_spectrum, prior_sd
-from dstvc.reml.whole import Solved
+from dstvc.reml.iterative import IterativeSolution
+from dstvc.reml.solution import Solution
 
 DRAWS = 32
 
@@ -49,47 +50,49 @@ class Figures:
     converged: bool
 
 
-def summarise(point: Solved, doubtful: dict[Term, Theta], seed: int) -> tuple[Posterior, Figures]:
-    model, root = point.model, point.root
-    point.solve(1e-7)
+def summarise(
+    solution: Solution, doubtful: dict[Term, Theta], seed: int
+) -> tuple[Posterior, Figures]:
+    root, head = solution.root, solution.equations.head
+    solution.improve(1e-7)
     # The covariance is Φ^½ H⁻¹ Φ^½ σ².
-    sd = np.sqrt(point.variance) * point.scale / model.problem.deflation(model.columns)
-    edf = float(np.sum(1 - point.ridge * root.variance))
-    figures = Figures(root.logdet, 0.0, edf, point.solved)
+    sd = np.sqrt(solution.variance) * solution.scale / solution.problem.deflation(solution.columns)
+    edf = float(np.sum(1 - solution.ridge * root.variance))
+    figures = Figures(root.logdet, 0.0, edf, solution.converged)
     draws = signs = np.empty((0, len(sd)))
-    if not model.exact:
-        signs, powers = point.probe(DRAWS, [seed, 1], 0.04)
+    if isinstance(solution, IterativeSolution):
+        signs, powers = solution.probe(DRAWS, [seed, 1], 0.04)
         extra = root.colour(powers.inverse_root) ** 2 - root.colour(signs) ** 2
         figures = Figures(
             root.logdet + float(powers.log.mean()),
             float(powers.log.std(ddof=1) / np.sqrt(DRAWS)),
-            edf - float(extra.mean(axis=0) @ point.ridge),
-            point.solved and powers.converged,
+            edf - float(extra.mean(axis=0) @ solution.ridge),
+            solution.converged and powers.converged,
         )
         # In R's coordinates the head's block of B is I. So a draw less its head part of
         # B · draw = B^½ z is the tail with the head's conditional mean.
         whitened = powers.inverse_root
-        whitened[:, model.head] -= powers.root[:, model.head]
+        whitened[:, head] -= powers.root[:, head]
         draws = root.colour(whitened)
     control_sd = np.sqrt(root.tail_variance)
-    control_sd[model.head] = 0
-    layout = model.problem.layout
+    control_sd[head] = 0
+    layout = solution.layout
     doubt = np.zeros(layout.size)
     for term, theta in doubtful.items():
-        spectrum = log_spectrum(layout.eigenvalues(term, model.positive))
+        spectrum = log_spectrum(layout.eigenvalues(term, solution.prior.positive))
         inside = np.isfinite(spectrum)
         doubt[layout.columns(term)[inside]] = prior_sd(theta, spectrum[inside])
     posterior = Posterior(
-        point.mean,
-        model.columns,
-        model.columns[model.head],
-        root.head_inverse * sd[model.head],
+        solution.mean,
+        solution.columns,
+        solution.columns[head],
+        root.head_inverse * sd[head],
         sd,
         draws.astype(np.float32),
         signs.astype(np.int8),
         control_sd,
         np.flatnonzero(doubt),
-        np.sqrt(point.variance) * doubt[doubt > 0],
+        np.sqrt(solution.variance) * doubt[doubt > 0],
     )
     return posterior, figures
 

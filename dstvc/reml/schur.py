@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 from dstvc.arrays import Index, Matrix, Vector, as_run
 from dstvc.linalg.dense import factor, forward, inverted, logdet_of
 from dstvc.model.layout import Theta, prior_sd
-from dstvc.reml.likelihood import Problem, Slope, slope
+from dstvc.reml.likelihood import Derivatives, Problem, derivatives
 from dstvc.reml.newton import maximise, steepest
 
 _CLEAR_GAIN = 20.0  # a start that adds this to l needs no second guess
@@ -74,7 +74,7 @@ class Conditioned:
         return self.gram[as_run(rows)][:, as_run(columns)]
 
 
-class Joined:
+class SchurUpdate:
     """The model with a candidate in it. With Q = S G S + I, log|H| grows by log|Q|."""
 
     def __init__(
@@ -103,7 +103,7 @@ class Joined:
         return np.asarray(scale * solve_triangular(self._lower, self._score, "T", lower=True))
 
     @cached_property
-    def slope(self) -> Slope:
+    def derivatives(self) -> Derivatives:
         inverse = inverted(self._lower)
 
         def form(rows: Matrix) -> Matrix:
@@ -113,7 +113,7 @@ class Joined:
         edf = 1 - np.einsum("ij,ij->j", inverse, inverse)
         edf = np.where(self._information > 1e-9, edf, self._information)
         estimate = self._score @ inverse
-        return slope(self._problem, self._residual, estimate, edf, form, [self._spectrum])
+        return derivatives(self._problem, self._residual, estimate, edf, form, [self._spectrum])
 
 
 def best_fit(
@@ -124,32 +124,32 @@ def best_fit(
     start: Theta | None,
     tolerance: float,
     *,
-    bounded: bool = False,
-) -> Joined:
+    regularised: bool = False,
+) -> SchurUpdate:
     """Return the candidate at its best θ. `size` is a typical diagonal entry of its own Z'Z."""
 
-    def evaluate(thetas: list[Theta]) -> Joined:
-        return Joined(problem, candidate, spectrum, thetas[0])
+    def evaluate(thetas: list[Theta]) -> SchurUpdate:
+        return SchurUpdate(problem, candidate, spectrum, thetas[0])
 
-    def best_from(point: Joined) -> Joined:
-        return maximise(evaluate, point, [spectrum], tolerance, bounded=bounded)[0]
+    def best_from(trial: SchurUpdate) -> SchurUpdate:
+        return maximise(evaluate, trial, [spectrum], tolerance, regularised=regularised)[0]
 
-    most = steepest(spectrum) if bounded else np.inf
+    most = steepest(spectrum) if regularised else np.inf
     start = start and start._replace(alpha=min(start.alpha, most))
-    points = [] if start is None else [evaluate([start])]
+    trials = [] if start is None else [evaluate([start])]
     # From a plateau no step leads back, so a start there does not replace the guess.
     sound = start is not None and start.alpha <= plateau(spectrum)
-    if sound and points[0].gain > _CLEAR_GAIN:
-        return best_from(points[0])
+    if sound and trials[0].gain > _CLEAR_GAIN:
+        return best_from(trials[0])
     variance = problem.variance(candidate.residual)
     information = np.maximum(candidate.gram.diagonal(), 1e-10 * size)
     guess = diagonal_guess(information, candidate.score**2 / variance, spectrum, size, (0, most))
-    points = [point for point in [*points, evaluate([guess])] if np.isfinite(point.objective)]
-    if not points:
+    trials = [trial for trial in [*trials, evaluate([guess])] if np.isfinite(trial.objective)]
+    if not trials:
         return evaluate([Theta(-np.log(size) - 10, 1.0)])
     if sound:
-        points = [max(points, key=lambda point: point.objective)]
-    return max(map(best_from, points), key=lambda point: point.objective)
+        trials = [max(trials, key=lambda trial: trial.objective)]
+    return max(map(best_from, trials), key=lambda trial: trial.objective)
 
 
 def plateau(spectrum: Vector) -> float:
@@ -166,10 +166,10 @@ def diagonal_guess(
 ) -> Theta:
     """Return the best θ on a grid, as if columns with these Z'Z and (Z'y)²/σ² were orthogonal."""
     highest = np.log(max(np.max(evidence / information**2), 1 / size))
-    levels = np.linspace(-np.log(size) - 4, highest, 16)
+    strengths = np.linspace(-np.log(size) - 4, highest, 16)
     most = max(min(plateau(spectrum), limits[1]), limits[0])
     alphas = [a for a in _ALPHAS if limits[0] <= a <= most] if np.ptp(spectrum) else [1.0]
-    grid = [Theta(float(level), alpha) for alpha in alphas for level in levels]
+    grid = [Theta(float(strength), alpha) for alpha in alphas for strength in strengths]
     return grid[int(diagonal_gains(information, evidence, spectrum, grid).argmax())]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix, Vector, single
+from dstvc.arrays import Array, Index, Matrix, Vector, as_single
 from dstvc.bases.frame import Frame
 from dstvc.results.model import Loadings, Model
 
@@ -42,7 +42,7 @@ class Variance:
             self._unit = float(np.abs(posterior.unit * posterior.draws[0]).max())
             unit = (posterior.unit / self._unit).astype(np.float32)
             control = posterior.signs * (unit * posterior.control_sd).astype(np.float32)
-            stack = model.everywhere(single(np.vstack([unit * posterior.draws, control])))
+            stack = model.everywhere(as_single(np.vstack([unit * posterior.draws, control])))
             self._fixed_draws = stack[:, : layout.fixed]
             gamma = stack[:, layout.fixed :].reshape(-1, *layout.shape)
             self._draws = {p: np.ascontiguousarray(gamma[:, p]) for p in varying}

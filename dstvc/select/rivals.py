@@ -9,7 +9,7 @@ from dstvc.linalg.gram import Gram
 from dstvc.model.design import Design
 from dstvc.model.layout import Term
 from dstvc.model.rules import Rules
-from dstvc.reml.whole import Solved
+from dstvc.reml.solution import Solution
 
 _DRAWN = 0.9  # the share of a variance that one thing explains of another that it mimics
 
@@ -45,24 +45,23 @@ def _drawn(design: Design, gram: Gram, axis: int) -> list[float]:
     return list(explained / np.maximum(total, 1e-300))
 
 
-def cancelling(point: Solved, total: float) -> tuple[Term | int, Term] | None:
+def cancelling(solution: Solution, total: float) -> tuple[Term | int, Term] | None:
     """Return two parts of the fit that each exceed the response's sum of squares, and cancel.
 
     A number stands for the constant part of that column of X.
     """
-    model = point.model
-    gram = model.problem.gram.plain or model.problem.gram
-    fixed = np.flatnonzero(gram.fixed.diagonal() * point.estimate[: model.fixed] ** 2 > total)
-    names: list[Term | int] = [*(int(k) for k in fixed if k), *model.terms]
-    if not model.terms:
+    gram = solution.problem.gram.plain or solution.problem.gram
+    fixed = np.flatnonzero(gram.fixed.diagonal() * solution.estimate[: solution.fixed] ** 2 > total)
+    names: list[Term | int] = [*(int(k) for k in fixed if k), *solution.terms]
+    if not solution.terms:
         return None
-    parts = np.zeros((len(names), len(point.scale)))
+    parts = np.zeros((len(names), len(solution.scale)))
     for part, name in zip(parts, names, strict=True):
-        where = model.span(name) if isinstance(name, Term) else slice(name, name + 1)
-        part[where] = (point.scale * point.estimate)[where]
-    images = gram.product(model.columns)(parts)
+        where = solution.span(name) if isinstance(name, Term) else slice(name, name + 1)
+        part[where] = (solution.scale * solution.estimate)[where]
+    images = gram.product(solution.columns)(parts)
     products = parts @ images.T - np.outer(images[:, 0], images[:, 0]) / gram.border[0, 0]
     size = np.sqrt(np.where(products.diagonal() > total, products.diagonal(), np.inf))
-    correlation = np.triu(products / size / size[:, None])[:, -len(model.terms) :]
+    correlation = np.triu(products / size / size[:, None])[:, -len(solution.terms) :]
     i, j = np.unravel_index(correlation.argmin(), correlation.shape)
-    return (names[i], model.terms[j]) if correlation[i, j] < -np.sqrt(_DRAWN) else None
+    return (names[i], solution.terms[j]) if correlation[i, j] < -np.sqrt(_DRAWN) else None

@@ -13,9 +13,12 @@ from scipy.optimize import minimize
 
 from dstvc.arrays import Index, Vector
 from dstvc.model.layout import Prior, Shape, Term, Theta, paced
+from dstvc.model.rules import Rules
 from dstvc.reml.schur import Conditioned
-from dstvc.reml.whole import Solved
+from dstvc.reml.solution import Solution
+from dstvc.reml.solver import solve_again
 from dstvc.select.head import PACES, Head, is_paced
+from dstvc.select.tail import less_tail
 
 _MARGIN = 2.0  # in l, by which a pace has to beat the one in force
 _TOLERANCE = 0.1
@@ -26,7 +29,26 @@ _STEEPEST = 12.0
 Reshaped = dict[Term, tuple[Shape, Theta]]
 
 
-def slope_shapes(head: Head, prior: Prior) -> Reshaped:
+def reshaped(solution: Solution, rules: Rules) -> Solution:
+    """Return the solution with the shapes of spectra that its candidates favour."""
+    problem, prior = solution.problem, solution.prior
+    if problem.calibration is None:
+        return solution
+    head = Head.of(problem, rules.candidates, prior.positive, frozenset())
+    changes = _slope_shapes(less_tail(head, solution), prior)
+    for term in rules.interactions:
+        linear = problem.layout.basis(term.axes[-1]).geometry == "flat"
+        if linear and not term.covariate and (better := _noise_shape(solution, term)):
+            changes[term] = better
+    if not changes:
+        return solution
+    shapes = problem.layout.shapes | {term: shape for term, (shape, _) in changes.items()}
+    problem = replace(problem, calibration=replace(problem.calibration, shapes=shapes))
+    thetas = {t: theta for t, (_, theta) in changes.items() if t in prior.thetas or not t.covariate}
+    return solve_again(solution, problem, prior.updated(thetas))
+
+
+def _slope_shapes(head: Head, prior: Prior) -> Reshaped:
     """Return the calibrated slopes' terms that another pace suits better."""
     problem, calibration = head.problem, head.problem.calibration
     assert calibration is not None
@@ -45,25 +67,25 @@ def slope_shapes(head: Head, prior: Prior) -> Reshaped:
 
     if any(is_paced(problem, term) for term in head.positions):
         due = [term for term in head.positions if term in prior.thetas or is_paced(problem, term)]
-        head.visit(due, prior, choose)
+        head.visit(due, lambda: prior, choose)
     return found
 
 
-def noise_shape(point: Solved, term: Term) -> tuple[Shape, Theta] | None:
+def _noise_shape(solution: Solution, term: Term) -> tuple[Shape, Theta] | None:
     """Return the shape that an interaction of the intercept clearly favours over its present one.
 
     Its columns are nearly orthogonal, and are taken as such.
     """
-    problem, positive = point.model.problem, point.model.positive
+    problem, positive = solution.problem, solution.prior.positive
     columns, diagonal = problem.layout.columns(term), problem.gram.diagonal
-    score = (problem.score - problem.gram.times(point.mean) + diagonal * point.mean)[columns]
+    score = (problem.score - problem.gram.times(solution.mean) + diagonal * solution.mean)[columns]
     sides = [problem.gram.layout.eigenvalues(Term(0, (axis,)), positive) for axis in term.axes]
     space, time = (values[values > 0] / values.max() for values in sides)
     used = problem.layout.eigenvalues(term, positive) > 0
     # A covariate that drifts lives in the slowest vectors, so those must not shape the noise.
     used.reshape(len(sides[0]), -1)[:, : min(_DRIFT, len(time) // 4)] = False
     information = np.maximum(diagonal[columns][used], 1e-300)
-    evidence = (score * problem.deflation(columns))[used] ** 2 / information / point.variance
+    evidence = (score * problem.deflation(columns))[used] ** 2 / information / solution.variance
     information = information * problem.deflation(columns)[used] ** 2
     rows, slots = _bins(len(space)), _bins(len(time))
     spanned = np.outer(sides[0] > 0, sides[1] > 0).ravel()
@@ -76,7 +98,9 @@ def noise_shape(point: Solved, term: Term) -> tuple[Shape, Theta] | None:
         np.exp(np.log(np.bincount(group, values) / counts + 1e-300).round(3))
         for values in (information, evidence)
     )
-    others = round(max(problem.freedom - point.edf[_outside(point, term)].sum() - counts.sum(), 1))
+    others = round(
+        max(problem.freedom - solution.edf[_outside(solution, term)].sum() - counts.sum(), 1)
+    )
 
     def spectrum(shape: Shape) -> Vector:
         sides = shape.space * np.log(space), shape.time * np.log(paced(time, shape.pace))
@@ -124,5 +148,5 @@ def _bins(count: int) -> Index:
     )
 
 
-def _outside(point: Solved, term: Term) -> Index:
-    return np.flatnonzero(~np.isin(point.model.columns, point.model.problem.layout.columns(term)))
+def _outside(solution: Solution, term: Term) -> Index:
+    return np.flatnonzero(~np.isin(solution.columns, solution.layout.columns(term)))

@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 
 import dstvc
 from dstvc.model.layout import Prior, Theta, log_spectrum, prior_sd
-from dstvc.reml.schur import Conditioned, Joined
-from dstvc.reml.whole import Whole
+from dstvc.model.leading import HeadSize
+from dstvc.reml.schur import Conditioned, SchurUpdate
+from dstvc.reml.solver import solve, solve_again, with_overlap
 from tests.panels import cases, quick
 
 TERMS = {"Intercept": ["space"], "a": ["t", "space:t"], "b": ["space"]}
@@ -28,7 +29,7 @@ class Both:
             points = np.prod([len(self.dense.bases[axis].points) for axis in key[1].split(":")])
             size = np.mean(self.dense.X[:, self.dense.covariates.index(key[0])] ** 2)
             top = self.dense.eigenvalues(key[1]).max() ** theta.alpha
-            self.theirs[key] = np.exp(theta.level) * points / size / top, theta.alpha
+            self.theirs[key] = np.exp(theta.strength) * points / size / top, theta.alpha
         self.constant = np.log(self.dense.w).sum() / 2 - np.log(self.dense.X[:, 1:].std(0)).sum()
 
     def spectrum(self, term):
@@ -59,28 +60,47 @@ def test_a_schur_update_has_the_dense_likelihood_and_its_gradient(case):
     term, candidate = both.last_given_the_others()
 
     def joined(theta):
-        return Joined(both.problem, candidate, both.spectrum(term), Theta(*theta))
+        return SchurUpdate(both.problem, candidate, both.spectrum(term), Theta(*theta))
 
     point, loglik = joined(both.thetas[term]), both.dense.loglik(both.theirs)
     without = both.dense.loglik(dict(list(both.theirs.items())[:-1]))
     assert point.objective + both.constant == pytest.approx(loglik, abs=1e-6)
     assert point.gain == pytest.approx(loglik - without, abs=1e-6)
     expected = differences(lambda theta: joined(theta).objective, np.array(both.thetas[term]))
-    assert_allclose(point.slope.gradient, expected, atol=1e-5)
+    assert_allclose(point.derivatives.gradient, expected, atol=1e-5)
 
 
 @quick(8)
 @given(cases)
 def test_the_whole_model_has_the_dense_likelihood_and_its_gradient(case):
     both = Both(case)
-    model = Whole.of(both.problem, Prior(both.thetas, both.positive), 10_000)
+    start = solve(both.problem, Prior(both.thetas, both.positive), size=HeadSize(10_000, 0, 0))
+    assert start.objective + both.constant == pytest.approx(
+        both.dense.loglik(both.theirs), abs=1e-6
+    )
+    assert_allclose(start.derivatives.gradient, by_differences(start), atol=1e-5)
 
-    def solved(values):
-        thetas = [Theta(*pair) for pair in values.reshape(-1, 2)]
-        return model.at(Prior(dict(zip(model.terms, thetas, strict=True)), both.positive))
 
-    values = np.ravel([both.thetas[term] for term in model.terms])
-    point, loglik = solved(values), both.dense.loglik(both.theirs)
-    assert point.objective + both.constant == pytest.approx(loglik, abs=1e-6)
-    expected = differences(lambda values: solved(values).objective, values)
-    assert_allclose(point.slope.gradient, expected, atol=1e-5)
+@quick(5)
+@given(cases)
+def test_an_iterative_solution_has_the_gradient_of_its_objective_and_nearly_the_true_one(case):
+    both = Both(case)
+    prior = Prior(both.thetas, both.positive)
+    start = with_overlap(solve(both.problem, prior, size=HeadSize(0, 1000, 4)), seed=0)
+    start.improve(1e-14)
+    exact = solve(both.problem, prior, size=HeadSize(10_000, 0, 0)).derivatives
+    assert_allclose(start.derivatives.gradient, by_differences(start), atol=2e-4)
+    error = np.abs(start.derivatives.gradient - exact.gradient)
+    assert (error < 0.1 + np.sqrt(exact.information.diagonal())).all()
+
+
+def by_differences(start):
+    def objective(values):
+        thetas = {
+            t: Theta(*pair) for t, pair in zip(start.terms, values.reshape(-1, 2), strict=True)
+        }
+        solution = solve_again(start, prior=start.prior.updated(thetas))
+        solution.improve(1e-14)
+        return solution.objective
+
+    return differences(objective, np.ravel(start.thetas))

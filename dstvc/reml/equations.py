@@ -1,0 +1,74 @@
+"""H û = A'y for the selected terms: a dense head, and a tail that is never a matrix."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from dstvc.arrays import Index, Matrix, Vector
+from dstvc.linalg.krylov import Product
+from dstvc.model.layout import Prior, Term, Theta, log_spectrum, prior_sd
+from dstvc.model.leading import HeadSize, choose_head
+from dstvc.reml.likelihood import Problem
+from dstvc.reml.patches import Patches, make_patches
+
+_ROOM = 2.0  # by which a prior sd may grow while its patches serve
+
+
+@dataclass(frozen=True)
+class Equations:
+    """All that does not depend on θ or on y.
+
+    The `columns` are in the order of the terms, after the fixed effects, and `head` holds positions
+    among them. `product` multiplies by their Gram matrix, and `single_product` does so in float32.
+    """
+
+    terms: list[Term]
+    spectra: list[Vector]
+    columns: Index
+    size: HeadSize
+    head: Index
+    head_gram: Matrix
+    patches: list[Patches]
+    product: Product
+    single_product: Callable[[], Product]
+
+    @classmethod
+    def of(cls, problem: Problem, prior: Prior, size: HeadSize) -> "Equations":
+        layout, gram, terms = problem.layout, problem.gram, sorted(prior.thetas)
+        spectra = [log_spectrum(layout.eigenvalues(term, prior.positive)) for term in terms]
+        parts = [layout.columns(t)[np.isfinite(s)] for t, s in zip(terms, spectra, strict=True)]
+        spectra = [spectrum[np.isfinite(spectrum)] for spectrum in spectra]
+        columns = np.concatenate([np.arange(layout.fixed), *parts])
+
+        leading = choose_head(layout, terms, prior.positive, frozenset(), size)
+        parts = [np.arange(layout.fixed), *(layout.columns(t)[leading[t]] for t in terms)]
+        head = np.flatnonzero(np.isin(columns, np.concatenate(parts)))
+        scale = prior_scale(problem, columns, [prior.thetas[term] for term in terms], spectra)
+        return cls(
+            terms,
+            spectra,
+            columns,
+            size,
+            head,
+            gram.dense(parts),
+            make_patches(gram, columns, head, _ROOM * scale),
+            gram.product(columns),
+            cache(lambda: gram.product(columns, single=True)),
+        )
+
+    @property
+    def dense(self) -> bool:
+        """Whether the head is everything."""
+        return len(self.head) == len(self.columns)
+
+
+def prior_scale(
+    problem: Problem, columns: Index, thetas: list[Theta], spectra: list[Vector]
+) -> Vector:
+    """Return V^½ for the columns: 1 for a fixed effect, and otherwise its prior sd over σ √φ."""
+    fixed = problem.layout.fixed
+    scale = np.concatenate([np.ones(fixed), *map(prior_sd, thetas, spectra)])
+    scale[fixed:] *= problem.deflation(columns[fixed:])
+    return scale

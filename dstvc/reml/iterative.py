@@ -1,0 +1,128 @@
+"""A solution with a tail: conjugate gradients for the estimates, and random probes for log|H|."""
+
+import numpy as np
+
+from dstvc.arrays import Matrix, Vector
+from dstvc.linalg.krylov import Iterates, Powers, conjugate_gradients, lanczos
+from dstvc.model.layout import Prior
+from dstvc.reml.equations import Equations
+from dstvc.reml.likelihood import Problem
+from dstvc.reml.overlap import Overlap
+from dstvc.reml.preconditioner import Root
+from dstvc.reml.solution import Solution, Tolerance
+from dstvc.runtime.threads import each
+
+_PROBES_AT_ONCE = 8
+_OVERLAP_PROBES = 4  # their noise in θ is a small part of its standard error
+_OVERLAP_RESIDUAL = 0.05
+
+
+class IterativeSolution(Solution):
+    """Here R R' is only near H⁻¹. `overlap` makes up for that in the likelihood, if it is known.
+
+    `start` is a guess at the coefficients of all columns. Call `improve` to go on from it.
+    """
+
+    exact = False
+
+    def __init__(
+        self,
+        problem: Problem,
+        prior: Prior,
+        equations: Equations,
+        root: Root | None = None,
+        start: Vector | None = None,
+        overlap: Overlap | None = None,
+    ) -> None:
+        super().__init__(problem, prior, equations, root)
+        self.overlap, self._left, self._drift = overlap, self._target, 0.0
+        if start is not None:
+            # Only columns that the data inform keep their value when their prior sd changes.
+            kept = np.minimum(1, 1e3 * self.information)
+            self.estimate = start[self.columns] / self.scale * kept
+            self._measure()
+
+    def improve(self, tolerance: float) -> None:
+        """Bring the error in d below `tolerance` times σ².
+
+        Steps take float32 products. Their errors add up to a drift in the residual, which an exact
+        product clears before it matters.
+        """
+        problem = self.problem
+
+        def allowed(gain: float) -> float:
+            return max(tolerance * problem.variance(self.residual - gain), 1e-24 * problem.total)
+
+        while True:
+            if self._drift > allowed(0) / 2:
+                self._measure()
+            steps = conjugate_gradients(
+                self._quick_times,
+                self.precondition,
+                self._left[None],
+                lambda gain: max(allowed(gain[0]), self.rounding * gain[0]),
+            )
+            gain = float(steps.rows[0] @ (self._left + steps.residuals[0]))
+            self.estimate, self._left = self.estimate + steps.rows[0], steps.residuals[0]
+            self.residual, self.converged = self.residual - gain, steps.converged
+            self._drift += self.rounding * gain
+            if not self.converged or self._drift <= allowed(0) / 2:
+                return
+
+    def _measure(self) -> None:
+        self._left, self._drift = self._target - self.times(self.estimate[None])[0], 0.0
+        self.residual = float(self.problem.total - self.estimate @ (self._target + self._left))
+
+    def inverse_times(self, rows: Matrix, tolerance: Tolerance) -> Iterates:
+        forms = np.sum(self.root.whiten(rows) ** 2, axis=1)
+        quick = np.all(self.rounding * forms <= tolerance(forms))
+        times = self._quick_times if quick else self.times
+        return conjugate_gradients(times, self.precondition, rows, tolerance)
+
+    def _quick_times(self, rows: Matrix) -> Matrix:
+        if not self.takes_single:
+            return self.times(rows)
+        images = self.equations.single_product()(rows * self.scale)
+        images *= self.scale
+        images[:, self.fixed :] += rows[:, self.fixed :]
+        return images
+
+    def probe(
+        self, count: int, seed: list[int], tolerance: float, steps: int | None = None
+    ) -> tuple[Matrix, Powers]:
+        """Return random signs z, and functions of B = R'HR at them. R B^-½ z is a draw of u."""
+        signs = np.random.default_rng(seed).choice([-1.0, 1.0], (count, len(self.scale)))
+
+        def whitened(rows: Matrix) -> Matrix:
+            return self.root.whiten(self._quick_times(self.root.colour(rows)))
+
+        batches = np.array_split(signs, max(2, count // _PROBES_AT_ONCE))
+        parts = each(lambda probes: lanczos(whitened, probes, tolerance, steps), batches)
+        return signs, Powers(
+            np.vstack([part.inverse_root for part in parts]),
+            np.vstack([part.root for part in parts]),
+            np.concatenate([part.log for part in parts]),
+            all(part.converged for part in parts),
+        )
+
+    def measured_overlap(self, seed: int, steps: int | None) -> tuple[Overlap, bool]:
+        """Return the overlap at this θ, and whether its probes converged in so many steps.
+
+        With B = I + Δ, H⁻¹ = RR' − RΔR' + R ΔB⁻¹Δ R'. The middle part has next to no diagonal,
+        since Δ is zero within a patch. The last is a square, which few probes measure well even
+        for a faint term.
+        """
+        _, powers = self.probe(_OVERLAP_PROBES, [seed, 0], _OVERLAP_RESIDUAL, steps)
+        excess = (self.root.colour(powers.root - powers.inverse_root) ** 2).mean(axis=0)
+        edf = self.ridge * np.maximum(1 - self.root.variance, 0)
+        overlap = Overlap.measured(np.minimum(excess, 0.9 * edf), edf, self.information)
+        return overlap, powers.converged
+
+    def _logdet(self) -> float:
+        return self.root.logdet - (self.overlap.loss(self.information) if self.overlap else 0)
+
+    def _excess(self) -> Vector | float:
+        return self.overlap.excess(self.information) if self.overlap else 0.0
+
+    def _missing_curvature(self) -> Vector | None:
+        return self.overlap.curvature(self.information)[self.fixed :] if self.overlap else None

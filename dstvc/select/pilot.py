@@ -1,0 +1,56 @@
+"""Rough coefficients for a first pass, at no search for θ."""
+
+import numpy as np
+
+from dstvc.arrays import Index, Vector
+from dstvc.model.layout import Prior, Term, Theta, log_spectrum
+from dstvc.model.leading import HeadSize
+from dstvc.model.rules import Rules
+from dstvc.plan import plan
+from dstvc.reml.likelihood import Problem
+from dstvc.reml.schur import diagonal_gains, diagonal_guess
+from dstvc.reml.solver import solve
+from dstvc.runtime.threads import each
+
+_MAIN_COLUMNS = 500  # in the head, which serves one solve
+_ROUGH_STEP = 1e-3  # the share of its squared length by which a step may miss
+
+
+def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
+    """Return coefficients for all columns.
+
+    Each column is judged alone, with the others at `start`, as if all of y were noise. On a
+    coarse mesh that is about the noise which the mesh itself adds to a first solution. Only smooth
+    processes are on offer, since a flat spectrum would fit noise of uneven size.
+    """
+    layout, noise = problem.layout, 2 * problem.total / problem.observations
+    positive = layout.axes_with("positive") | layout.axes_with("auto")
+    diagonal = problem.gram.diagonal
+    if start is None:
+        fixed = np.linalg.solve(problem.gram.fixed, problem.score[: layout.fixed])
+        score = left = problem.score - fixed @ problem.gram.border
+    else:
+        left = problem.score - problem.gram.times(start)
+        score = left + diagonal * start
+
+    def used(term: Term) -> tuple[Index, Vector]:
+        spectrum = log_spectrum(layout.eigenvalues(term, positive))
+        return layout.columns(term)[np.isfinite(spectrum)], spectrum[np.isfinite(spectrum)]
+
+    def guess(term: Term) -> tuple[float, Theta]:
+        columns, spectrum = used(term)
+        size = float(diagonal[columns].mean())
+        alone = np.maximum(diagonal[columns], 1e-10 * size), score[columns] ** 2 / noise, spectrum
+        theta = diagonal_guess(*alone, size, (1, np.inf))
+        return diagonal_gains(*alone, [theta])[0], theta
+
+    guesses = zip(rules.candidates, each(guess, rules.candidates), strict=True)
+    prior = Prior({term: theta for term, (gain, theta) in guesses if gain > 2}, positive)
+    columns = np.concatenate([np.arange(layout.fixed), *(used(term)[0] for term in prior.thetas)])
+    tolerance = 1e-3 * len(columns) * max(1, len(columns) / 2000)
+    if problem.known:
+        # The working model errs in proportion to the step, so a long one can be rough.
+        length = np.sum(left[columns] ** 2 / np.maximum(diagonal[columns], 1e-300))
+        tolerance = max(tolerance, _ROUGH_STEP * length)
+    size = HeadSize(0, _MAIN_COLUMNS, plan().interaction_head)
+    return solve(problem, prior, start, size, tolerance).mean

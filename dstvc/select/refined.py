@@ -1,0 +1,101 @@
+"""The default procedure: the published steps, and then revisions until nothing changes.
+
+Every term, in the model or out of it, is judged by its log odds: see `evidence`.
+"""
+
+from dataclasses import replace
+
+from dstvc.arrays import Vector
+from dstvc.model.layout import SPACE, Prior
+from dstvc.model.rules import Rules
+from dstvc.reml.likelihood import Problem
+from dstvc.reml.solver import solve_again
+from dstvc.select import spectra
+from dstvc.select.faint import with_faint_terms
+from dstvc.select.head import Head
+from dstvc.select.selected import Selected
+from dstvc.select.selection import MOST_SWEEPS, Selection
+from dstvc.select.shapes import reshaped
+from dstvc.select.tail import less_tail, tail_start, with_tail
+
+_GAIN_LEFT = 0.02  # in l, by the search for one term's θ
+_SETTLED = 1.0  # a sweep that lowers the criterion by less than this is the last
+_MOST_ROUNDS = 4
+
+
+def select(problem: Problem, rules: Rules, guess: Vector | None = None) -> Selected:
+    """Return the selected model.
+
+    A `guess` at the coefficients keeps most of the tail from leaking into the first choice, which
+    in a large panel would take every term.
+    """
+    first = problem
+    if guess is not None:
+        beyond = guess.copy()
+        beyond[Head.of(problem, rules.candidates).every_column()] = 0
+        first = problem.less(beyond)
+    selection = _on_the_head(first, rules)
+    solution, has_tail = with_tail(selection, problem, guess)
+    selection.head = selection.head.with_response(problem.score, problem.total)
+    selected = Selected(solution, selection.gains).refitted(rules, rough=True)
+    if has_tail or guess is not None:
+        selected = _given_the_tail(selected, selection)
+    return with_faint_terms(selected, selection)
+
+
+def select_again(earlier: Selected, problem: Problem, rules: Rules) -> Selected:
+    """Return the selected model, starting from that of a like problem."""
+    solution = reshaped(solve_again(earlier.solution, problem), rules)
+    problem = solution.problem
+    faint = frozenset(term for term in earlier.faint if not problem.calibrates(term.covariate))
+    selected = replace(earlier, solution=solution, faint=faint).refitted(rules, rough=True)
+    head = Head.of(problem, rules.candidates, solution.prior.positive, frozenset())
+    rules = replace(rules, keep=rules.keep | faint)
+    selection = Selection(head, rules, solution.prior, _GAIN_LEFT, hierarchical=True)
+    return with_faint_terms(_given_the_tail(selected, selection), selection)
+
+
+def _on_the_head(problem: Problem, rules: Rules) -> Selection:
+    """Take the published steps and revise them, on each candidate's broadest columns."""
+    selection = Selection.empty(problem, rules, _GAIN_LEFT, hierarchical=True)
+    selection.sweep(rules.main_effects)
+    first = set(selection.prior.thetas)
+    # Space's main effects hold all its vectors, so they settle its spectrum. A time axis can be
+    # mimicked by another, so its interactions get a say too.
+    spectra.settle(selection, rules.main_effects, later=selection.undecided - {SPACE})
+    if set(selection.prior.thetas) != first:
+        selection.sweep_until(rules.main_effects, _SETTLED)
+    selection.add(rules.interactions)
+    _revise(selection)
+    return selection
+
+
+def _revise(selection: Selection) -> bool:
+    """Refit each θ, prune, and weigh what was left out. Return whether the choice changed."""
+    before, candidates = selection.choice, selection.rules.candidates
+    for _ in range(MOST_SWEEPS):
+        current, chosen = selection.choice, selection.prior.thetas
+        due = {parent for term in chosen for parent in term.parents}.union(chosen)
+        spectra.sweep(selection, [term for term in candidates if term in due])
+        # An axis that has gone back to the full spectrum stays there, or it could swing.
+        selection.undecided -= current.positive - selection.prior.positive
+        spectra.add(selection, [term for term in candidates if term not in selection.prior.thetas])
+        if selection.choice == current:
+            break
+    return selection.choice != before
+
+
+def _given_the_tail(selected: Selected, selection: Selection) -> Selected:
+    """Revise with the fitted tail taken from y, lest it leak into other terms, and refit."""
+    head, selection.undecided = selection.head, frozenset()
+    for _ in range(_MOST_ROUNDS):
+        solution = selected.solution
+        selection.head, selection.prior = less_tail(head, solution), solution.prior
+        if not _revise(selection):
+            break
+        fresh = tail_start(head, selection.prior).thetas
+        thetas = {term: solution.prior.thetas.get(term, theta) for term, theta in fresh.items()}
+        prior = Prior(thetas, solution.prior.positive, solution.prior.held)
+        selected = replace(selected, solution=solve_again(solution, prior=prior))
+        selected = selected.refitted(selection.rules, rough=True)
+    return replace(selected, gains=selection.gains)
