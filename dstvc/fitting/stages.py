@@ -118,7 +118,8 @@ class _Rounds:
     @cached_property
     def _first(self) -> Selected:
         """The model in which only the intercept varies."""
-        selected = self._passes.solve(Solver(self._own, self._progress, self._neutral))
+        rules = replace(self._own, provisional=True)
+        selected = self._passes.solve(Solver(rules, self._progress, self._neutral))
         with self._progress.stage("Refitting"):
             solution = reshaped(selected.solution, self._own)
             return replace(selected, solution=solution).refitted(self._own, rough=True)
@@ -136,7 +137,7 @@ class _Rounds:
             elif weakened:
                 # A weaker intercept leaves the slopes more of their information, and at most all.
                 calibration = replace(calibration, retained=np.ones_like(calibration.retained))
-        solver = self._solver(calibration, start)
+        solver = self._solver(calibration, start, provisional=True)
         selected = passes.solve(solver)
 
         sites = self._sites(selected)
@@ -190,10 +191,13 @@ class _Rounds:
             selected = _under(selected, calibration, self._passes.now)
             return selected.refitted(self._rules, rough=True)
 
-    def _solver(self, calibration: Calibration, selected: Selected | None) -> Solver:
+    def _solver(
+        self, calibration: Calibration, selected: Selected | None, *, provisional: bool = False
+    ) -> Solver:
         """Where no term needs calibrating, selection starts afresh, as for independent noise."""
         if calibration.covariates:
-            return Solver(self._rules, self._progress, calibration, selected)
+            rules = replace(self._rules, provisional=provisional)
+            return Solver(rules, self._progress, calibration, selected)
         return Solver(self._rules, self._progress, replace(calibration, shapes={}))
 
     def _sites(self, selected: Selected) -> Sites | None:

@@ -9,7 +9,8 @@ from dstvc.model.layout import Term
 class Rules:
     """`penalty` is the criterion's price for one parameter, or None to keep every candidate.
 
-    With `whole_spectra`, an axis whose spectrum is left open keeps all of it.
+    With `whole_spectra`, an axis whose spectrum is left open keeps all of it. A `provisional` model
+    only serves to measure the noise, and its θ may stay rough.
     """
 
     candidates: tuple[Term, ...]
@@ -18,6 +19,7 @@ class Rules:
     refined: bool = True
     seed: int = 0
     whole_spectra: bool = False
+    provisional: bool = False
 
     @property
     def main_effects(self) -> list[Term]:

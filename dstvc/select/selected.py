@@ -28,7 +28,9 @@ class Selected:
         """Return the model with θ at the maximum of the whole likelihood."""
         if not self.refits:
             return self
-        solution, settled = solver.refitted(self.solution, rules.seed, rough=rough)
+        solution, settled = solver.refitted(
+            self.solution, rules.seed, rough=rough or rules.provisional
+        )
         return replace(self, solution=solution, settled=settled)
 
     def solved_for(self, problem: Problem) -> "Selected":
