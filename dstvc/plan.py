@@ -17,6 +17,7 @@ class Plan:
     interaction_head: int = 400  # columns that a larger model's interactions have in its head
     krylov_steps: int = 500  # after which an iteration gives up
     newton_steps: int = 60
+    chunk_numbers: int = 2**23  # that one chunk of a lazy result evaluates
 
     @contextmanager
     def in_force(self) -> Iterator[None]:

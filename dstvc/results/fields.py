@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import dask
@@ -12,7 +13,6 @@ import pandas as pd
 import xarray as xr
 
 from dstvc.arrays import Array, Mask
-from dstvc.data.blocks import Dims
 from dstvc.data.cube import Cube
 from dstvc.data.extent import Extent
 from dstvc.data.panel import Panel, panel_of, source_of
@@ -22,28 +22,17 @@ from dstvc.errors import InputError
 from dstvc.results import evaluate
 from dstvc.results.attributes import (
     on_the_map,
-    placed_like,
-    shared_units,
-    units_by_covariate,
-    without_dangling,
 )
 from dstvc.results.average import cube_means
 from dstvc.results.grouping import grouping_of
-from dstvc.results.intervals import wald
+from dstvc.results.intervals import FIELDS, wald, wald_field
+from dstvc.results.labelling import Labelling
+from dstvc.results.lazy import Piece, lazy_fields
 from dstvc.results.model import Model
 from dstvc.results.places import spanned_table, with_centroids, with_outlines
 from dstvc.results.rows import spanned_means, table_means
 from dstvc.results.simultaneous import cells_of, checked_level, critical_value
-from dstvc.runtime.sharing import share, share_array
-
-_DRAWS_IN_CHUNK = 32
-_FIELDS = {
-    "estimate": "estimated coefficient",
-    "std_error": "standard error",
-    "lower": "lower bound",
-    "upper": "upper bound",
-    "p_value": "pointwise p-value",
-}
+from dstvc.runtime.sharing import share
 
 
 @dataclass(frozen=True)
@@ -68,22 +57,20 @@ class Fields:
         if not isinstance(panel, Cube):
             if widths is None:
                 return panel.frame(
-                    partial(evaluate.coefficient_table, level), shared, self._columns
+                    partial(evaluate.coefficient_table, level), shared, self._labels.columns
                 )
             both = dask.delayed(tuple)([shared, widths])
-            return panel.frame(partial(_table_with_widths, level), both, self._columns)
+            return panel.frame(partial(_table_with_widths, level), both, self._labels.columns)
 
-        def field(function: Callable[..., Array]) -> Any:
-            # A task for each covariate and field, so that selecting one computes no other.
-            layers = [panel.field(partial(function, [k]), shared) for k in range(count)]
-            return self._masked(panel, at, _even(da.concatenate(layers)))
-
-        estimate, error = field(evaluate.estimates), field(evaluate.std_errors)
-        fields = _inferred(model, estimate, error, level)
+        layers = [partial(_coefficient_field, name, level) for name in FIELDS]
+        arrays = lazy_fields(
+            panel, shared, layers, room=2, leading=[(count, 1)], seen=self._seen(panel, at)
+        )
+        fields = dict(zip(FIELDS, arrays, strict=True))
         if widths is not None:
             parts = [da.from_delayed(dask.delayed(np.ravel)(one), (1,), float) for one in widths]
-            fields |= _bounds(estimate, error, da.concatenate(parts))
-        found = self._labelled(fields, panel.dims, panel.coordinates(), level)
+            fields |= _bounds(fields["estimate"], fields["std_error"], da.concatenate(parts))
+        found = self._labels.dataset(fields, panel.dims, panel.coordinates(), level)
         return found.assign_attrs(bounds="simultaneous") if simultaneous else found
 
     def average(self, at: Any, over: Any, weights: Any, by: Any, level: float) -> Any:
@@ -99,22 +86,28 @@ class Fields:
                 grouping.weights.append(xr.Variable(cube.space, seen))
             estimate, error = map(_even, cube_means(model, cube, grouping))
             fields = _inferred(model, estimate, error, level)
-            return self._labelled(fields, tuple(grouping.sizes), grouping.coords, level)
+            return self._labels.dataset(fields, tuple(grouping.sizes), grouping.coords, level)
         else:
             table = with_centroids(at, schema)
             values, index = table_means(model, table, over, weights, by)
         fields = _inferred(model, values[0], values[1], level)
-        result = pd.DataFrame(np.concatenate(list(fields.values())).T, index, self._columns)
+        result = pd.DataFrame(np.concatenate(list(fields.values())).T, index, self._labels.columns)
         return with_outlines(result, table, schema)
 
     def component(self, process: str, axes: tuple[int, ...], at: Any) -> Any:
         panel, names = self._places(at, axes), self.model.design.names
         function, shared = partial(evaluate.components, axes), share(self.model)
         if not isinstance(panel, Cube):
-            return panel.frame(function, shared, pd.Index(names, name="covariate"))
-        values = self._masked(panel, at, _even(panel.field(function, shared, len(names))))
-        coords = self._coords(panel.coordinates(), panel.dims, values, "covariate", "component")
-        attrs = self._attrs(f"{process} part of the coefficient", coords)
+            every = partial(function, range(len(names)))
+            return panel.frame(every, shared, pd.Index(names, name="covariate"))
+        (values,) = lazy_fields(
+            panel, shared, [methodcaller("of", function)], room=len(names),
+            leading=[(len(names), len(names))], seen=self._seen(panel, at),
+        )  # fmt: skip
+        coords = self._labels.coords(
+            panel.coordinates(), panel.dims, values, "covariate", "component"
+        )
+        attrs = self._labels.attrs(f"{process} part of the coefficient", coords)
         return xr.DataArray(values, coords, ("covariate", *panel.dims), "component", attrs)
 
     def sample(self, count: int, at: Any, seed: int) -> Any:
@@ -123,24 +116,15 @@ class Fields:
             columns = pd.MultiIndex.from_product([range(count), names], names=["draw", "covariate"])
             function = partial(evaluate.samples, seed, range(count), range(len(names)))
             return panel.frame(function, shared, columns)
-        batches = [
-            range(i, min(i + _DRAWS_IN_CHUNK, count)) for i in range(0, count, _DRAWS_IN_CHUNK)
-        ]
-
-        def draws(k: int) -> Any:
-            parts = [
-                panel.field(
-                    partial(evaluate.samples, seed, batch, [k]), shared, len(batch), _DRAWS_IN_CHUNK
-                )
-                for batch in batches
-            ]
-            return _even(da.concatenate(parts))
-
-        values = self._masked(panel, at, da.stack([draws(k) for k in range(len(names))], axis=1))
-        coords = self._coords(
+        batch = min(count, evaluate.draws_at_once(self.model))
+        (values,) = lazy_fields(
+            panel, shared, [methodcaller("of", partial(evaluate.samples, seed))], room=batch,
+            leading=[(count, batch), (len(names), 1)], seen=self._seen(panel, at),
+        )  # fmt: skip
+        coords = self._labels.coords(
             panel.coordinates(), panel.dims, values, "draw", "covariate", "sample"
         )
-        attrs = self._attrs("posterior draw", coords)
+        attrs = self._labels.attrs("posterior draw", coords)
         array = xr.DataArray(values, coords, ("draw", "covariate", *panel.dims), "sample", attrs)
         return array.assign_coords(draw=np.arange(count))
 
@@ -161,15 +145,16 @@ class Fields:
         panel = panel_of(data, schema, list(dict.fromkeys(needed)), order=self._order, watch=True)
         if not isinstance(panel, Cube):
             return panel.frame(function, share(self.model), pd.Index(list(labels)))
-        values = _even(panel.field(function, share(self.model), len(labels)))
+        layers = [partial(_one_of, function, i) for i in range(len(labels))]
+        values = lazy_fields(panel, share(self.model), layers, room=4 * len(labels))
         units = schema.units.get(schema.y) if in_units else None
-        coords = self._coords(panel.coordinates(), panel.dims, values, *labels)
+        coords = self._labels.coords(panel.coordinates(), panel.dims, values[0], *labels)
         attrs = ({"units": units} if units else {}) | on_the_map(coords, schema)
-        layers = {
+        variables = {
             name: (panel.dims, layer, {"long_name": f"{label} {schema.y}", **attrs})
             for (name, label), layer in zip(labels.items(), values, strict=True)
         }
-        return xr.Dataset(layers, coords)
+        return xr.Dataset(variables, coords)
 
     @property
     def _order(self) -> tuple[Any, ...]:
@@ -205,64 +190,20 @@ class Fields:
         seen = self.template.seen
         return seen.transpose(*panel.space).values if panel.space and not seen.all() else None
 
-    def _masked(self, cube: Cube, at: Any, values: Any) -> Any:
-        """Return the values with never-observed sites missing, on the fit's own cube."""
-        if (seen := self._seen(cube, at)) is None:
-            return values
-        seen = np.expand_dims(seen, [cube.dims.index(dim) for dim in cube.time])
-        chunks = [
-            c if n > 1 else (n,)
-            for c, n in zip(values.chunks[-seen.ndim :], seen.shape, strict=True)
-        ]
-        return da.where(share_array(seen, tuple(chunks)), values, np.nan)
-
     @property
-    def _columns(self) -> pd.MultiIndex:
-        names = self.model.design.names
-        return pd.MultiIndex.from_product([list(_FIELDS), names], names=[None, "covariate"])
+    def _labels(self) -> Labelling:
+        return Labelling(self.model.design.coding, self.model.design.names, self.template)
 
-    def _labelled(
-        self, fields: dict[str, Any], dims: Dims, coords: xr.Dataset, level: float
-    ) -> xr.Dataset:
-        """Return the five fields, each over the covariates and then `dims`."""
-        labels = self._coords(coords, dims, fields["estimate"], "covariate", *fields)
-        variables = {
-            name: (("covariate", *dims), values, self._attrs(_FIELDS[name], labels))
-            for name, values in fields.items()
-        }
-        variables["p_value"][2].pop("units", None)
-        return xr.Dataset(variables, labels, {"level": level})
 
-    def _attrs(self, long_name: str, coords: Any) -> dict[str, Any]:
-        """Return the attributes of a variable that is in the coefficients' units."""
-        coding = self.model.design.coding
-        return {"long_name": long_name} | shared_units(coding) | on_the_map(coords, coding.schema)
+def _coefficient_field(name: str, level: float, piece: Piece) -> Array:
+    estimate = None if name == "std_error" else piece.of(evaluate.estimates)
+    error = None if name == "estimate" else piece.of(evaluate.std_errors)
+    ((k,),) = piece.positions
+    return np.asarray(wald_field(name, estimate, error, level, piece.model.freedom_of(k)))
 
-    def _coords(self, coords: xr.Dataset, dims: Dims, values: Any, *ours: str) -> Any:
-        """Return the coordinates for the values, less those with names that the result needs."""
-        coding = self.model.design.coding
-        for name in ours:
-            if name in dims:
-                raise InputError(f"The result needs the name {name!r}. Rename that dimension.")
-        if self.template is not None:
-            coords = placed_like(coords, self.template.coords, coding.schema)
-        coords = without_dangling(coords.drop_vars(ours, errors="ignore"))
-        if isinstance(values, np.ndarray):
-            coords = coords.compute()
-        else:
-            chunks = dict(zip(dims, values.chunks[values.ndim - len(dims) :], strict=True))
-            lazy = {name: c for name, c in coords.variables.items() if c.chunks is not None}
-            coords = coords.assign_coords(
-                {name: c.chunk({dim: chunks[dim] for dim in c.dims}) for name, c in lazy.items()}
-            )
-        if "covariate" in ours:
-            coords = coords.assign_coords(covariate=np.array(self.model.design.names, object))
-            # Selecting one name makes a fixed-width string, which Zarr warns of when it is written.
-            coords.variables["covariate"].encoding = {"dtype": object}
-            units = units_by_covariate(coding)
-            if units is not None and "units" not in {*coords.variables, *dims}:
-                coords = coords.assign_coords(units=units)
-        return coords.coords
+
+def _one_of(function: Callable[..., Array], layer: int, piece: Piece) -> Array:
+    return np.asarray(piece.of(function)[layer])
 
 
 def _inferred(model: Model, estimate: Any, error: Any, level: float) -> dict[str, Any]:
@@ -271,7 +212,7 @@ def _inferred(model: Model, estimate: Any, error: Any, level: float) -> dict[str
         wald(estimate[k : k + 1], error[k : k + 1], level, model.freedom_of(k))
         for k in range(len(error))
     ]
-    fields = {name: np.concatenate([part[name] for part in parts]) for name in _FIELDS}
+    fields = {name: np.concatenate([part[name] for part in parts]) for name in FIELDS}
     return fields | {"estimate": estimate, "std_error": error}
 
 
@@ -283,8 +224,8 @@ def _bounds(estimate: Any, error: Any, widths: Any) -> dict[str, Any]:
 
 def _table_with_widths(level: float, tile: Tile, given: tuple[Model, list[float]]) -> Array:
     model, widths = given
-    layers = np.split(evaluate.coefficient_table(level, tile, model), len(_FIELDS))
-    fields = dict(zip(_FIELDS, layers, strict=True))
+    layers = np.split(evaluate.coefficient_table(level, tile, model), len(FIELDS))
+    fields = dict(zip(FIELDS, layers, strict=True))
     fields |= _bounds(fields["estimate"], fields["std_error"], np.array(widths))
     return np.concatenate(list(fields.values()))
 

@@ -9,6 +9,13 @@ from scipy import special
 from dstvc.arrays import Array, Vector
 from dstvc.results.model import Model
 
+FIELDS = {
+    "estimate": "estimated coefficient",
+    "std_error": "standard error",
+    "lower": "lower bound",
+    "upper": "upper bound",
+    "p_value": "pointwise p-value",
+}
 # Past this many degrees of freedom, Student's t is the normal to four digits, and ten times slower.
 _NORMAL = 10_000
 
@@ -29,18 +36,18 @@ def p_value(freedom: float, ratio: Array) -> Array:
 
 def wald(estimate: Any, error: Any, level: float, freedom: float) -> dict[str, Any]:
     """Return the five fields of a coefficient, for NumPy or Dask arrays."""
-    width, ratio = multiplier(level, freedom) * error, estimate / error
-    if isinstance(ratio, np.ndarray):
-        chance = p_value(freedom, ratio)
-    else:
-        chance = ratio.map_blocks(partial(p_value, freedom), meta=np.empty((0,) * ratio.ndim))
-    return {
-        "estimate": estimate,
-        "std_error": error,
-        "lower": estimate - width,
-        "upper": estimate + width,
-        "p_value": chance,
-    }
+    return {name: wald_field(name, estimate, error, level, freedom) for name in FIELDS}
+
+
+def wald_field(name: str, estimate: Any, error: Any, level: float, freedom: float) -> Any:
+    """Return one of them."""
+    if name in ("estimate", "std_error"):
+        return estimate if name == "estimate" else error
+    if name != "p_value":
+        return estimate + (1 if name == "upper" else -1) * multiplier(level, freedom) * error
+    if isinstance(ratio := estimate / error, np.ndarray):
+        return p_value(freedom, ratio)
+    return ratio.map_blocks(partial(p_value, freedom), meta=np.empty((0,) * ratio.ndim))
 
 
 def constant_parts(

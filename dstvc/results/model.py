@@ -1,7 +1,9 @@
 """The fitted model as tasks get it, and linear combinations of its coefficients at cells."""
 
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, lru_cache, partial
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -12,6 +14,8 @@ from dstvc.model.layout import Term
 from dstvc.model.noise import Noise, at_sites
 from dstvc.reml.posterior import Posterior
 from dstvc.results.groups import Groups
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,12 @@ class Loadings:
     fixed: dict[int, Array | float]
     varying: dict[int, Array | float]
     spatial: dict[int, Vector] = field(default_factory=dict)
+
+    @property
+    def timeless(self) -> bool:
+        """Whether those for a grid of sites × times are the same at all times."""
+        loads = [*self.fixed.values(), *self.varying.values()]
+        return all(np.shape(load)[1:] in ((), (1,)) for load in loads)
 
 
 @dataclass(frozen=True)
@@ -61,6 +71,16 @@ class Model:
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
+    def kept(self, most: int, function: Callable[..., T], *arguments: Hashable) -> T:
+        """Return `function(model, *arguments)`. Later tasks share so many of its last results."""
+        if function not in self._caches:
+            self._caches[function] = lru_cache(most)(partial(function, self))
+        return cast(T, self._caches[function](*arguments))
+
+    @cached_property
+    def _caches(self) -> dict[Callable[..., Any], Callable[..., Any]]:
+        return {}
+
     @property
     def family(self) -> Family:
         return replace(self.design.family, dispersion=self.dispersion, shape=self.shape)
@@ -75,6 +95,15 @@ class Model:
         """The varying covariates with a term that is selected or in doubt."""
         doubted = self.design.layout.locate(self.posterior.doubtful)[0]
         return {term.covariate for term in self.prior_variance}.union(np.unique(doubted).tolist())
+
+    @cached_property
+    def changing(self) -> set[int]:
+        """The columns of X whose coefficient, or its error, may change in time."""
+        layout, posterior = self.design.layout, self.posterior
+        columns = np.append(posterior.columns, posterior.doubtful)
+        covariates, _, slots = layout.locate(columns[columns >= layout.fixed])
+        own = {self.design.varying[p] for p in np.unique(covariates[slots > 0])}
+        return own | {0} if own else own
 
     def freedom_of(self, k: int) -> float:
         """Return the degrees of freedom of Student's t for the coefficient of column k of X."""
@@ -113,26 +142,34 @@ class Model:
 
     @cached_property
     def split(self) -> "tuple[Model, Model | None]":
-        """The model as if every φ were 1, and one whose covariance is what φ adds, if anything.
+        """The model for predictions, and one whose covariance is what φ adds besides, if anything.
 
-        In a prediction the slopes' errors cancel against the intercept's, which has no φ.
+        In a prediction the slopes' errors cancel against the intercept's, which has no φ. So the
+        first has φ for the constants alone, and all else follows them as it would if φ were 1.
         """
         inflation, posterior = self.noise.inflation, self.posterior
         order = np.argsort(posterior.columns)
         head = order[np.searchsorted(posterior.columns[order], posterior.head)]
 
-        def scaled(factor: Vector, doubt: float) -> Model:
+        def having(root: Matrix, factor: Vector, doubt: float) -> Model:
             changed = replace(
                 posterior,
-                head_root=posterior.head_root * factor[head],
+                head_root=root,
                 unit=posterior.unit * factor,
                 doubtful_sd=posterior.doubtful_sd * doubt,
             )
             return replace(self, posterior=changed)
 
-        if inflation.max() <= 1:
-            return self if inflation.min() == 1 else scaled(inflation**-0.5, 1), None
-        return scaled(inflation**-0.5, 1), scaled(np.sqrt(np.maximum(1 - 1 / inflation, 0)), 0)
+        if (inflation == 1).all():
+            return self, None
+        plain, excess = inflation**-0.5, np.sqrt(np.maximum(1 - 1 / inflation, 0))
+        root, rest = (posterior.head_root * factor[head] for factor in (plain, excess))
+        if (constants := np.flatnonzero(excess[head[: self.design.layout.fixed]])).size:
+            following = np.linalg.lstsq(root[:, constants], root)[0]
+            root = np.vstack([root, np.linalg.qr(rest[:, constants], "r") @ following])
+            rest[:, constants] = 0
+        left = rest.any() or (posterior.draws * excess).any()
+        return having(root, plain, 1), having(rest, excess, 0) if left else None
 
     def everywhere(self, values: Array) -> Array:
         """Return values for the model's columns as values for all columns of the layout."""
@@ -184,6 +221,14 @@ class Model:
         return Loadings(
             dict(enumerate(x)),
             {p: own[p] * x[design.varying[p]] + shift[p] if p else 1.0 for p in self.varies},
+        )
+
+    def with_levels(self, loadings: Loadings, fixed: Sequence[Array], spatial: Matrix) -> Loadings:
+        """Return the loadings of an error that includes levels which fall as `SiteLevels` says."""
+        return Loadings(
+            {k: loadings.fixed[k] - mean for k, mean in enumerate(fixed)},
+            {p: loadings.varying.get(p, 0.0) for p in sorted(self.varies)},
+            {p: -spatial[:, p] for p in sorted(self.varies)},
         )
 
     def draw(self, seed: int, number: int) -> tuple[Vector, dict[Term, float]]:

@@ -8,7 +8,7 @@ from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.bases.frame import Frame
 from dstvc.results.means import LevelMeans, Sums, either
 from dstvc.results.model import Loadings, Model
-from dstvc.results.variance import Variance
+from dstvc.results.variance import Variance, controlled, parts_of_error
 
 _FEW = 16  # means, which cost less one by one than it does to set up a `Variance`
 _NUMBERS = 2**23  # in a temporary array
@@ -43,7 +43,7 @@ def crossed_moments(model: Model, k: int, sites: Sums, times: Sums) -> Array:
         estimate += levels.estimate[:, None]
         variance += levels.variance[:, None]
     for part, one in _errors(model, k, levels):
-        variance += Variance(part, list(one.fixed), sorted(one.varying)).at(frame, one)
+        variance += Variance.of(part, one).at(frame, one)
     for t, prior in enumerate(_prior_variances(model, loadings)):
         if prior:
             variance += prior * either(sites.fading[:, [t]], times.fading[:, t]) ** 2
@@ -76,24 +76,12 @@ def _paired(sites: Sums, times: Sums, site: Index, time: Index) -> Sums:
 
 
 def _errors(model: Model, k: int, levels: LevelMeans | None) -> list[tuple[Model, Loadings]]:
-    """Return the independent parts of a mean's error, with loadings of site group × 1.
-
-    With levels the intercept is a prediction at x = 0, and takes φ for the slopes alone.
-    """
-    loadings, design = model.coefficient(k)[1], model.design
+    """Return the independent parts of a mean's error. With levels it is a prediction at x = 0."""
+    loadings = model.coefficient(k)[1]
     if levels is None:
         return [(model, loadings)]
-    fixed: dict[int, Array | float] = {
-        j: load - levels.fixed[:, [j]] for j, load in loadings.fixed.items()
-    }
-    varying = {p: loadings.varying.get(p, 0.0) for p in model.varies}
-    spatial = {p: -levels.spatial[:, p, 0] for p in model.varies}
-    working, excess = model.split
-    parts = [(working, Loadings(fixed, varying, spatial))]
-    if excess is not None:
-        apart = {p: design.mixing[p, p] * fixed[design.varying[p]] for p in model.varies if p}
-        parts.append((excess, Loadings(fixed, apart)))
-    return parts
+    means = list(levels.fixed.T[..., None])
+    return parts_of_error(model, model.with_levels(loadings, means, levels.spatial[..., 0]))
 
 
 def _loads(model: Model, loadings: Loadings, cells: Sums, columns: Index) -> Matrix:
@@ -117,16 +105,14 @@ def _loads(model: Model, loadings: Loadings, cells: Sums, columns: Index) -> Mat
 
 
 def _tail_variance(model: Model, loads: Matrix) -> Vector:
-    """Return the draws' mean square, corrected by the controls as `Variance` does at a cell."""
+    """Return the tail's variance for each row of loads."""
     posterior = model.posterior
     size = np.maximum(np.abs(loads).max(axis=1), 1e-300)
     loads = loads / size[:, None]
     draws, loads = loads @ posterior.draws.T, loads * posterior.control_sd
     controls, known = loads @ posterior.signs.T, np.square(loads).sum(axis=1)
-    squares, control_squares = np.mean(draws**2, axis=1), np.mean(controls**2, axis=1)
-    trust = np.mean(draws * controls, axis=1) ** 2 / (squares * control_squares + 1e-300)
-    ratio = (known + 1e-300) / (control_squares + 1e-300)
-    return np.asarray(size**2 * squares * ratio ** np.minimum(trust, 1))
+    means = np.mean([draws**2, controls**2, draws * controls], axis=2)
+    return np.asarray(size**2 * controlled(means, known))
 
 
 def _prior_variances(model: Model, loadings: Loadings) -> Vector:

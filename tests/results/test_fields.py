@@ -12,8 +12,9 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import dstvc
-from dstvc.data import cube, table
+from dstvc.data import table
 from dstvc.data.extent import Extent
+from dstvc.plan import Plan
 from tests.oracle import Posterior, thetas_of
 from tests.panels import Case, independent
 
@@ -100,13 +101,13 @@ def test_asking_computes_nothing(ask, fit, data, rows):
 
 
 @each_result
-def test_piece_by_piece_equals_all_at_once(ask, fit, data, monkeypatch):
+def test_piece_by_piece_equals_all_at_once(ask, fit, data):
     new = data.assign_coords(east=1.3 * data.east, t=1.5 * data.t - 2)
     whole = ask(fit, new).compute()
     for piece in {"site": [7, 2], "t": slice(3, 9)}, {"site": 4}, {"t": 0}, {"site": 1, "t": 11}:
         xr.testing.assert_allclose(ask(fit, new.isel(piece)), whole.isel(piece))
-    monkeypatch.setattr(cube, "_TILE_CELLS", 2**9)
-    xr.testing.assert_allclose(ask(fit, new.chunk(site=7, t=5)), whole)
+    with Plan(chunk_numbers=2**8).in_force():
+        xr.testing.assert_allclose(ask(fit, new.chunk(site=7, t=5)), whole)
 
 
 @each_result
@@ -282,12 +283,12 @@ def test_a_stacked_dimension_keeps_its_index(sea):
 
 @each_result
 @pytest.mark.parametrize("chunks", [None, {"site": 7}, {"site": (2, 9, 5)}], ids=str)
-def test_results_write_to_zarr_without_warnings(ask, chunks, fit, data, tmp_path, monkeypatch):
-    monkeypatch.setattr(cube, "_TILE_CELLS", 2**11 if ask is ASKED["sample"] else 2**8)
+def test_results_write_to_zarr_without_warnings(ask, chunks, fit, data, tmp_path):
     given = data.isel(t=slice(11))
     given = given.isel(site=slice(13)) if chunks is None else given.chunk(chunks)
     given.east.encoding = {"dtype": "int16", "scale_factor": 0.1, "chunks": (3,)}
-    found = ask(fit, given)
+    with Plan(chunk_numbers=2**6).in_force():
+        found = ask(fit, given)
     found = found if isinstance(found, xr.Dataset) else found.to_dataset()
     assert len(found.chunks["site"]) > 1
     with warnings.catch_warnings():
