@@ -4,6 +4,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+from dstvc.bases.spline import Spline
 from tests.effects.panels import table, with_family
 
 SCRIPT = """
@@ -12,7 +13,8 @@ rows <- read.csv(commandArgs(TRUE)[1], stringsAsFactors = TRUE)
 rows$ward <- factor(rows$ward)
 model <- gam(
   y ~ s(a, bs = "cr", k = 10) + b + s(ward, bs = "re") + s(vessel, bs = "re"),
-  commandArgs(TRUE)[2], rows, method = "REML"
+  commandArgs(TRUE)[2], rows, method = "REML",
+  knots = list(a = as.numeric(commandArgs(TRUE)[-(1:2)]))
 )
 at <- transform(rows[1:5, ], a = c(-1, 0.5, 1.5, 2.5, 4))
 curve <- predict(model, at, type = "terms", terms = "s(a)", se.fit = TRUE)
@@ -31,8 +33,12 @@ def main():
         rows, script = Path(folder) / "rows.csv", Path(folder) / "peer.R"
         script.write_text(SCRIPT)
         for family in "gaussian", "poisson":
-            with_family(table(50, 12, varying=0, bend=2), family).to_csv(rows)
-            print(family, subprocess.check_output(["Rscript", script, rows, family], text=True))
+            data = with_family(table(50, 12, varying=0, bend=2), family)
+            data.to_csv(rows)
+            values = data["a"].sort_values().to_numpy()
+            knots = map(str, Spline.of(values, values[[0, -1]], 9).knots)
+            command = ["Rscript", script, rows, family, *knots]
+            print(family, subprocess.check_output(command, text=True))
 
 
 if __name__ == "__main__":

@@ -25,9 +25,8 @@ class Spline:
 
     @classmethod
     def of(cls, sample: Vector, ends: Vector, rank: int) -> "Spline":
-        """Return at most `rank` − 1 columns, with knots at quantiles of the distinct values."""
-        distinct = np.union1d(sample, ends)
-        knots = np.quantile(distinct, np.linspace(0, 1, min(rank + 1, len(distinct))))
+        """Return at most `rank` − 1 columns."""
+        knots = _knots(np.union1d(sample, ends), rank)
         knots = knots[np.diff(knots, prepend=-np.inf) > _CLOSEST * np.ptp(knots)]
         if len(knots) < 3:
             return cls(knots, np.empty((len(knots), 0)))
@@ -73,3 +72,21 @@ class Spline:
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+
+def _knots(distinct: Vector, pieces: int) -> Vector:
+    """Return some of the values: half follow their quantiles, and half are evenly spaced.
+
+    Quantiles alone would leave long tails to one piece. A gap, as before an outlier, earns at most
+    one piece.
+    """
+    if len(distinct) <= pieces + 1:
+        return distinct
+    gaps = np.sort(np.diff(distinct))[::-1]
+    # With the k widest gaps at the limit, the others share the rest of the even pieces.
+    left = np.arange(pieces / 2, 0, -1)
+    limits = np.cumsum(gaps[::-1])[::-1][: len(left)] / left
+    lengths = np.minimum(np.diff(distinct), limits.min())
+    measure = np.cumsum([0, *(lengths / lengths.sum() + 1 / len(lengths))])
+    places = np.interp(np.linspace(0, measure[-1], pieces + 1), measure, np.arange(len(distinct)))
+    return np.asarray(distinct[np.rint(places).astype(np.intp)])

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.sparse import block_diag, csr_array, eye_array, kron
 
-from dstvc.arrays import Matrix, Vector
+from dstvc.arrays import Index, Matrix, Vector
 from dstvc.errors import warn
 from dstvc.fitting.penalties import is_straight, polished
 from dstvc.fitting.stages import Outcome
@@ -15,13 +15,15 @@ from dstvc.model.groups import Effects
 from dstvc.model.noise import Sites
 from dstvc.passes.reading import Reading
 from dstvc.reml.groups import informed
-from dstvc.results.effects import in_units
+from dstvc.results.group_tables import in_units
 from dstvc.results.groups import Groups
 from dstvc.results.model import Model
+from dstvc.spec.effects import MOST_RANK, default_rank
 
 _NUMBERS = 2**23  # in the effects × head columns, and in the directions × all columns
 _DRAWS = 64
 _TELLING = 1.5  # a label's working weight: that of about eight yes/no answers
+_COARSE = 6.0  # times a curve's standard error: the size of the finest quarter of its columns
 _WIDE = 0.1  # a variance on the scale of the link, below which that does not matter
 
 
@@ -47,6 +49,7 @@ class Penalised:
             self.logdet -= float(np.log(now.request.ridge[span]).sum())
             self.size += bends
             self.curves[name] = 1 + (len(span) - shrunk) * bends
+            _warn_if_coarse(name, span, outcome)
         if self._effects is not None and self._lean is not None:
             parts = informed((outcome.field or outcome.found).point, self._effects, self._lean)
             self._edf = np.array([np.trace(part) for part in parts])
@@ -78,6 +81,25 @@ class Penalised:
         )
 
 
+def _warn_if_coarse(name: str, span: Index, outcome: Outcome) -> None:
+    """Warn where a curve's finest columns hold so much that the next ones would hold some too."""
+    point, finest = outcome.found.point, span[len(span) - len(span) // 4 :]
+    problem = point.model.problem
+    estimate = outcome.mean[finest] * problem.deflation(finest)
+    information = problem.gram.fixed.diagonal()[finest] / point.variance
+    rank = len(span) + 1
+    # A knot at each distinct value leaves nothing out.
+    given = outcome.now.request.design.coding.schema.smooths[name]
+    limited = rank >= (given or default_rank(problem.observations))
+    if limited and information @ estimate**2 > _COARSE**2 * rank:
+        remedy = f"Give Smooth({name!r}, rank={min(2 * rank, MOST_RANK)}), or transform {name!r}"
+        warn(
+            f"The curve of {name!r} has more detail than its rank of {rank} can show, so its band "
+            f"is too narrow. {remedy if rank < MOST_RANK else f'Transform {name!r}'} if it bends "
+            "sharply in one place."
+        )
+
+
 def _warn_if_understated(design: Design, now: Reading, effects: Effects) -> None:
     """Warn where labels tell so little that the working model misjudges their variance."""
     if design.family.scaled or now.grouped is None:
@@ -88,8 +110,8 @@ def _warn_if_understated(design: Design, now: Reading, effects: Effects) -> None
         if factor.key in names and np.median(weight[:, 0]) < _TELLING and covariance[0, 0] > _WIDE:
             warn(
                 f"A typical label of {names[factor.key]!r} has very few events or answers, so the "
-                "group's sd is understated, and the slopes a little too. Merge labels, or read "
-                "the sd as a lower bound."
+                "group's sd may be understated by a tenth or more. Merge labels, or read it as a "
+                "lower bound."
             )
 
 

@@ -10,6 +10,7 @@ from dstvc.errors import InputError, gigabytes, listed
 from dstvc.families import FAMILIES
 from dstvc.model.groups import MOST_BESIDE
 from dstvc.passes.survey import Survey
+from dstvc.spec.effects import default_rank
 
 MOST_EFFECTS = 2**21
 MOST_BORDER = 2**25  # effects × columns of X
@@ -19,7 +20,8 @@ def with_curves_and_groups(coding: Coding, survey: Survey) -> Coding:
     schema, curves = coding.schema, {}
     for name, rank in schema.smooths.items():
         ends = survey.extremes[name].values[[0, -1]].astype(float)
-        curves[name] = Spline.of(np.sort(survey.values[name].values), ends, rank)
+        values = np.sort(survey.values[name].values)
+        curves[name] = Spline.of(values, ends, rank or default_rank(survey.count))
         if not curves[name].rank:
             raise InputError(
                 f"Smooth({name!r}) needs three distinct values, and nearly all observed cells have "

@@ -13,8 +13,10 @@ from dstvc.data.extent import Extent
 from dstvc.data.panel import source_of
 from dstvc.errors import InputError, unknown
 from dstvc.model.candidates import processes
-from dstvc.results import effects, evaluate
+from dstvc.results import evaluate
+from dstvc.results.curves import curve
 from dstvc.results.fields import Fields
+from dstvc.results.group_tables import group_table
 from dstvc.results.model import Model
 from dstvc.results.noise import noise_dataset
 from dstvc.spec.options import Options
@@ -185,14 +187,14 @@ class Fitted:
         level
             The coverage of the intervals.
         """
-        return effects.curve(self._model, name, at, _level(level))
+        return curve(self._model, name, at, _level(level))
 
     def group_effects(self, name: str) -> pd.DataFrame:
         """Return `estimate` and `std_error` of each label's level, and the same of its slopes.
 
         They are departures from the coefficients. `attrs` has their `sd` and `correlation`.
         """
-        return effects.group_table(self._model, name)
+        return group_table(self._model, name)
 
     def sample(self, n: int, at: Any = None, *, seed: int | None = None) -> Any:
         """Return `n` posterior draws of the coefficients, for intervals on any function of them."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from dstvc.data.schema import INTERCEPT
 from dstvc.model.candidates import processes
-from dstvc.results.effects import group_spread
 from dstvc.results.fit import Fitted
+from dstvc.results.group_tables import group_spread
 from dstvc.results.labels import with_units
 from dstvc.results.noise import noise_line
 from dstvc.results.profile import spreads

@@ -9,7 +9,7 @@ from dstvc.errors import InputError
 from dstvc.spec.names import as_name, as_names
 
 CURVE = "curve"  # what `keep` calls the part of a curve that bends
-DEFAULT_RANK = 15
+_LEAST_DEFAULT_RANK = 15
 MOST_RANK = 100
 
 
@@ -22,7 +22,8 @@ class Smooth:
     name
         The name of a variable of numbers.
     rank
-        The most columns that the curve may have, its line included. By default 15.
+        The most columns that the curve may have, its line included. By default 15, and more from
+        a million observations on.
     """
 
     name: str
@@ -64,14 +65,19 @@ Groups: TypeAlias = str | Group | Sequence[str | Group]
 
 
 def split_smooths(x: Any, kind: str = "covariate") -> tuple[tuple[str, ...], dict[str, int]]:
-    """Return the names of all covariates, and the rank of each that is a curve."""
+    """Return the names of all covariates, and the rank of each that is a curve: 0 by default."""
     given = _several(x)
     for one in given:
         if isinstance(one, Group):
             raise InputError(f"Group({one.name!r}) is given as a {kind}. It belongs in groups=.")
-    ranks = {one.name: int(one.rank or DEFAULT_RANK) for one in given if isinstance(one, Smooth)}
+    ranks = {one.name: int(one.rank or 0) for one in given if isinstance(one, Smooth)}
     names = as_names([one.name if isinstance(one, Smooth) else one for one in given], kind)
     return tuple(sorted(names)) if isinstance(x, set | frozenset) else names, ranks
+
+
+def default_rank(observations: int) -> int:
+    """Return a rank that grows so that what the basis misses falls as fast as the band narrows."""
+    return min(max(_LEAST_DEFAULT_RANK, round(observations**0.2)), MOST_RANK)
 
 
 def as_groups(groups: Any) -> dict[str, tuple[str, ...]]:

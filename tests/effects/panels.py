@@ -44,9 +44,12 @@ def with_family(data, family, seed=0):
     return data.assign(y=np.asarray(draws[family](), float))
 
 
-def spline(observed, rank):
+def knots_of(fit, name):
+    return fit._model.design.coding.curves[name].knots
+
+
+def spline(observed, knots):
     """Return the map to columns whose sum of squared coefficients is ∫f″², without any line."""
-    knots = np.quantile(np.unique(observed), np.linspace(0, 1, rank + 1))
     weights = linalg.null_space(np.vander(knots, 2).T)
     penalty = weights.T @ np.abs(knots[:, None] - knots) ** 3 @ weights
     whiten = weights @ np.linalg.inv(np.linalg.cholesky(penalty)).T
@@ -64,7 +67,7 @@ class Mixed(Dense):
     def __init__(self, data, fit, curves, groups, **options):
         super().__init__(data, ["a", "b"], {"time": ("time", None)}, **options)
         self.fit, self.groups, self.roots = fit, groups, {}
-        self.curves = {n: spline(self.table[n].to_numpy(), rank) for n, rank in curves.items()}
+        self.curves = {n: spline(self.table[n].to_numpy(), knots_of(fit, n)) for n in curves}
         for name in groups:
             found = fit.group_effects(name).attrs
             sd, correlation = pd.Series(found["sd"]), pd.DataFrame(found["correlation"])

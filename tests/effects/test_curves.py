@@ -2,6 +2,7 @@
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 import dstvc
 from benchmarks.effects import curves
 from dstvc import InputError, Smooth
+from dstvc.spec.effects import default_rank
 from tests.effects.panels import AXES, table
 from tests.panels import independent
 
@@ -104,3 +106,32 @@ def test_the_picture_shows_the_effect(fit):
 def test_bad_input_is_named(fit, call, message):
     with pytest.raises(InputError, match=message):
         call(fit)
+
+
+def along(x, curve, noise, **given):
+    random = np.random.default_rng(1)
+    rows = pd.DataFrame({"x": x, "y": curve(x) + random.normal(0, noise, len(x))})
+    rows["east"], rows["north"] = random.integers(5, size=(2, len(x)))
+    model = {"space": ("east", "north"), "terms": "LM", "options": independent()}
+    return dstvc.fit(rows, "y", Smooth("x", **given), **model)
+
+
+@pytest.mark.parametrize("outlier", [0, 300])
+def test_the_band_holds_in_long_tails(outlier):
+    x = np.append(np.random.default_rng(0).normal(size=5000), outlier)
+    truth, at = np.sin(2 * x).mean(), np.linspace(-3, 3, 61)
+    found = along(x, lambda x: np.sin(2 * x), 0.2).effect("x", at)
+    assert (np.abs(found["estimate"] + truth - np.sin(2 * at)) < 4 * found["std_error"]).all()
+
+
+def test_the_default_rank_grows_with_the_observations():
+    assert [default_rank(10**power) for power in (2, 5, 7, 9, 12)] == [15, 15, 25, 63, 100]
+
+
+def test_a_rank_too_low_for_the_curve_gets_a_warning_whose_advice_works():
+    x = np.random.default_rng(0).uniform(-2, 2, 5000)
+    with pytest.warns(dstvc.FitWarning, match=r"Give Smooth\('x', rank=30\)"):
+        along(x, lambda x: np.sin(10 * x), 1)
+    found = along(x, lambda x: np.sin(10 * x), 1, rank=30).effect("x", x[:200])
+    truth = np.sin(10 * x[:200]) - np.sin(10 * x).mean()
+    assert (np.abs(found["estimate"] - truth) < 2 * found["std_error"]).mean() > 0.8
