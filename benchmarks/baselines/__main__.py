@@ -5,12 +5,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.baselines.questions import QUESTIONS
+from benchmarks.baselines import questions, unseen
+from benchmarks.baselines.employment import employment
 from benchmarks.baselines.scores import pooled, score
 from benchmarks.baselines.towns import towns
 from benchmarks.noise.__main__ import show
 
-PARTS = (*QUESTIONS, "towns")
+QUESTIONS = questions.QUESTIONS | unseen.QUESTIONS
+PARTS = (*QUESTIONS, "towns", "employment")
 
 
 def main():
@@ -21,6 +23,8 @@ def main():
     for name in given.only:
         if name == "towns":
             show("towns: the slope's RMSE", pd.DataFrame({km: towns(km) for km in (30, 150)}).T)
+        elif name == "employment":
+            show("production: the elasticity of employment", employment(given.folder))
         else:
             show(name, pooled([score(fold) for fold in QUESTIONS[name](given.folder)]))
 

@@ -12,6 +12,7 @@ from benchmarks.baselines import plain
 from dstvc import Cyclic
 
 LONLAT = "lon", "lat"
+PRODUCTION = {"y": "lgsp", "x": ["lpcap", "lpc", "lemp", "unemp"], "space": LONLAT, "time": "year"}
 
 
 @dataclass
@@ -24,12 +25,12 @@ class Fold:
     baselines: dict
 
 
-def _by_fold(data, model, baselines):
+def by_fold(data, model, baselines):
     for fold in range(5):
         yield Fold(data[data.fold != fold], data[data.fold == fold], model, baselines)
 
 
-def _last_years(data, site, model):
+def last_years(data, site, model):
     repeat = partial(plain.last_value, y=model["y"], site=site, time="year")
     for year in np.unique(data.year)[-5:]:
         yield Fold(data[data.year < year], data[data.year == year], model, {"last year": repeat})
@@ -42,7 +43,7 @@ def georgia(folder):
         "least squares": partial(plain.least_squares, y="PctBach", x=x),
         "mgcv": partial(plain.mgcv, formula=formula),
     }
-    return _by_fold(data, {"y": "PctBach", "x": x, "space": ("X", "Y")}, baselines)
+    return by_fold(data, {"y": "PctBach", "x": x, "space": ("X", "Y")}, baselines)
 
 
 def pm10(folder):
@@ -52,17 +53,16 @@ def pm10(folder):
         place=["x", "y"], time="day", reach=3e5, nugget=0.25
     )  # fmt: skip
     model = {"y": "PM10", "x": ["alt"], "space": ("x", "y"), "time": "date"}
-    return _by_fold(data, model, {"daily kriging": kriging})
+    return by_fold(data, model, {"daily kriging": kriging})
 
 
 def cigarettes(folder):
     model = {"y": "lsales", "x": ["lprice", "lndi"], "space": LONLAT, "time": "year"}
-    return _last_years(pd.read_parquet(folder / "us_cigarettes.parquet"), "state", model)
+    return last_years(pd.read_parquet(folder / "us_cigarettes.parquet"), "state", model)
 
 
 def production(folder):
-    model = {"y": "lgsp", "x": ["lpcap", "lpc", "lemp", "unemp"], "space": LONLAT, "time": "year"}
-    return _last_years(pd.read_parquet(folder / "us_production.parquet"), "state", model)
+    return last_years(pd.read_parquet(folder / "us_production.parquet"), "state", PRODUCTION)
 
 
 def _influenza(folder):
@@ -75,15 +75,17 @@ def _influenza(folder):
         "y": "cases", "x": ["llag"], "space": ("x", "y"), "time": ["week", Cyclic("week", 52)],
         "offset": "logpop", "family": "poisson",
     }  # fmt: skip
-    formula = (
-        "cases ~ llag + offset(logpop) + s(x, y, k=50) + s(week, bs='cr', k=30)"
-        " + s(woy, bs='cc', k=12) + s(level, bs='re')"
+    seasonal = (
+        "cases ~ llag + offset(logpop) + s(x, y, k=50) + s(woy, bs='cc', k=12) + s(level, bs='re')"
     )
-    return data, model, {"mgcv": partial(plain.mgcv, formula=formula, family="poisson")}
+    # A smooth of the weeks helps in a new district, and harms a forecast. The better one counts.
+    formulas = {"mgcv": seasonal, "mgcv with weeks": seasonal + " + s(week, bs='cr', k=30)"}
+    mgcv = partial(plain.mgcv, family="poisson")
+    return data, model, {name: partial(mgcv, formula=one) for name, one in formulas.items()}
 
 
 def influenza_districts(folder):
-    return _by_fold(*_influenza(folder))
+    return by_fold(*_influenza(folder))
 
 
 def influenza_year(folder):
