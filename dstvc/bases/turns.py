@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import pinvh
 
 from dstvc.arrays import Matrix, Vector
 from dstvc.bases.moran import Basis
@@ -28,7 +29,8 @@ def scaled(basis: Basis, spectrum: Vector, values: Matrix, sd: Vector) -> tuple[
     as the first vector.
     """
     columns, sd = np.column_stack([np.ones(len(sd)), values]), sd / np.sqrt(np.mean(sd**2))
-    mixing = np.linalg.lstsq(columns, sd[:, None] * columns, rcond=1e-6)[0][1:]
+    inverse, rooted = pinvh(columns.T @ columns, rtol=1e-12), np.sqrt(sd)[:, None] * columns
+    mixing = inverse[1:] @ (rooted.T @ rooted)
     variances, turn = np.linalg.eigh((mixing * np.append(spectrum[0], spectrum)) @ mixing.T)
     kept = np.flatnonzero(variances > 1e-8 * variances[-1])[::-1]
     turn = _signed(turn[:, kept])

@@ -84,6 +84,8 @@ class Maps:
         if broad.merit > _NEAR * rivals[0].merit and points.shape[1] > 1:
             broad = self._stretched(broad, points)
         rivals.append(broad)
+        if not small:
+            rivals = [max(rivals, key=lambda rival: rival.merit)]
         if np.var(np.log(self.variance)) > _UNEVEN:
             rivals += [self._scaled(one) for one in rivals if len(self.points) > one.basis.rank]
         return max(rivals, key=lambda rival: rival.merit).basis
@@ -155,14 +157,16 @@ def _fit(
 ) -> tuple[float, Vector]:
     """Return what the basis adds to l, and its coefficients, for one map with noise of any size."""
     seen, best = information > 1e-9 * information.max(), (0.0, np.zeros(basis.rank))
-    root = np.sqrt(information[seen])
-    columns = np.column_stack([score[seen] / root, root[:, None] * values[seen]])
-    columns -= np.outer(root, root @ columns / (root @ root))
-    gram = columns.T @ columns
-    if len(root) < 3 or gram[0, 0] <= 0:
+    if (count := np.count_nonzero(seen)) < 3:
         return best
-    problem = Problem(like.gram, like.score, gram[0, 0], len(root) - 1 + like.layout.fixed)
-    given = Conditioned(gram[1:, 1:], gram[0, 1:], gram[0, 0], 0.0)
+    information, score = information * seen, score * seen
+    score -= information * (score.sum() / information.sum())
+    if (total := float(np.sum(score[seen] ** 2 / information[seen]))) <= 0:
+        return best
+    columns = values - information @ values / information.sum()
+    columns *= np.sqrt(information)[:, None]
+    problem = Problem(like.gram, like.score, total, int(count) - 1 + like.layout.fixed)
+    given = Conditioned(columns.T @ columns, score @ values, total, 0.0)
     for spectrum in _spectra(basis):
         inside, size = np.flatnonzero(spectrum > 0), float(given.gram.diagonal().mean())
         logs = log_spectrum(spectrum[inside])
