@@ -1,7 +1,7 @@
 """The two ways in which a calibrated fit's columns differ from the paper's.
 
 Origins. Far from zero, a covariate's terms all but repeat the intercept's, and can take up the
-noise in their place. So Z has x less its mean, wherever the intercept is offered the same terms.
+noise in their place. So Z has x less a typical value, if the intercept is offered the same terms.
 
 Ends. With a range of one step, Moran vectors in time are sines, which vanish at both ends. A slope
 that drifts from one value to another then needs fast vectors too, and those fill with noise. Turned
@@ -24,27 +24,14 @@ from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
 from dstvc.reml.likelihood import Problem
 
-_SPARSE = 0.25  # standard deviations, as for an event in one cell of seventeen
-
 
 def adapted(design: Design, candidates: list[Candidate]) -> Design:
     time = tuple(map(turned, design.bases.time, _turns(design)))
     alone = {name for name, process in candidates if (INTERCEPT, process) not in candidates}
-    alone |= {name for k, name in enumerate(design.names) if _is_sparse(design, k)}
     centred = (
         k for k in design.varying if k and not (design.origin[k] or design.names[k] in alone)
     )
     return replace(design, bases=replace(design.bases, time=time), centred=tuple(centred))
-
-
-def _is_sparse(design: Design, k: int) -> bool:
-    """Whether a column nearly always has its least or its greatest value, as a rare event does.
-
-    Less its mean, it would be all but a constant, and its terms would repeat the intercept's.
-    """
-    coding, bounds = design.coding, design.coding.schema.bounds
-    ends = bounds.covariates.get(design.names[k], ()) if bounds else ()
-    return any(abs(end - coding.centre[k]) < _SPARSE * coding.spread[k] for (end,) in ends)
 
 
 def adapted_problem(problem: Problem, old: Design, new: Design) -> Problem:

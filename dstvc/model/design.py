@@ -18,12 +18,15 @@ from dstvc.spec.options import Options, kept_pairs
 
 _FEW_LEVELS = 8  # up to which a category's columns are quicker to sum than its codes
 
+# In standard deviations, as for an event in one cell of seventeen. Saved fits rest on this value.
+_RARE = 0.25
+
 
 @dataclass(frozen=True)
 class Design:
     """`varying` lists the columns of X that have a Γ. The intercept always does.
 
-    Z has each as given, over its root mean square. Those in `centred` it has as X does.
+    Z has each as given, over its root mean square. Those in `centred` it has less `zero`.
     """
 
     coding: Coding
@@ -112,7 +115,19 @@ class Design:
     @cached_property
     def zero(self) -> Vector:
         """The value of each covariate at which its columns of Z vanish."""
-        return np.where(np.isin(np.arange(self.layout.fixed), self.centred), self.coding.centre, 0)
+        zero = np.zeros(self.layout.fixed)
+        zero[list(self.centred)] = [self._typical(k) for k in self.centred]
+        return zero
+
+    def _typical(self, k: int) -> float:
+        """Return a column's mean, or its least or greatest value if it nearly always has that.
+
+        Less its mean, a rare event is all but a constant, and its terms repeat the intercept's.
+        """
+        centre, bounds = float(self.coding.centre[k]), self.coding.schema.bounds
+        ends = bounds.covariates.get(self.names[k], ()) if bounds else ()
+        near = (end for (end,) in ends if abs(end - centre) < _RARE * self.coding.spread[k])
+        return next(near, centre)
 
     @cached_property
     def size(self) -> Vector:
