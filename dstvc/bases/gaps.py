@@ -13,23 +13,34 @@ _TRIALS = 48  # knots round which a hole is made
 _LEAST_FADE = 1e-3  # over the whole record, so that the nearer side of a gap counts more
 
 
-def carried(basis: Basis, coefficients: Matrix) -> Basis:
+def carried(basis: Basis, coefficients: Matrix, edf: Matrix | float = 1.0) -> Basis:
     """Return a linear axis's basis, which carries its last value on as these rows of Γ would.
 
-    The share that is carried over a lag is the regression of their series on its own past.
+    Both the share that lasts over a lag and the loss come from forecasts within the record. Each
+    knows only the mean of its own past, since a series that drifts seems to return to the mean of
+    the whole. `edf` is each coefficient's share of a parameter.
     """
     times, values = basis.knots[:, 0], basis.at(basis.knots)
-    series, span = coefficients @ values.T, np.ptp(times)
-    lags = np.unique(np.geomspace(1, max(len(times) // 2, 1), _LAGS).astype(int))
+    count, span = len(times), np.ptp(times)
+    past = np.cumsum(values, axis=0) / np.arange(1, count + 1)[:, None]
+    before = times - _staleness(times, values, coefficients, edf)
+    unseen = values - np.column_stack([np.interp(before, times, one) for one in values.T])
+    products = coefficients.T @ coefficients
+    lags = np.unique(np.geomspace(1, max(count // 2, 1), _LAGS).astype(int))
     apart = np.array([np.mean(times[lag:] - times[:-lag]) for lag in lags])
-    share = np.array([_regression(series[:, lag:], series[:, :-lag]) for lag in lags])
-    share = np.minimum.accumulate(np.clip(share, 0, 1)) * np.exp(-_LEAST_FADE * apart / span)
-    errors = [
-        np.mean((values[lag:] - kept * values[:-lag]) ** 2, axis=0)
-        for lag, kept in zip(lags, share, strict=True)
-    ]
+    lasting, shares, errors = 1.0, [], []
+    for lag, fade in zip(lags, np.exp(-_LEAST_FADE * apart / span), strict=True):
+        origins = np.arange(count // 4, count - lag)
+        now, later = values[origins] - past[origins], values[origins + lag] - past[origins]
+        pulled = now @ products
+        lasting = np.clip(np.vdot(pulled, later) / (np.vdot(pulled, now) + 1e-300), 0, lasting)
+        error = later - fade * lasting * now
+        # The posterior holds what the last value has not yet seen. A smooth series goes on in the
+        # same direction, so that the two errors go together.
+        errors.append(np.mean(error * (error + 2 * lasting * unseen[origins]), axis=0))
+        shares.append(fade * lasting)
     far = 2 * span
-    carry = np.column_stack([[0, *apart, far], [1, *share, 0]])
+    carry = np.column_stack([[0, *apart, far], [1, *shares, 0]])
     return replace(basis, carry=carry, losses=_table(apart, np.array(errors), far))
 
 
@@ -48,8 +59,15 @@ def with_losses(basis: Basis) -> Basis:
     return replace(basis, losses=_table(np.array(remoteness), np.array(errors), 1.0))
 
 
-def _regression(later: Matrix, earlier: Matrix) -> float:
-    return float(np.vdot(later, earlier) / (np.vdot(earlier, earlier) + 1e-300))
+def _staleness(times: Vector, values: Matrix, coefficients: Matrix, edf: Matrix | float) -> float:
+    """Return by how long a fitted last value lags, as a straight line's would.
+
+    The rows count by how much they move.
+    """
+    moves = coefficients**2 @ np.sum(np.diff(values, axis=0) ** 2, axis=0) + 1e-300
+    kept = np.average(np.broadcast_to(edf, coefficients.shape), axis=0, weights=moves)
+    line = times - times.mean()
+    return float(max(line[-1] - values[-1] @ (kept * np.linalg.lstsq(values, line)[0]), 0))
 
 
 def _table(remoteness: Vector, errors: Matrix, far: float) -> Matrix:

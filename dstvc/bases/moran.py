@@ -30,9 +30,12 @@ class Basis:
     the furthest that an observed point lies from a knot. Distances to the north are multiplied
     by `stretch`.
 
-    A fit may adapt a basis that has a `budget`, which is its highest rank. It then adds two tables.
-    A row of `carry` has a lag, and the share of a value that lasts so long. A row of `losses` has a
-    remoteness from the data, and the share of each vector's variance that is lost there.
+    A fit may adapt a basis that has a `budget`, which is its highest rank. If it `grows`, the fit
+    may raise that too, and it is `coarse` if the data asked for more than could be afforded.
+
+    The fit then adds two tables. A row of `carry` has a lag, and the share of a value that lasts so
+    long. A row of `losses` has a remoteness from the data, and the share of each vector's variance
+    that is lost there.
     """
 
     geometry: Geometry
@@ -49,6 +52,8 @@ class Basis:
     budget: int = 0
     carry: Matrix | None = None
     losses: Matrix | None = None
+    grows: bool = False
+    coarse: bool = False
 
     @classmethod
     def empty(cls, geometry: Geometry, dimensions: int) -> "Basis":
@@ -155,7 +160,9 @@ class Basis:
         if not remote.any():
             return faded
         if self.losses is not None:
-            lost = np.maximum.accumulate(np.minimum(self.losses[:, 1:] @ shares, 1))
+            # A series that drifts can go further than it has within the record.
+            most = 1 if self.carry is None else np.inf
+            lost = np.maximum.accumulate(np.minimum(self.losses[:, 1:] @ shares, most))
             return np.asarray(np.interp(remote, self.losses[:, 0], lost))
         # Without that table, a vector loses what a knot's neighbours cannot tell of it.
         left_out = np.mean(1 / np.abs(self.precision.diagonal()))
@@ -206,7 +213,8 @@ def moran_basis(
     gram = similarity(kernel, between, range_)
     mean = gram.mean(axis=0)
     # The constant's eigenvalue becomes 0, below every one that is kept.
-    values, vectors = _eigen(gram - mean - mean[:, None] + mean.mean())
+    centred = gram - mean - mean[:, None] + mean.mean()
+    values, vectors = _eigen(centred, 1.0 if exact and spectrum == "positive" else None)
     loadings = vectors * np.sqrt(len(knots)) / values
     basis = Basis(
         geometry, kernel, range_, spectrum, knots, loadings, mean @ loadings, values - 1,
@@ -263,27 +271,35 @@ def _knots(points: Matrix, sample: Matrix, geometry: Geometry, size: int, stretc
     return knots
 
 
-def _eigen(matrix: Matrix) -> tuple[Vector, Matrix]:
-    """Return the eigenpairs that stand clear of rounding, largest first."""
-    values, vectors = eigh(matrix, driver="evd")
-    keep = np.flatnonzero(values > max(1e-8 * values[-1], 1e-12))[::-1]
+def _eigen(matrix: Matrix, above: float | None = None) -> tuple[Vector, Matrix]:
+    """Return the eigenpairs that stand clear of rounding, or are `above` a value, largest first."""
+    if above is None:
+        values, vectors = eigh(matrix, driver="evd")
+    else:
+        values, vectors = eigh(matrix, subset_by_value=(above, np.inf))
+    keep = np.flatnonzero(values > 1e-8 * values.max(initial=1e-4))[::-1]
     return values[keep], vectors[:, keep]
 
 
 def _extended(on_knots: Basis, sample: Matrix) -> Basis:
     """Return the eigenvectors over all points of the kernel that the knots' basis interpolates."""
     root = np.sqrt((on_knots.eigenvalues + 1) / len(on_knots.knots))
-    features = on_knots.at(sample) * root
+    loadings, features, reach = on_knots.loadings * root, np.empty((len(sample), len(root))), 0.0
+    for start in range(0, len(sample), 512):
+        apart = on_knots.to_knots(sample[start : start + 512])
+        reach = max(reach, float(apart.min(axis=1).max()))
+        near = similarity(on_knots.kernel, apart, on_knots.range)
+        np.matmul(near, loadings, out=features[start : start + 512])
     mean = features.mean(axis=0)
     features -= mean
     values, vectors = _eigen(features.T @ features / len(sample))
     turn = vectors / np.sqrt(values)
     return replace(
         on_knots,
-        loadings=(on_knots.loadings * root) @ turn,
-        shift=(on_knots.shift * root + mean) @ turn,
+        loadings=loadings @ turn,
+        shift=mean @ turn,
         eigenvalues=values * on_knots.points - 1,
-        reach=float(on_knots._to_nearest_knot(sample).max()),
+        reach=reach,
     )
 
 
@@ -297,9 +313,11 @@ def leading(basis: Basis, rank: int) -> Basis:
     groups = tied_groups(values + 1)
     groups = groups[groups <= max(rank, groups[1])]
     size = groups[-1]
-    loadings, shift = basis.loadings[:, :size].copy(), basis.shift[:size].copy()
+    loadings, shift = basis.loadings[:, :size], basis.shift[:size]
     reference = np.random.default_rng(0).normal(size=(np.diff(groups).max(), len(loadings))).T
-    for start, stop in pairwise(groups):
+    signs = np.copysign(1, reference[:, 0] @ loadings)
+    loadings, shift = loadings * signs, shift * signs
+    for start, stop in (pair for pair in pairwise(groups) if pair[1] > pair[0] + 1):
         turn, triangle = np.linalg.qr(loadings[:, start:stop].T @ reference[:, : stop - start])
         turn *= np.sign(triangle.diagonal())
         loadings[:, start:stop] = loadings[:, start:stop] @ turn

@@ -149,7 +149,7 @@ def _broad(basis: Basis, points: Matrix, stretch: float) -> Basis:
         points, basis.geometry, exact=exact, rank=basis.budget, range_=width,
         spectrum="full", stretch=stretch,
     )  # fmt: skip
-    return replace(other, budget=basis.budget)
+    return replace(other, budget=basis.budget, grows=basis.grows)
 
 
 def _fit(

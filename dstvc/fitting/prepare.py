@@ -101,7 +101,9 @@ def bases_of(
             short=SPACE_RANK if number == SPACE else SHORT_TIME,
         )  # fmt: skip
         free = (given.kernel, given.range, given.spectrum) == ("exponential", None, "auto")
-        return replace(basis, budget=int(given.rank or default)) if free and basis.rank else basis
+        if not (free and basis.rank):
+            return basis
+        return replace(basis, budget=int(given.rank or default), grows=given.rank is None)
 
     spatial, *timed = each(build, range(SPACE, len(time)))
     labels = ["Space", *(f"The axis {axis.name!r}" for axis in schema.axes)]

@@ -1,12 +1,11 @@
-"""The bases that the data choose: their form and rank before a fit, and their reach after it."""
+"""The bases that the data choose before a fit."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from dstvc.arrays import Vector
-from dstvc.bases.gaps import carried, with_losses
+from dstvc.arrays import Matrix, Vector
 from dstvc.bases.moran import TIE, Basis, moran_basis
 from dstvc.bases.turns import to_cosines, turned
 from dstvc.fitting.maps import Maps
@@ -18,7 +17,7 @@ from dstvc.noise.cells import Cells
 from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.sample import Sample
 
-MOST_COLUMNS = 2**16  # of an interaction that has every vector of a long time axis
+MOST_COLUMNS = 2**16  # to which the data may make an interaction grow
 _CLEAR_TURN = 0.5, 20.0  # the least fall in log|covariance|: for one site, and for all together
 
 
@@ -30,19 +29,13 @@ def rebased(reader: Reader, first: Reading, sample: Sample, candidates: list[Can
         return design
     cells, space, time = Cells.of(design, sample.tile), bases.space, list(bases.time)
     whole = len(sample) == reader.observations
-    weight, residual = cells.working(first.request)
-    problem, point = first.problem, np.zeros(design.layout.size)
-    fixed = slice(design.layout.fixed)
-    point[fixed] = np.linalg.lstsq(problem.gram.fixed, problem.score[fixed])[0]
-    residual = residual - cells.fitted(point)
     if space.budget and (mapped := sorted({t.covariate for t in terms if SPACE in t.axes})):
-        maps = Maps.of(cells, problem, mapped, weight, residual)
-        space = maps.likeliest(space, reader.clouds[0].points)
+        space = chosen_space(cells, first, mapped, space, reader.clouds[0].points)
     for q, basis in enumerate(time):
         if not (basis.budget and basis.geometry == "flat") or basis.reach:
             continue
         if basis.points <= SHORT_TIME:
-            time[q] = _with_free_ends(basis, cells, q, weight, residual)
+            time[q] = _with_free_ends(basis, cells, q, *_plain_residuals(cells, first))
         elif whole and design.family.linear and Term(0, (q,)) in terms:
             time[q] = _with_reserve(basis) if space.rank * basis.points <= MOST_COLUMNS else basis
     if space is bases.space and all(a is b for a, b in zip(time, bases.time, strict=True)):
@@ -50,18 +43,21 @@ def rebased(reader: Reader, first: Reading, sample: Sample, candidates: list[Can
     return replace(design, bases=replace(bases, space=space, time=tuple(time)))
 
 
-def extended(design: Design, coefficients: Vector) -> Design:
-    """Return the design whose bases know how a fit goes on beyond its data."""
-    bases, gamma = design.bases, design.layout.gamma(coefficients)
-    rows = gamma.reshape(-1, gamma.shape[2])
-    time = tuple(
-        carried(basis, rows[:, bases.slots(q)])
-        if basis.budget and basis.geometry == "flat"
-        else basis
-        for q, basis in enumerate(bases.time)
-    )
-    space = with_losses(bases.space) if bases.space.budget else bases.space
-    return replace(design, bases=replace(bases, space=space, time=time))
+def chosen_space(
+    cells: Cells, first: Reading, covariates: list[int], basis: Basis, points: Matrix
+) -> Basis:
+    """Return the spatial basis, or a like one under which these covariates' maps are likelier."""
+    maps = Maps.of(cells, first.problem, covariates, *_plain_residuals(cells, first))
+    return maps.likeliest(basis, points)
+
+
+def _plain_residuals(cells: Cells, first: Reading) -> tuple[Vector, Vector]:
+    """Return the working weights, and the residuals of constant coefficients."""
+    weight, residual = cells.working(first.request)
+    problem, layout = first.problem, cells.design.layout
+    point = np.zeros(layout.size)
+    point[: layout.fixed] = np.linalg.lstsq(problem.gram.fixed, problem.score[: layout.fixed])[0]
+    return weight, residual - cells.fitted(point)
 
 
 def _with_free_ends(basis: Basis, cells: Cells, q: int, weight: Vector, residual: Vector) -> Basis:

@@ -6,9 +6,12 @@ from dstvc.data.extent import Extent
 from dstvc.data.panel import Panel
 from dstvc.fitting import checks, stages
 from dstvc.fitting.adapt import adapted
+from dstvc.fitting.beyond import extended
+from dstvc.fitting.detail import coarse_axes
 from dstvc.fitting.extent import extent_of
+from dstvc.fitting.growth import grown, marked
 from dstvc.fitting.iterate import Passes
-from dstvc.fitting.rebase import extended, rebased
+from dstvc.fitting.rebase import rebased
 from dstvc.fitting.report import report
 from dstvc.fitting.screening import rescreened, screened, warn_of_outliers
 from dstvc.model.candidates import Candidate
@@ -57,8 +60,10 @@ def on_chosen_bases(
     """Let the sample choose the bases, and sum again if they have changed."""
     with reader.progress.stage("Choosing the bases"):
         design = rebased(reader, first, sample, candidates)
-    if design is reader.design:
-        return reader, first
+    return (reader, first) if design is reader.design else _read_again(reader, first, design)
+
+
+def _read_again(reader: Reader, first: Reading, design: Design) -> tuple[Reader, Reading]:
     other = replace(reader, design=design)
     other.passes = reader.passes
     return other, other.start(replace(first.request, design=design, quota=None))
@@ -96,9 +101,15 @@ def fitted(
         passes = Passes(reader, passes.first)
         passes.guess(fewer)
         outcome = _staged(passes, fewer, options)
-    warn_of_outliers(outcome.now)
     if outcome.calibrator is not None:
-        design = extended(design, outcome.mean)
+        with reader.progress.stage("Choosing the bases"):
+            coarse = coarse_axes(outcome, rules)
+            finer = grown(reader, passes.first, outcome, coarse)
+        if finer is not design:
+            again = guessed(*_read_again(reader, passes.first, finer), candidates, options)
+            return fitted(*again, candidates, options, constant, extent)
+        design = extended(marked(reader, outcome, coarse), outcome)
+    warn_of_outliers(outcome.now)
     with reader.progress.stage("Measuring uncertainty"):
         return report(design, candidates, options, outcome, constant, extent)
 

@@ -83,6 +83,12 @@ def _figures(fit: Fitted) -> Iterator[str]:
         extra = "".join(f"; {name.replace('_', ' ')} {_number(value)}" for name, value in found)
         yield f"deviance explained {explained:.1%}; deviance {fit.deviance:,.1f}{extra}"
     yield noise_line(fit._model, fit.nobs)
+    bases = fit._model.design.bases
+    names = "space", *(axis.name for axis in schema.axes)
+    for name, basis in zip(names, (bases.space, *bases.time), strict=True):
+        if basis.coarse:
+            cure = "a higher rank" + " and spectrum='full'" * (basis.spectrum == "positive")
+            yield f"The budget stopped {name} at rank {basis.rank}: for more detail, give {cure}"
     size = f"{figures.loglik_error:,.2f}" if figures.loglik_error >= 0.01 else "<0.01"
     error = f" (standard error {size})" if figures.loglik_error else ""
     if not np.isnan(fit.loglik):

@@ -126,6 +126,8 @@ def _write_basis(parent: Group, name: str, basis: Basis) -> None:
         "reach": number(basis.reach),
         "stretch": number(basis.stretch),
         "budget": int(basis.budget),
+        "grows": basis.grows,
+        "coarse": basis.coarse,
     }
     group = parent.create_group(name, attributes=attributes)
     put(group, "knots", ["knot", "direction"], basis.knots)
@@ -152,6 +154,8 @@ def _read_basis(group: Group) -> Basis:
         reach=float(group.attrs["reach"]),
         stretch=float(group.attrs.get("stretch", 1)),
         budget=group.attrs.get("budget", 0),
+        grows=group.attrs.get("grows", False),
+        coarse=group.attrs.get("coarse", False),
         carry=get(group, "carry") if "carry" in group else None,
         losses=get(group, "losses") if "losses" in group else None,
     )

@@ -27,7 +27,8 @@ def test_a_forecast_fades_at_the_pace_of_the_series_and_misses_the_rest(rho):
             assert np.polyfit(series[:, edge], found, 1)[0] == pytest.approx(rho**lag, abs=0.04)
             shares = np.mean(coefficients**2, axis=0) / np.mean(series**2)
             missed = basis.missed(basis.shortfall(ahead), shares)
-            assert missed == pytest.approx(1 - rho ** (2 * lag), abs=0.05)
+            # A forecast also misses the error of the record's mean.
+            assert -0.03 < missed - (1 - rho ** (2 * lag)) < 0.07
 
 
 def test_a_gap_is_bridged_as_by_kriging_and_the_data_keep_their_values():

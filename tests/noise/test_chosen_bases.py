@@ -34,6 +34,28 @@ def test_a_forecast_has_intervals_that_widen_and_cover(drifting):
     assert 0.88 < ((bounds.lower < future.y) & (future.y < bounds.upper)).mean() < 0.995
 
 
+def test_forecasts_of_a_smooth_drift_cover_for_several_steps():
+    inside = []
+    for seed in range(3):
+        draws = Draws(30, 24, seed)
+        data = draws.cube(y=0.3 * draws.field(0.8, 0.1).cumsum(axis=1) + 0.4 * draws.field())
+        future = data.isel(time=slice(20, None))
+        bounds = dstvc.fit(data.isel(time=slice(20)), **MODEL | {"x": ()}).interval(future)
+        inside.append(((bounds.lower < future.y) & (future.y < bounds.upper)).mean("site"))
+    assert (np.mean(inside, axis=0) > 0.88).all()
+    assert np.mean(inside) < 0.99
+
+
+def test_the_intercept_cancels_the_error_of_a_slope_at_the_data():
+    draws = Draws(30, 16)
+    x = 5 * draws.by_site() + draws.field(0.9)
+    data = draws.cube(y=x + 3 * draws.by_site() + draws.field(0.9), x=x)
+    model = MODEL | {"time": dstvc.Linear("time", spectrum="full")}
+    fit = dstvc.fit(data, **model, terms={"x": "LM"})
+    bounds = fit.interval(data, kind="mean")
+    assert (bounds.upper - bounds.lower).mean() < 2 * 1.96 * fit.sigma
+
+
 def test_a_saved_fit_forecasts_as_before(drifting, tmp_path):
     data, fit = drifting
     elsewhere = data.assign_coords(east=data.east + 0.05)
@@ -60,6 +82,34 @@ def test_the_origin_of_a_covariate_changes_no_slope_and_no_prediction(drifting):
     assert other.predict(kelvin).values == pytest.approx(fit.predict(data).values, abs=1e-4)
     slopes = (one.fixed.loc["x", ["estimate", "std_error"]].to_numpy() for one in (fit, other))
     assert next(slopes) == pytest.approx(next(slopes), rel=1e-4)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_no_origin_matters_where_slopes_vary_or_an_event_is_rare(family):
+    draws = Draws(25, 12)
+    x, rare, plain = draws.field(0.5, 0.3), 1.0 * (draws.field() > 1.7), draws.field(0.5)
+    eta = 2 + (0.5 * x + rare) * np.cos(np.pi * draws.east) + 0.2 * plain + draws.north
+    data = draws.cube(y=draws.random.poisson(np.exp(eta)), x=x, rare=rare, plain=plain)
+    moved = data.assign(x=data.x + 273.15, rare=data.rare - 40, plain=data.plain + 1000)
+    model = MODEL | {"x": ["x", "rare", "plain"], "terms": {"plain": "LM", ...: "S"}}
+    found = []
+    for one in data, moved:
+        fit = dstvc.fit(one, **model, family=family)
+        slopes = fit.coefficients()[["estimate", "std_error"]].sel(covariate=model["x"])
+        found.append(np.append(slopes.to_dataarray(), fit.predict(one)))
+        assert varying(fit) == varying(fit, "rare") == {"space"}
+    assert found[0] == pytest.approx(found[1], rel=1e-3, abs=1e-4)
+
+
+def test_a_small_map_does_not_take_uneven_noise_for_a_rough_slope():
+    random = np.random.default_rng(0)
+    for _ in range(5):
+        (east, north), x = random.uniform(size=(2, 120)), random.exponential(size=120)
+        slope = 1 + np.cos(np.pi * east)
+        y = slope * x + (0.3 + x) * random.normal(size=120)
+        data = pd.DataFrame({"east": east, "north": north, "x": x, "y": y})
+        fit = dstvc.fit(data, "y", "x", space=PLACE)
+        assert (fit.terms.alpha[fit.terms.selected] > 0.4).all()
 
 
 def test_towns_far_apart_are_each_resolved():
