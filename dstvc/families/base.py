@@ -10,6 +10,8 @@ from dstvc.arrays import Array, Vector
 from dstvc.families.links import IDENTITY, Link
 from dstvc.families.support import Trait
 
+_NODES, _MASSES = special.roots_hermitenorm(5)
+
 
 @dataclass(frozen=True)
 class Outline:
@@ -29,13 +31,15 @@ class Family:
     """The Gaussian family, whose methods the others replace, at some values of its parameters.
 
     η is the linear predictor, and every method works cell by cell. `level` is a typical η.
-    A pass gives less weight to a cell whose scaled deviance is past `limit`.
+    A pass gives less weight to a cell whose scaled deviance is past `limit`. A family that
+    `blurs` fits the mean of its log-likelihood over errors of η with the variance `blur`.
     """
 
     dispersion: float = 1.0
     shape: float = 0.0
     level: float = 0.0
     limit: float = np.inf
+    blur: float = 0.0
 
     name: ClassVar[str] = "gaussian"
     title: ClassVar[str] = "Gaussian"
@@ -47,6 +51,7 @@ class Family:
     uneven: ClassVar[bool] = True  # sites may have dispersions of their own
     robust: ClassVar[bool] = False  # it starts from the median
     estimated: ClassVar[bool] = False  # passes find its parameters
+    blurs: ClassVar[bool] = False
     refuses: ClassVar[tuple[Trait, ...]] = ()
     doubts: ClassVar[tuple[Trait, ...]] = ()
     remedy: ClassVar[str] = ""  # how to give a response that it allows
@@ -97,6 +102,18 @@ class Family:
 
     def deviance(self, y: Array, eta: Array, weight: Array) -> Array:
         return np.asarray(weight * (y - eta) ** 2)
+
+    def blurring(self, y: Vector, eta: Vector, weight: Vector) -> float:
+        """Return what the `blur` adds to the deviance of these cells."""
+        if not self.blur:
+            return 0.0
+        lost = sum(mass * self.deviance(y, eta + step, weight) for step, mass in self.errors)
+        return float(np.sum(lost - self.deviance(y, eta, weight)))
+
+    @property
+    def errors(self) -> list[tuple[float, float]]:
+        """Gauss and Hermite's values of η's error, with their chances."""
+        return list(zip(np.sqrt(self.blur) * _NODES, _MASSES / _MASSES.sum(), strict=True))
 
     def saturated(self, y: Array, weight: Array) -> Array:
         """Return the log-likelihood where the mean is y. The solver adds a linear one's σ²."""

@@ -24,6 +24,7 @@ class Binomial(Family):
     link = LOGIT
     ratio = "odds ratio"
     linear = scaled = uneven = False
+    blurs = True
     refuses = (NO_SHARE,)
     doubts: ClassVar[tuple[Trait, ...]] = (UNTRIED,)
     remedy = "Give 0/1, booleans, or proportions with weights= as the numbers of trials."
@@ -37,6 +38,12 @@ class Binomial(Family):
 
     def working(self, y: Array, mean: Array, weight: Array) -> tuple[Array, Array]:
         variance = self.variance(mean)
+        if self.blur:
+            odds, (mean, variance) = (1 - mean) / mean, np.zeros((2, *np.shape(mean)))
+            for step, mass in self.errors:
+                shifted = 1 / (1 + odds * np.exp(-step))
+                mean += mass * shifted
+                variance += mass * shifted**2 * odds * np.exp(-step)
         return weight / self.scale * variance, (y - mean) / variance
 
     def deviance(self, y: Array, eta: Array, weight: Array) -> Array:
@@ -71,6 +78,7 @@ class Quasibinomial(Scaled, Binomial):
     title = "quasibinomial"
     suits = "fractions from 0 to 1"
     scaled = uneven = True
+    blurs = False
     doubts = ()
     remedy = "Give fractions. Divide percentages by 100."
 

@@ -35,6 +35,8 @@ def goodness(design: Design, outcome: Outcome, logdet: float) -> tuple[float, fl
     kernel = now.kernel() + now.promised(point.mean - now.point) + of_levels / 2
     deviance = totals["deviance"] - 2 * scale * (kernel - totals["kernel"][0])
     null, information, score = totals["null"]
+    if now.request.families[0].blur:
+        kernel = -deviance / 2  # Laplace's approximation stands for the blur
     laplace = len(design.names) * np.log(2 * np.pi) - penalty - of_levels - logdet
     loglik = kernel + totals.get("saturated", 0.0) - totals.get("forgiven", 0.0) + 0.5 * laplace
     return float(loglik), max(float(deviance), 0.0), float(null - scale * score**2 / information)

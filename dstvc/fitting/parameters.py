@@ -1,5 +1,7 @@
 """A family's own parameters, such as a dispersion, which take one step for each pass."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dstvc.passes.reader import Reading
@@ -27,6 +29,8 @@ class Parameters:
 
         The reading's residuals are those of the last solution, if any, so its `edf` goes with them.
         """
+        if self.family.blurs and now.lean is not None:
+            return self._blur(now)
         if not self.family.estimated:
             return 0.0
         if edf is None:
@@ -35,3 +39,22 @@ class Parameters:
         if drift > DRIFT:
             self.family = proposed
         return drift
+
+    def _blur(self, now: Reading) -> float:
+        """Take the variance that the groups' effects leave in a typical cell's η.
+
+        At their modes alone, labels with few answers would understate the sd and the slopes.
+        """
+        effects, weight = now.request.effects, now.bare.problem.gram.fixed[0, 0]
+        assert effects is not None
+        assert now.lean is not None
+        edf = len(effects.values) - sum(
+            np.trace(np.linalg.solve(covariance, now.lean.inverse.total(start, *factor.shape)))
+            for (factor, covariance, _), start in zip(effects.parts, effects.starts, strict=False)
+        )
+        blur = max(float(edf / weight), 0.0)
+        # It moves a typical η by a quarter as much, and their mean has the variance 1 / weight.
+        drift = abs(blur - now.request.families[0].blur) * np.sqrt(weight) / 4
+        if drift > DRIFT:
+            self.family = replace(self.family, blur=blur)
+        return float(drift)

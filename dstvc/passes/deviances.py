@@ -1,5 +1,7 @@
 """What a pass sums of a family's likelihood over the cells of a slab."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dstvc.arrays import Array, Vector
@@ -23,7 +25,7 @@ def likelihood_sums(
             found["bounded"] = np.sum(lost / excess) / one.scale
             total = np.sum(lost / excess * (1 + np.log(excess)))
             found["forgiven"] = (lost.sum() - total) / (2 * one.scale)
-        kernel.append(-0.5 * total / one.scale)
+        kernel.append(-0.5 * (total + one.blurring(y, eta, weight)) / one.scale)
     found["kernel"] = kernel[::-1]
     if family.estimated:
         pooled = (y, weight) if family.scaled else tabulated(y, weight)
@@ -39,6 +41,7 @@ def null_sums(
     family: Family, y: Vector, eta: Array, weight: Vector | None, repeats: Vector
 ) -> tuple[list[float], list[float]]:
     """Return the deviance, information and score of the model without covariates, and its tails."""
+    family = replace(family, blur=0.0)
     if weight is None and not eta.ndim:
         y, repeats = tabulated(y, repeats)
     weight = np.ones(len(y)) if weight is None else weight

@@ -206,7 +206,11 @@ def test_labels_with_few_yes_no_answers_get_a_warning():
     rows = table(100, 6)
     rows["y"] = np.random.default_rng(0).logistic(size=len(rows)) < 3 * np.sin(rows["site"] ** 2)
     with pytest.warns(dstvc.FitWarning, match="'site' has very few events or answers"):
-        constant(rows, "site", family="binomial")
+        fit = constant(rows, "site", family="binomial")
+    share = rows["y"].mean()
+    assert fit.deviance == pytest.approx(np.sum(fit.residuals(rows) ** 2), rel=2e-3)
+    null = -2 * len(rows) * (share * np.log(share) + (1 - share) * np.log(1 - share))
+    assert fit._figures.null_deviance == pytest.approx(null)
 
 
 def test_two_large_groups_are_refused():

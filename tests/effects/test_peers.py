@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import dstvc
+from benchmarks.effects import answers
 from tests.effects.panels import PLACE, table, with_family
 from tests.panels import independent
 
@@ -93,3 +94,10 @@ def test_nested_levels_are_mixedlms():
     assert_allclose(fit.fixed["estimate"], peer.fe_params, atol=2e-4)
     assert_allclose(fit.fixed["std_error"], peer.bse_fe, rtol=5e-3)
     assert_allclose(sd, np.sqrt([peer.cov_re.iloc[0, 0], peer.vcomp[0]]), rtol=5e-3)
+
+
+@pytest.mark.filterwarnings("ignore:A typical label")
+@pytest.mark.parametrize("counts", [[3], [2, 2, 4, 40]], ids=str)
+def test_few_yes_no_answers_give_nearly_the_exact_likelihoods_sd_and_slope(counts):
+    rows = answers.drawn(counts, 1, 0, labels=600)
+    assert answers.by_dstvc(rows) == pytest.approx(answers.by_quadrature(rows), rel=0.06)
