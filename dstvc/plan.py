@@ -19,6 +19,7 @@ class Plan:
     slow_steps: int = 20
     krylov_steps: int = 500  # after which an iteration gives up
     newton_steps: int = 60
+    chunk_numbers: int = 2**23  # that one chunk of a lazy result evaluates
 
     @contextmanager
     def in_force(self) -> Iterator[None]:

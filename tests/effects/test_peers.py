@@ -9,27 +9,28 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import dstvc
+from benchmarks.effects import answers
 from tests.effects.panels import PLACE, table, with_family
 from tests.panels import independent
 
 MGCV = {
     "gaussian": {
-        "slope": [0.26773, 0.0378],
-        "edf": [43.52216],
-        "curve": [-2.66166, 1.71264, 0.17639, -1.8108, 3.26503],
-        "curve_error": [1.1061, 0.09223, 0.09204, 0.08373, 1.12837],
-        "link": [-4.24058, 3.44627, -0.24581],
-        "link_error": [0.24848, 0.27124, 0.23182],
-        "sd": [1.79795, 0.99481],
+        "slope": [0.26773, 0.03779],
+        "edf": [43.53818],
+        "curve": [-2.65411, 1.71344, 0.17998, -1.80821, 3.37196],
+        "curve_error": [1.10076, 0.09276, 0.09132, 0.08269, 1.16925],
+        "link": [-4.23665, 3.44671, -0.24425],
+        "link_error": [0.2481, 0.27116, 0.23127],
+        "sd": [1.79799, 0.99492],
     },
     "poisson": {
-        "slope": [0.1581, 0.03189],
-        "edf": [39.84813],
-        "curve": [-1.79801, 0.66334, 0.22956, -0.75427, 0.09177],
-        "curve_error": [0.71228, 0.06291, 0.07207, 0.08021, 0.92756],
-        "link": [-2.12542, 1.37187, -0.30506],
-        "link_error": [0.34536, 0.18861, 0.21612],
-        "sd": [0.74521, 0.40091],
+        "slope": [0.15807, 0.03188],
+        "edf": [39.84596],
+        "curve": [-1.78648, 0.66303, 0.22902, -0.75493, 0.0917],
+        "curve_error": [0.70715, 0.0631, 0.07174, 0.07934, 0.94838],
+        "link": [-2.12596, 1.37266, -0.30339],
+        "link_error": [0.34515, 0.18854, 0.21579],
+        "sd": [0.74519, 0.40091],
     },
 }
 
@@ -93,3 +94,10 @@ def test_nested_levels_are_mixedlms():
     assert_allclose(fit.fixed["estimate"], peer.fe_params, atol=2e-4)
     assert_allclose(fit.fixed["std_error"], peer.bse_fe, rtol=5e-3)
     assert_allclose(sd, np.sqrt([peer.cov_re.iloc[0, 0], peer.vcomp[0]]), rtol=5e-3)
+
+
+@pytest.mark.filterwarnings("ignore:A typical label")
+@pytest.mark.parametrize("counts", [[3], [2, 2, 4, 40]], ids=str)
+def test_few_yes_no_answers_give_nearly_the_exact_likelihoods_sd_and_slope(counts):
+    rows = answers.drawn(counts, 1, 0, labels=600)
+    assert answers.by_dstvc(rows) == pytest.approx(answers.by_quadrature(rows), rel=0.06)
