@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,7 +11,8 @@ from dstvc.arrays import Matrix, Vector
 from dstvc.model.design import Design
 from dstvc.model.noise import Calibration
 from dstvc.model.rules import Rules
-from dstvc.noise.cells import Cells, residuals
+from dstvc.noise.cells import Cells
+from dstvc.noise.residuals import residuals
 from dstvc.noise.chance import Scorer, is_even
 from dstvc.noise.covariates import Kind, kinds
 from dstvc.noise.field import field_inflation, whole_noise, without_echoes
@@ -60,25 +61,38 @@ class Calibrator:
 
         Until the model is `complete`, a missing slope would pass for noise that grows with x.
         """
-        cells, design = self.cells, self.cells.design
-        layout, groups, seed = design.layout, Groups(design.bases), [self.rules.seed, 2]
-        if complete and self._is_plain(now, solution, groups):
-            shapes = {
-                term: one for term, one in solution.layout.shapes.items() if not term.covariate
-            }
-            return replace(Calibration.neutral(layout.size), shapes=shapes)
-        head = Head.of(
-            solution.problem, self.rules.candidates, solution.prior.positive, frozenset()
-        )
-        information = Information.of(solution, head, groups, seed)
+        layout, prior = self.cells.design.layout, solution.prior
+        if complete and self._is_plain(now, solution):
+            return _with_shapes(Calibration.neutral(layout.size), solution)
+        head = Head.of(solution.problem, self.rules.candidates, prior.positive, frozenset())
+        information = Information.of(solution, head, self._pools, self._seed)
+        inflation, doubt = self._phi(now, solution, information, complete)
         retained = information.retained()
+        matters = (layout.gamma(inflation) != 1) | (layout.gamma(retained) < _RETAINED)
+        covariates = frozenset(np.flatnonzero(matters.any(axis=(1, 2))).tolist())
+        return _with_shapes(Calibration(inflation, doubt, retained, covariates, {}), solution)
+
+    @cached_property
+    def _pools(self) -> Groups:
+        return Groups(self.cells.design.bases)
+
+    @property
+    def _seed(self) -> list[int]:
+        return [self.rules.seed, 2]
+
+    def _phi(
+        self, now: Reading, solution: Solution, information: Information, complete: bool
+    ) -> tuple[Vector, Vector]:
+        """Return each column's φ, and the variance of its logarithm."""
+        cells, design, sample, groups = self.cells, self.cells.design, self.sample, self._pools
         part, factors = solution, None
-        if len(self.sample) < now.problem.observations:
-            now, part = on_sample(design, self.sample, now, solution)
-            if self.sample.sites * self.sample.rows < 1:
-                factors = gained(design, self.sample, seed, solution, part, head, information.table)
-        draws = _DRAWS[len(self.sample) > _SMALL]
-        weight, left = residuals(cells, now, part, np.random.default_rng(seed), draws)
+        if len(sample) < now.problem.observations:
+            now, part = on_sample(design, sample, now, solution)
+            if sample.sites * sample.rows < 1:
+                head, table = information.head, information.table
+                factors = gained(design, sample, self._seed, solution, part, head, table)
+        draws = _DRAWS[len(sample) > _SMALL]
+        weight, left = residuals(cells, now, part, np.random.default_rng(self._seed), draws)
         scorer = Scorer.of(cells, groups, weight * left)
         noise = np.sqrt(weight) * whole_noise(cells, part, weight, left[0])
         persists = cells.persistence(noise) > _PERSISTS
@@ -94,23 +108,19 @@ class Calibrator:
         logs, doubts = self._by_column({0: scorer.of_the_mean(self.records.block)} | tables, groups)
         inflation = np.exp(logs)
         typical = float(np.exp(np.mean(logs[list(self.kinds)]))) if self.kinds else 1.0
-        layout.gamma(inflation)[0] = field_inflation(
+        design.layout.gamma(inflation)[0] = field_inflation(
             cells, self.records, self.kinds, self.rules, solution, typical, weight, left[0]
         )
-        matters = (layout.gamma(inflation) != 1) | (layout.gamma(retained) < _RETAINED)
-        covariates = frozenset(np.flatnonzero(matters.any(axis=(1, 2))).tolist())
-        earlier = solution.layout.shapes
-        shapes = {term: earlier[term] for term in earlier if term.covariate in covariates | {0}}
-        return Calibration(inflation, doubts, retained, covariates, shapes)
+        return inflation, doubts
 
-    def _is_plain(self, now: Reading, solution: Solution, groups: Groups) -> bool:
+    def _is_plain(self, now: Reading, solution: Solution) -> bool:
         """Return whether white covariates meet even noise, so that no placebo could raise a φ."""
         taken = solution.edf.sum() / now.problem.observations
         if taken > 1 - _RETAINED**0.5 or not all(kind.white for kind in self.kinds.values()):
             return False
         weight, residual = self.cells.working(now.request_at(solution.mean))
         scores = np.sqrt(weight / (solution.variance * (1 - taken))) * residual
-        return is_even(self.cells, groups, self.records.block, list(self.kinds), weight, scores)
+        return is_even(self.cells, self._pools, self.records.block, list(self.kinds), weight, scores)
 
     def _measure(
         self,
@@ -147,7 +157,7 @@ class Calibrator:
         kept = self._kept.pop(k, None)
         if kept is None or not np.array_equal(kept[0].weight, weight):
             parts = Parts.of(self.cells.column(k), weight, self.records)
-            random = np.random.default_rng([self.rules.seed, 2, k])
+            random = np.random.default_rng([*self._seed, k])
             kept = parts, parts.placebos(random), random
         if kept[1].nbytes * len(self.kinds) <= _KEPT_BYTES:
             self._kept[k] = kept
@@ -165,3 +175,10 @@ class Calibrator:
                 if k and k in design.varying:
                     layout.gamma(values)[design.varying.index(k)] = groups.spread(table)
         return found
+
+
+def _with_shapes(calibration: Calibration, solution: Solution) -> Calibration:
+    """Return it with the solution's shapes, but for those of slopes that need no calibrating."""
+    kept = calibration.covariates | {0}
+    shapes = {term: one for term, one in solution.layout.shapes.items() if term.covariate in kept}
+    return replace(calibration, shapes=shapes)

@@ -1,4 +1,4 @@
-"""A sample's rows beside a fitted model, with the residuals that it leaves of any response."""
+"""A sample's rows, with the design's columns at them."""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -17,7 +17,6 @@ from dstvc.passes.request import Request
 from dstvc.passes.working import working
 from dstvc.reml.solution import Solution
 
-_SOLVED = 1e-5  # the error that a solve may leave, in the residuals' variance for each column
 
 
 @dataclass(frozen=True)
@@ -92,8 +91,8 @@ class Cells:
         row = self.constant[[np.searchsorted(design.constant, k)]].toarray()[0]
         return np.asarray(row + design.origin[k])
 
-    def fitted(self, coefficients: Array, *, rough: bool = False) -> Array:
-        """Return [X Z] times a vector, or times each row. `rough` values have float32's digits."""
+    def fitted(self, coefficients: Array, *, single: bool = False) -> Array:
+        """Return [X Z] times a vector, or times each row. `single` values have float32's digits."""
         design, rows = self.design, np.atleast_2d(coefficients)
         fixed = rows[:, design.constant]
         total = fixed @ self.constant + (fixed @ design.origin[design.constant])[:, None]
@@ -101,16 +100,16 @@ class Cells:
         for x, gamma in zip(self.varying, gammas, strict=True):
             if gamma.any():
                 depth, slots = _used(gamma.any(axis=0))
-                frame, size = self._frame(rough).part(depth, slots), np.abs(gamma).max()
+                frame, size = self._frame(single).part(depth, slots), np.abs(gamma).max()
                 gamma = gamma[:, :depth, slots] / size
-                total += size * x * frame.field(as_single(gamma) if rough else gamma)
+                total += size * x * frame.field(as_single(gamma) if single else gamma)
         return np.asarray(total.reshape(*coefficients.shape[:-1], -1))
 
-    def _frame(self, rough: bool) -> Frame:
-        return self._single if rough else self.frame
+    def _frame(self, single: bool) -> Frame:
+        return self._single_frame if single else self.frame
 
     @cached_property
-    def _single(self) -> Frame:
+    def _single_frame(self) -> Frame:
         return self.frame.single
 
     def labelled(self, request: Request) -> csr_array:
@@ -141,7 +140,7 @@ class Cells:
         repeated = np.diff(self.starts) > 1
         return np.asarray(np.sqrt(weight) * (residual - (means * repeated)[self.site]))
 
-    def scores(self, weighted: Matrix, columns: Index, *, rough: bool = False) -> Matrix:
+    def scores(self, weighted: Matrix, columns: Index, *, single: bool = False) -> Matrix:
         """Return [X Z]' times each row, for some columns that begin with all of X."""
         design, layout = self.design, self.design.layout
         found, active = np.zeros((len(weighted), layout.size)), np.zeros(layout.size, bool)
@@ -155,8 +154,8 @@ class Cells:
                 continue
             values = x * weighted
             size = np.abs(values).max() or 1.0
-            values = as_single(values / size) if rough else values / size
-            sums = self._frame(rough).part(rows, slots).project(values)
+            values = as_single(values / size) if single else values / size
+            sums = self._frame(single).part(rows, slots).project(values)
             for result, one in zip(found, sums, strict=True):
                 layout.gamma(result)[p][:rows, slots] = size * one
         return found[:, columns]
@@ -168,52 +167,3 @@ def _used(entries: Matrix) -> tuple[int, slice]:
     return rows, slice(slots)
 
 
-def residuals(
-    cells: Cells, now: Reading, solution: Solution, random: np.random.Generator, draws: int
-) -> tuple[Vector, Matrix]:
-    """Return the working weights, and working residuals: those of y, and then of draws.
-
-    The draws are from the working model, and are fitted as y is. So they show what the fit itself
-    does to noise that is independent. `now` and `point` must be for these rows alone.
-    """
-    tile, sites, count = cells.tile, now.request.sites, len(cells.site)
-    weight, residual = cells.working(now.request)
-    sd = np.sqrt(solution.variance)
-    noise = sd * random.standard_normal((1 + draws, count)) / np.sqrt(weight)
-    noise[0] = residual - cells.fitted(solution.mean - now.point)
-    ridge = solution.ridge.copy()
-    if now.request.ridge is not None:
-        ridge[: len(now.request.ridge)] = now.request.ridge
-    prior = sd * random.standard_normal((1 + draws, len(solution.scale))) * np.sqrt(ridge)
-    prior[0] = solution.estimate * ridge
-    pull, error = np.zeros((2, 1 + draws, len(tile.sites)))
-    if sites is not None and sites.has_levels:
-        pull = sd * np.sqrt(sites.ridge) * random.standard_normal(pull.shape)
-        pull[0] = sites.ridge * at_sites(sites.level, sites.find(tile.sites), 0)
-        error = 1 / (cells.by_site(weight) + sites.ridge)
-
-    if (effects := now.request.effects) is not None:
-        rows = cells.labelled(now.request)
-        pull = sd * effects.precision_root @ random.standard_normal((rows.shape[1], 1 + draws))
-        pull[:, 0] = effects.precision @ effects.values
-
-    def levelled(values: Matrix) -> Matrix:
-        if now.lean is not None:
-            return np.asarray(
-                values - (rows @ now.lean.inverse.solve(rows.T @ (weight * values).T - pull)).T
-            )
-        return np.asarray(values - (error * (cells.by_site(weight * values) - pull))[:, cells.site])
-
-    columns, steps = solution.columns, np.zeros((1 + draws, len(now.point)))
-    before, left = np.inf, levelled(noise)
-    # Where the model takes nearly all of the noise, what it leaves needs a second, finer solve.
-    while (size := np.mean(weight * left[-1] ** 2)) < before / 10:
-        rough = solution.takes_single and np.isinf(before)
-        targets = solution.scale * cells.scores(weight * left, columns, rough=rough) - prior
-        tolerance = partial(np.full_like, fill_value=_SOLVED * len(columns) * size)
-        found = solution.inverse_times(targets, tolerance).rows
-        prior += found * ridge
-        steps[:, columns] = solution.scale * found
-        noise -= cells.fitted(steps, rough=rough)
-        before, left = size, levelled(noise)
-    return weight, left

@@ -1,6 +1,6 @@
 """Columns of one covariate that are pooled, since their noise is alike.
 
-A group is an octave of the spatial rank with a band of the slots: the constant, or the slow, the
+A pool is an octave of the spatial rank with a band of the slots: the constant, or the slow, the
 middling or the fast vectors of one time axis.
 """
 
