@@ -2,7 +2,7 @@
 
 Where they take all that their basis holds, slopes come to rest on the frequencies beyond it. So
 what is as restless as white noise stays noise. And a covariate that all sites share lies within
-such terms, which would take its signal. So does the response's own last value.
+such terms, which would take its signal. So does a lagged response, within the interaction.
 """
 
 from dataclasses import replace
@@ -70,12 +70,13 @@ def without_echoes(design: Design, kinds: dict[int, Kind], rules: Rules) -> Rule
 def _yields(term: Term, kinds: list[Kind]) -> bool:
     """Return whether a term is to take nothing, for the sake of covariates that lie within it.
 
-    The main effect also shields other covariates from common trends. So it yields only if there are
-    none, or to a shared covariate that is itself a drift.
+    The main effect also shields covariates from common trends. So it yields only if all of them are
+    shared, or to a shared one that is itself a drift.
     """
-    within = [kind for kind in kinds if kind.shared or term.axes[-1] in kind.lags]
-    unneeded = len(within) == len(kinds) or any(kind.shared and kind.drifts for kind in kinds)
-    return bool(within) and (term.is_interaction or unneeded)
+    if term.is_interaction:
+        return any(kind.shared or term.axes[-1] in kind.lags for kind in kinds)
+    shared = [kind for kind in kinds if kind.shared]
+    return bool(shared) and (len(shared) == len(kinds) or any(kind.drifts for kind in shared))
 
 
 def whole_noise(cells: Cells, point: Solved, weight: Vector, residual: Vector) -> Vector:

@@ -1,8 +1,8 @@
 """Covariates that are the response's own last value, on any scale.
 
-Such a covariate carries each site's state from one time to the next. So do the intercept's terms
-along that axis, but only where the response was seen. A slope that is fitted given them is far too
-small for a forecast or a new site.
+Such a covariate carries each site's state from one time to the next. So does the intercept's
+interaction with that axis, but only where the response was seen. A slope that is fitted given it is
+far too small for a forecast or a new site.
 """
 
 import numpy as np
