@@ -12,13 +12,13 @@ from dstvc.model.design import Design
 from dstvc.model.noise import Calibration
 from dstvc.model.rules import Rules
 from dstvc.noise.cells import Cells
-from dstvc.noise.residuals import residuals
 from dstvc.noise.chance import Scorer, is_even
 from dstvc.noise.covariates import Kind, kinds
 from dstvc.noise.field import field_inflation, whole_noise, without_echoes
-from dstvc.noise.groups import Groups
 from dstvc.noise.information import Information
 from dstvc.noise.placebos import Parts, Records
+from dstvc.noise.pools import Pools
+from dstvc.noise.residuals import residuals
 from dstvc.noise.thinned import Thinned, gained, on_sample
 from dstvc.passes.reader import Reading
 from dstvc.passes.sample import Sample
@@ -73,8 +73,8 @@ class Calibrator:
         return _with_shapes(Calibration(inflation, doubt, retained, covariates, {}), solution)
 
     @cached_property
-    def _pools(self) -> Groups:
-        return Groups(self.cells.design.bases)
+    def _pools(self) -> Pools:
+        return Pools(self.cells.design.bases)
 
     @property
     def _seed(self) -> list[int]:
@@ -84,7 +84,7 @@ class Calibrator:
         self, now: Reading, solution: Solution, information: Information, complete: bool
     ) -> tuple[Vector, Vector]:
         """Return each column's φ, and the variance of its logarithm."""
-        cells, design, sample, groups = self.cells, self.cells.design, self.sample, self._pools
+        cells, design, sample, pools = self.cells, self.cells.design, self.sample, self._pools
         part, factors = solution, None
         if len(sample) < now.problem.observations:
             now, part = on_sample(design, sample, now, solution)
@@ -93,7 +93,7 @@ class Calibrator:
                 factors = gained(design, sample, self._seed, solution, part, head, table)
         draws = _DRAWS[len(sample) > _SMALL]
         weight, left = residuals(cells, now, part, np.random.default_rng(self._seed), draws)
-        scorer = Scorer.of(cells, groups, weight * left)
+        scorer = Scorer.of(cells, pools, weight * left)
         noise = np.sqrt(weight) * whole_noise(cells, part, weight, left[0])
         persists = cells.persistence(noise) > _PERSISTS
         thinned = None if factors is None else Thinned.of(scorer, weight)
@@ -101,11 +101,11 @@ class Calibrator:
         def measure(k: int) -> tuple[Matrix, Matrix]:
             score: Score = scorer.log_inflation
             if thinned is not None and factors is not None:
-                score = partial(thinned.log_inflation, gained=factors[k][:, groups.band_axis])
+                score = partial(thinned.log_inflation, gained=factors[k][:, pools.band_axis])
             return self._measure(k, scorer, weight, score, complete=complete, persists=persists)
 
         tables = dict(zip(self.kinds, each(measure, self.kinds), strict=True))
-        logs, doubts = self._by_column({0: scorer.of_the_mean(self.records.block)} | tables, groups)
+        logs, doubts = self._by_column({0: scorer.of_the_mean(self.records.block)} | tables, pools)
         inflation = np.exp(logs)
         typical = float(np.exp(np.mean(logs[list(self.kinds)]))) if self.kinds else 1.0
         design.layout.gamma(inflation)[0] = field_inflation(
@@ -120,7 +120,9 @@ class Calibrator:
             return False
         weight, residual = self.cells.working(now.request_at(solution.mean))
         scores = np.sqrt(weight / (solution.variance * (1 - taken))) * residual
-        return is_even(self.cells, self._pools, self.records.block, list(self.kinds), weight, scores)
+        return is_even(
+            self.cells, self._pools, self.records.block, list(self.kinds), weight, scores
+        )
 
     def _measure(
         self,
@@ -133,9 +135,9 @@ class Calibrator:
         persists: bool,
     ) -> tuple[Matrix, Matrix]:
         """Return a covariate's log φ by octave × band, and its variance."""
-        kind, groups = self.kinds[k], scorer.groups
+        kind, pools = self.kinds[k], scorer.pools
         if kind.white and not complete:
-            none = np.zeros((groups.octave[-1] + 1, groups.band[-1] + 1))
+            none = np.zeros((pools.octave[-1] + 1, pools.band[-1] + 1))
             return none, none
         x = self.cells.column(k)
         x, (parts, placebos, random) = x - np.average(x, weights=weight), self._placebos(k, weight)
@@ -163,7 +165,7 @@ class Calibrator:
             self._kept[k] = kept
         return kept[0], kept[1], deepcopy(kept[2])
 
-    def _by_column(self, tables: dict[int, tuple[Matrix, Matrix]], groups: Groups) -> Matrix:
+    def _by_column(self, tables: dict[int, tuple[Matrix, Matrix]], pools: Pools) -> Matrix:
         """Return the tables' two values for each column. Some of a category's stand for all."""
         design, layout = self.cells.design, self.cells.design.layout
         found = np.zeros((2, layout.size))
@@ -173,7 +175,7 @@ class Calibrator:
             for values, table in zip(found, tables.get(k) or np.median(alike, axis=0), strict=True):
                 values[k] = table[0, 0]
                 if k and k in design.varying:
-                    layout.gamma(values)[design.varying.index(k)] = groups.spread(table)
+                    layout.gamma(values)[design.varying.index(k)] = pools.spread(table)
         return found
 
 

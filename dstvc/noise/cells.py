@@ -1,7 +1,7 @@
 """A sample's rows, with the design's columns at them."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
@@ -10,13 +10,9 @@ from dstvc.arrays import Array, Index, Matrix, Vector, as_single
 from dstvc.bases.frame import Frame
 from dstvc.data.tile import Tile
 from dstvc.model.design import Design
-from dstvc.model.noise import at_sites
 from dstvc.passes.covariates import Covariates
-from dstvc.passes.reader import Reading
 from dstvc.passes.request import Request
 from dstvc.passes.working import working
-from dstvc.reml.solution import Solution
-
 
 
 @dataclass(frozen=True)
@@ -165,5 +161,3 @@ def _used(entries: Matrix) -> tuple[int, slice]:
     """Return how many rows of a Γ hold the entries, and the run of slots that does."""
     rows, slots = (1 + int(np.flatnonzero(entries.any(axis=k)).max(initial=0)) for k in (1, 0))
     return rows, slice(slots)
-
-

@@ -9,8 +9,8 @@ from scipy.special import digamma
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.bases.frame import Frame
 from dstvc.noise.cells import Cells
-from dstvc.noise.groups import Groups
 from dstvc.noise.placebos import COUNT
+from dstvc.noise.pools import Pools
 
 _NUMBERS = 2**21  # in a temporary array
 _SPREADS = 0.03 * 3.0 ** np.arange(6)  # prior variances of log φ
@@ -25,26 +25,26 @@ class Scorer:
     """Weighted residuals, ready to be scored: `timed` is row × (residual, slot)."""
 
     cells: Cells
-    groups: Groups
+    pools: Pools
     weighted: Matrix
     timed: Matrix
 
     @classmethod
-    def of(cls, cells: Cells, groups: Groups, weighted: Matrix) -> "Scorer":
+    def of(cls, cells: Cells, pools: Pools, weighted: Matrix) -> "Scorer":
         weighted = weighted / np.abs(weighted).max()
-        times = cells.frame.times[:, groups.slots].astype(np.float32)[cells.time]
+        times = cells.frame.times[:, pools.slots].astype(np.float32)[cells.time]
         timed = weighted.T.astype(np.float32)[:, :, None] * times[:, None]
-        return cls(cells, groups, weighted, timed.reshape(len(times), -1))
+        return cls(cells, pools, weighted, timed.reshape(len(times), -1))
 
     def log_inflation(
         self, placebos: Matrix, uneven: float = 0.0, *, white: bool = False
     ) -> tuple[Matrix, Matrix]:
         """Return log φ by octave × band, and its variance."""
-        groups = self.groups
-        spatial = self.cells.frame.sites[:, groups.rows].T.astype(np.float32)
+        pools = self.pools
+        spatial = self.cells.frame.sites[:, pools.rows].T.astype(np.float32)
         scores = sum(spatial[:, sites] @ values for sites, values in self.by_site(placebos))
-        sizes = groups.pooled(np.ones((len(groups.rows), len(groups.slots))))
-        log, variance = log_ratio(groups.pooled(self.summed(np.square(scores, dtype=float))), sizes)
+        sizes = pools.pooled(np.ones((len(pools.rows), len(pools.slots))))
+        log, variance = log_ratio(pools.pooled(self.summed(np.square(scores, dtype=float))), sizes)
         return smoothed(log + uneven, variance, doubted=white)
 
     def of_the_mean(self, block: Index) -> tuple[Matrix, Matrix]:
@@ -86,23 +86,21 @@ class Scorer:
 
 
 def is_even(
-    cells: Cells, groups: Groups, block: Index, covariates: list[int], weight: Vector, noise: Vector
+    cells: Cells, pools: Pools, block: Index, covariates: list[int], weight: Vector, noise: Vector
 ) -> bool:
     """Return whether noise that should have a variance of 1 has about that, wherever it counts.
 
-    For a white covariate that is White's variance over the model's, in each group of columns. For
+    For a white covariate that is White's variance over the model's, in each pool of columns. For
     the intercept it is that of the sums over neighbourhoods.
     """
     frame = cells.frame
-    squares = Frame(
-        frame.sites[:, groups.rows] ** 2, frame.times[:, groups.slots] ** 2, frame.cells
-    )
+    squares = Frame(frame.sites[:, pools.rows] ** 2, frame.times[:, pools.slots] ** 2, frame.cells)
     sums = np.bincount(block, np.sqrt(weight) * noise)
     logs = [np.log(max(sums @ sums / weight.sum(), 1))]
     for k in covariates:
         x = cells.column(k)
         expected = weight * (x - np.average(x, weights=weight)) ** 2
-        real, usual = groups.pooled(squares.project(np.array([expected * noise**2, expected])))
+        real, usual = pools.pooled(squares.project(np.array([expected * noise**2, expected])))
         logs.append(np.abs(np.log((real + 1e-300) / (usual + 1e-300))).max())
     return bool(max(logs) < _MATTERS)
 
@@ -110,7 +108,7 @@ def is_even(
 def log_ratio(squares: Array, sizes: Matrix) -> tuple[Matrix, Matrix]:
     """Return the log of the real residuals' squares over the drawn ones', and its variance.
 
-    Each group has `sizes` columns. Shifts of a smooth covariate repeat each other. The draws'
+    Each pool has `sizes` columns. Shifts of a smooth covariate repeat each other. The draws'
     scatter shows by how much.
     """
     squares = squares + 1e-10 * squares.max() + 1e-300
@@ -127,10 +125,10 @@ def log_ratio(squares: Array, sizes: Matrix) -> tuple[Matrix, Matrix]:
 
 
 def smoothed(log: Matrix, variance: Matrix, *, doubted: bool = True) -> tuple[Matrix, Matrix]:
-    """Return the posterior mean and variance of log φ, which neighbouring groups share in part.
+    """Return the posterior mean and variance of log φ, which neighbouring pools share in part.
 
     If there is no reason for φ to differ from 1, it is `doubted`: both are then zero unless the
-    groups together depart from zero, clearly and by enough to matter.
+    pools together depart from zero, clearly and by enough to matter.
     """
     octave, band = (keys.ravel() for keys in np.indices(log.shape))
     near = np.exp(-np.abs(octave - octave[:, None]) / _OCTAVES)
@@ -151,6 +149,6 @@ def smoothed(log: Matrix, variance: Matrix, *, doubted: bool = True) -> tuple[Ma
     clear = deviance(0) - deviance(spread) > _EVIDENCE and np.abs(mean).max() > _MATTERS
     if doubted and not clear:
         return np.zeros_like(log), np.zeros_like(log)
-    # The constant's error rests on one group, whose neighbours may raise φ but not vouch for it.
+    # The constant's error rests on one pool, whose neighbours may raise φ but not vouch for it.
     mean[0], share = max(mean[0], values[0]), np.append(1, weights.diagonal()[1:])
     return mean.reshape(log.shape), (share * variance.ravel()).reshape(log.shape)

@@ -16,8 +16,8 @@ from dstvc.model.layout import SPACE, Term
 from dstvc.model.rules import Rules
 from dstvc.noise.cells import Cells
 from dstvc.noise.covariates import Kind
-from dstvc.noise.groups import Groups
 from dstvc.noise.placebos import Records
+from dstvc.noise.pools import Pools
 from dstvc.reml.solution import Solution
 
 _HARMLESS = 1.5  # a typical φ, below which the noise beyond a basis does no harm
@@ -35,7 +35,7 @@ def field_inflation(
     residual: Vector,
 ) -> Matrix:
     """Return φ for the intercept's Γ, where the slopes have a `typical` one."""
-    design, layout, groups = cells.design, cells.design.layout, Groups(cells.design.bases)
+    design, layout, pools = cells.design, cells.design.layout, Pools(cells.design.bases)
     inflation = np.ones(layout.shape[1:])
     for axis, basis in enumerate(design.bases.time):
         spanned = np.count_nonzero(layout.eigenvalues(Term(0, (axis,)), solution.prior.positive))
@@ -43,8 +43,8 @@ def field_inflation(
             continue
         own = inflation[:, design.bases.slots(axis)]
         if design.family.linear and typical > _HARMLESS and spanned < basis.points - 1:
-            found = _restlessness(cells, groups, records.moment, weight, residual)
-            own[:] = np.maximum(found / solution.variance, 1)[groups.octave, None]
+            found = _restlessness(cells, pools, records.moment, weight, residual)
+            own[:] = np.maximum(found / solution.variance, 1)[pools.octave, None]
         for axes, rows in ((axis,), own[:1]), ((SPACE, axis), own[1:]):
             if Term(0, axes) not in rules.keep and _yields(Term(0, axes), list(kinds.values())):
                 rows[:] = LEFT_OUT
@@ -91,10 +91,10 @@ def whole_noise(cells: Cells, solution: Solution, weight: Vector, residual: Vect
 
 
 def _restlessness(
-    cells: Cells, groups: Groups, moment: Index, weight: Vector, noise: Vector
+    cells: Cells, pools: Pools, moment: Index, weight: Vector, noise: Vector
 ) -> Vector:
     """Return each octave's variance, as far as the noise's steps from moment to moment show it."""
-    spatial, octave = cells.frame.sites[:, groups.rows], groups.octave[groups.rows]
+    spatial, octave = cells.frame.sites[:, pools.rows], pools.octave[pools.rows]
     maps = csr_array((weight * noise, (moment, cells.site))) @ spatial
     steps = np.square(np.diff(maps, axis=0)).sum(axis=0) * len(maps) / max(2 * len(maps) - 2, 1)
     white = np.bincount(octave, cells.by_site(weight) @ spatial**2)

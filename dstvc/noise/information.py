@@ -1,7 +1,7 @@
 """How much the data say of a slope's columns, once the intercept's terms have had their share.
 
 Selection conditions on the intercept's head alone. Its tail can take most of what is left of a
-smooth covariate, so random combinations of each group's columns measure the rest.
+smooth covariate, so random combinations of each pool's columns measure the rest.
 """
 
 from dataclasses import dataclass, replace
@@ -12,13 +12,13 @@ from scipy.optimize import brentq
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.linalg.dense import factor, forward
 from dstvc.model.layout import Prior
-from dstvc.noise.groups import Groups
+from dstvc.noise.pools import Pools
 from dstvc.reml.solution import Solution
 from dstvc.reml.solver import solve
 from dstvc.select.head import Head
 
 _ERROR = 0.15  # the share of the information that a solve may leave to its own estimate
-_EVEN = 0.96  # a share so high that all columns of a group have it
+_EVEN = 0.96  # a share so high that all columns of a pool have it
 _LEAST = 1e-9  # of a column's own sum of squares, below which rounding decides
 
 
@@ -42,13 +42,13 @@ class Information:
     left: Vector
 
     @classmethod
-    def of(cls, solution: Solution, head: Head, groups: Groups, seed: list[int]) -> "Information":
+    def of(cls, solution: Solution, head: Head, pools: Pools, seed: list[int]) -> "Information":
         gram, layout = solution.problem.gram, head.layout
-        shape = layout.varying, groups.octave[-1] + 1, 1 + len(layout.bases.time)
+        shape = layout.varying, pools.octave[-1] + 1, 1 + len(layout.bases.time)
         slopes = [head.columns(term) for term in head.positions if term.covariate]
         columns = np.concatenate([np.empty(0, np.intp), *slopes])
         covariates, rows, slots = layout.locate(columns)
-        keys = np.ravel_multi_index((covariates, groups.octave[rows], groups.axis[slots]), shape)
+        keys = np.ravel_multi_index((covariates, pools.octave[rows], pools.axis[slots]), shape)
         keys, member = np.unique(keys, return_inverse=True)
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], len(columns))
         alone = _intercept_alone(solution) if slopes else solution
@@ -93,8 +93,8 @@ class Information:
         cross = np.block([blocks[i : i + len(slopes)] for i in range(0, len(blocks), len(slopes))])
         taken = np.sum(forward(lower, alone.scale[place, None] * cross) ** 2, axis=0)
         own = _left(gram.diagonal[columns], taken)
-        for group, share in enumerate(shares):
-            retained[columns[member == group]] = _capped(own[member == group], share)
+        for pool, share in enumerate(shares):
+            retained[columns[member == pool]] = _capped(own[member == pool], share)
         return retained
 
 
@@ -114,7 +114,7 @@ def _left(squares: Vector, taken: Vector) -> Vector:
 def _capped(information: Vector, share: float) -> Vector:
     """Return what each column retains, if a soft cap on all of them leaves this share of the sum.
 
-    The head may hold all that competes with one column of a group, and little of it for the next.
+    The head may hold all that competes with one column of a pool, and little of it for the next.
     """
     information = information / information.mean()
 

@@ -18,7 +18,7 @@ _ROWS, _SLOTS = 8, 2  # that stand for an octave, and for a band
 
 
 @dataclass(frozen=True)
-class Groups:
+class Pools:
     bases: Bases
 
     @cached_property

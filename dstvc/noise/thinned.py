@@ -8,8 +8,8 @@ from dstvc.arrays import Array, Matrix, Vector, as_single
 from dstvc.linalg.dense import factor, forward
 from dstvc.model.design import Design
 from dstvc.noise.chance import Scorer, log_ratio, smoothed
-from dstvc.noise.groups import Groups
 from dstvc.noise.information import Information, filled
+from dstvc.noise.pools import Pools
 from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.sample import Sample
 from dstvc.reml.solution import Solution
@@ -48,9 +48,9 @@ def gained(
     given_all: Array,
 ) -> Array:
     """Return how many times more all sites tell than the sample's, over the same times."""
-    groups = Groups(design.bases)
+    pools = Pools(design.bases)
     head = Head(part.problem, head.positions)
-    ratios = given_all / Information.of(part, head, groups, seed).table
+    ratios = given_all / Information.of(part, head, pools, seed).table
     fixed = design.layout.fixed
     factors = np.empty((fixed, *ratios.shape[1:]))
     factors[:] = (part.root.variance[:fixed] / whole.root.variance[:fixed])[:, None, None]
@@ -87,7 +87,7 @@ class Thinned:
         self, placebos: Matrix, uneven: float = 0.0, *, gained: Matrix, white: bool = False
     ) -> tuple[Matrix, Matrix]:
         """Return what `Scorer` does, where all sites have `gained` times the information."""
-        scorer, groups, rows = self.scorer, self.scorer.groups, np.arange(len(self.vectors))
+        scorer, pools, rows = self.scorer, self.scorer.pools, np.arange(len(self.vectors))
         scores, total = np.zeros((2, 1))
         for sites, values in scorer.by_site(placebos):
             values /= as_single(np.sqrt(self.weight[sites, None]))
@@ -95,11 +95,11 @@ class Thinned:
             total = total + np.square(values, dtype=float).sum(axis=0)
         left = np.maximum(len(self.weight) - 1 - rows, 1)[:, None]
         own = np.maximum(total - np.cumsum(scores**2, axis=0), 1e-6 * total) / left
-        ones = np.ones((len(rows), len(groups.slots)))
-        sizes = groups.pooled(ones, rows)
-        log, variance = log_ratio(groups.pooled(scorer.summed(scores**2), rows), sizes)
-        alone = groups.pooled(ones * left, rows) / sizes * sizes[:1]
-        within, doubt = log_ratio(groups.pooled(scorer.summed(own), rows), alone)
+        ones = np.ones((len(rows), len(pools.slots)))
+        sizes = pools.pooled(ones, rows)
+        log, variance = log_ratio(pools.pooled(scorer.summed(scores**2), rows), sizes)
+        alone = pools.pooled(ones * left, rows) / sizes * sizes[:1]
+        within, doubt = log_ratio(pools.pooled(scorer.summed(own), rows), alone)
         between, variance = smoothed(log - within, variance)
         within, doubt = smoothed(within + uneven, doubt, doubted=white)
         # An error in the shared part grows as that part does, so it is taken at its high end.
