@@ -55,7 +55,8 @@ class Model:
     """`prior_variance` holds each selected term's at a typical observed cell, for x / size.
 
     `dispersion` and `shape` are the family's. `freedom` is that of Student's t for intervals.
-    `curves` has each curve's effective number of parameters.
+    `curves` has each curve's effective number of parameters. `cancels` is false in older stores,
+    whose predictions take a constant's excess error in full.
     """
 
     design: Design
@@ -67,6 +68,7 @@ class Model:
     shape: float = 0.0
     curves: dict[str, float] = field(default_factory=dict)
     groups: Groups | None = None
+    cancels: bool = True
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -164,7 +166,8 @@ class Model:
             return self, None
         plain, excess = inflation**-0.5, np.sqrt(np.maximum(1 - 1 / inflation, 0))
         root, rest = (posterior.head_root * factor[head] for factor in (plain, excess))
-        if (constants := np.flatnonzero(excess[head[: self.design.layout.fixed]])).size:
+        constants = np.flatnonzero(excess[head[: self.design.layout.fixed]])
+        if self.cancels and constants.size:
             following = np.linalg.lstsq(root[:, constants], root)[0]
             root = np.vstack([root, np.linalg.qr(rest[:, constants], "r") @ following])
             rest[:, constants] = 0

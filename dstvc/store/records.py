@@ -166,6 +166,7 @@ def _write_model(parent: Group, model: Model) -> None:
         "prior": prior,
         "curves": [number(edf) for edf in model.curves.values()],
         "centred": list(map(int, model.design.centred)),
+        "cancels": model.cancels,
         "dispersion": number(model.dispersion),
         "shape": number(model.shape),
         "freedom": number(model.freedom),
@@ -187,6 +188,7 @@ def _read_model(parent: Group) -> Model:
     group, design = parent["posterior"], read_design(parent)
     return Model(
         design=replace(design, centred=tuple(group.attrs.get("centred", ()))),
+        cancels=group.attrs.get("cancels", False),
         noise=read_noise(parent, group["columns"].shape[0], design.layout.fixed),
         posterior=Posterior(
             mean=get(group, "mean"),
