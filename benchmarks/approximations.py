@@ -80,7 +80,7 @@ def meshes():
         ("with a hole", late, "gaussian"),
     ):
         coarse = dstvc.fit(data, **MODEL, options=INDEPENDENT, family=family)
-        with patch.multiple(mesh, MOST_SUMS=2**40, _CHEAP_PRODUCT=2**40):
+        with Plan(mesh_sums=2**40).in_force(), patch.object(mesh, "_CHEAP_PRODUCT", 2**40):
             exact = dstvc.fit(data, **MODEL, options=INDEPENDENT, family=family)
         at = data.isel(site=slice(500), time=slice(None, None, 7))
         show(name, [differences(coarse, exact, at)])

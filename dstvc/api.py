@@ -96,7 +96,7 @@ def fit(
     schema = schema_of(data, y, x, space, time, weights, offset, family, replicates, groups)
     time = _axes(data, time)
     checks.check_counts(1 + len(schema.x), check_early(terms, kept_pairs(options), schema))
-    panel, survey = surveyed(data, schema, shown)
+    panel, survey = surveyed(data, schema, shown, previewed=True)
     design, found = _design(survey, panel, space, time, terms, shown, every_axis=False)
     kept(kept_pairs(options), found, schema, design.coding.columns)
     return Fit(**vars(fit_panel(panel, survey, design, found, options, shown)))
@@ -135,7 +135,7 @@ def accumulate(
     checks.check_counts(1 + len(schema.x), check_early(terms, (), schema))
     if like is not None:
         schema = _matching(schema, like)
-    panel, survey = surveyed(data, schema, shown)
+    panel, survey = surveyed(data, schema, shown, previewed=False)
     if like is None:
         design, found = _design(survey, panel, space, time, terms, shown, every_axis=True)
     else:

@@ -17,6 +17,10 @@ class Plan:
     interaction_head: int = 400  # columns that a larger model's interactions have in its head
     krylov_steps: int = 500  # after which an iteration gives up
     newton_steps: int = 60
+    mesh_sums: int = 2**23  # numbers in the sums of an exact mesh
+    sample_cells: int = 2**20  # in the sample that calibrates the noise
+    preview_rows: int = 2**20  # from which a large Gaussian fit starts
+    gram_rows: int = 2**21  # that a Gram matrix with groups rests on, roughly
     chunk_numbers: int = 2**23  # that one chunk of a lazy result evaluates
 
     @contextmanager

@@ -7,7 +7,7 @@ import xarray as xr
 
 import dstvc
 from tests.panels import independent
-from tests.store.panels import COARSE, MODEL, assert_agree, assert_identical, coarsen, panel
+from tests.store.panels import COARSE, COARSE_MESH, MODEL, assert_agree, assert_identical, panel
 
 FULL = MODEL | {"x": ["x", "soil"], "weights": "weight", "offset": "known"}
 
@@ -98,7 +98,7 @@ def test_a_covariate_accumulated_as_constant_needs_the_same_data_to_vary(data, r
     with pytest.raises(dstvc.InputError, match="complete cells"):
         statistics.fit(data.isel(time=slice(1, None)), terms=terms)
     for changed in data.assign(y=data.y + 0.01), data.assign(x=-data.x):
-        with pytest.raises(dstvc.InputError, match="values in the data differ"):
+        with pytest.raises(dstvc.InputError, match="or its covariates differ"):
             statistics.fit(changed, terms=terms)
     assert_agree(statistics.fit(data, terms=terms), reference)
 
@@ -159,11 +159,10 @@ class TestOnACoarseMesh:
     def case():
         data = panel(sites=900, times=12)
         exact = dstvc.fit(data, **COARSE)
-        with pytest.MonkeyPatch.context() as patch:
-            coarsen(patch)
+        with COARSE_MESH.in_force():
             whole = dstvc.accumulate(data, **COARSE)
             halves = parts_of([data.isel(site=slice(i, None, 2)) for i in (0, 1)], whole, COARSE)
-        return data, exact, whole, sum(halves)
+            yield data, exact, whole, sum(halves)
 
     def test_a_fit_asks_for_the_data(self, case):
         for statistics in case[2:]:

@@ -15,8 +15,8 @@ from dstvc.arrays import Index, Matrix, Vector
 from dstvc.bases.points import MOST_POINTS, Cloud, centres, even_sample
 from dstvc.bases.product import Bases
 from dstvc.bases.recent import Recent
+from dstvc.plan import plan
 
-MOST_SUMS = 2**23  # numbers in the sums of an exact mesh
 _MOST_BASIS = 2**26  # numbers in Ê or F̂ at its nodes
 _CHEAP_PRODUCT = 2**28  # multiplications in Ê Γ
 _SPARSE = 8  # observations for each entry of a Γ
@@ -97,7 +97,7 @@ def plan_mesh(
     bases: Bases, sites: Cloud, times: Cloud, observations: int, pairs: int, *, fine: bool = False
 ) -> Mesh:
     """Return the exact mesh if it is small, and otherwise a coarse one; `fine` suits holes."""
-    rows, slots = bases.shape
+    (rows, slots), most_sums = bases.shape, plan().mesh_sums
     sites, times = _needed(sites, rows), _needed(times, slots)
     size = len(sites), len(times)
     site_nodes = Nodes(sites.points, sites.points)
@@ -105,16 +105,16 @@ def plan_mesh(
     fits = max(size) < MOST_POINTS and max(size[0] * rows, size[1] * slots) <= _MOST_BASIS
     # With few observations to a column, the Gram matrix depends on just where they lie.
     if fits and (size[0] * rows * slots <= _CHEAP_PRODUCT or observations < _SPARSE * rows * slots):
-        if size[0] * size[1] > 64 * observations and observations * pairs <= MOST_SUMS:
+        if size[0] * size[1] > 64 * observations and observations * pairs <= most_sums:
             return Mesh(site_nodes, time_nodes, listed=True)
-        if size[0] * size[1] * pairs <= MOST_SUMS:
+        if size[0] * size[1] * pairs <= most_sums:
             return Mesh(site_nodes, time_nodes)
 
     least_sites, least_times = (max(_NODES_PER_VECTOR * rank, 256) for rank in bases.shape)
-    cells = min(_COARSE_CELLS, MOST_SUMS // pairs)
+    cells = min(_COARSE_CELLS, most_sums // pairs)
     most_times = max(least_times, min(cells // min(size[0], least_sites), 8192))
     if fine:
-        room = 2 * MOST_SUMS // pairs // min(size[0], least_sites)
+        room = 2 * most_sums // pairs // min(size[0], least_sites)
         most_times = max(most_times, min(room, _FINE_NODES_PER_VECTOR * slots))
     if size[1] > 1.5 * most_times:
         chosen, sample = _choose(time_nodes.places, times.counts, most_times)

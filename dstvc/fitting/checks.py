@@ -11,8 +11,8 @@ from dstvc.families import FAMILIES
 from dstvc.fitting.support import check_support
 from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
+from dstvc.passes.reading import Reading
 from dstvc.passes.survey import MOST_LEVELS, Survey
-from dstvc.reml.likelihood import Problem
 from dstvc.select.head import candidate_head
 
 MOST_COLUMNS = 2000
@@ -181,10 +181,10 @@ def check_collinear(design: Design, gram: Matrix) -> None:
         )
 
 
-def check_varies(design: Design, problem: Problem) -> None:
+def check_varies(design: Design, now: Reading) -> None:
     """Refuse a response that its offset leaves constant, which the survey cannot see."""
     schema = design.coding.schema
-    if problem.total - problem.score[0] ** 2 / problem.gram.fixed[0, 0] <= 1e-14 * problem.total:
+    if now.variation <= 1e-14 * now.bare.problem.total:
         raise InputError(
             f"{schema.y!r} less the offset {schema.offset!r} is constant over the observed cells, "
             "so there is nothing to fit. Check that they are the variables you meant."

@@ -21,6 +21,7 @@ from dstvc.model.noise import Calibration, Sites
 from dstvc.model.rules import Rules
 from dstvc.passes.reader import Levelling, Reader, Reading
 from dstvc.passes.request import Request
+from dstvc.passes.sites import SiteSums, stepped
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.whole import Solved
 from dstvc.runtime.progress import Progress
@@ -102,7 +103,7 @@ class Passes:
         self.reader, self.now, self._parameters = reader, first, Parameters(first)
         self.first = first
         self._first = self._last = _weights(first)
-        self._step: tuple[Vector, Vector] | None = None
+        self._step = _probed_step(first)
         self._aimed: tuple[Vector, Vector] | None = None
         self._edf: float | None = None
         self._tuner = Tuner(reader.design)
@@ -119,7 +120,10 @@ class Passes:
         if reader.design.penalised:
             with reader.progress.stage("Fitting curves and groups"):
                 self.now = self._tuner.start(self.now, rules, exact=self.final)
-        for done in range(0 if self.final else 1 if family.linear else 3 * _MOST_GUESSES):
+        started = family.linear and self.now.request.point is not None
+        for done in range(
+            0 if self.final or started else 1 if family.linear else 3 * _MOST_GUESSES
+        ):
             with reader.progress.stage("Fitting a first guess"):
                 guess = self._pilot(rules)
             self._parameters.guess(self.now, done)
@@ -176,14 +180,60 @@ class Passes:
             self._step = self._step[0], self._step[1] + now.score - self.now.score
         self.now, self._aimed = now, None
 
+    def site_sums(self, point: Vector, alike: Sites) -> tuple[Sites, SiteSums]:
+        """Return the sites as the passes have them, or else `alike`, and their sums at a point.
+
+        A large Gaussian panel is not read for these alone.
+        """
+        reader, now = self.reader, self.now
+        if reader.holds_all or now.sums is None or not reader.design.family.linear:
+            request = now.request_at(point)
+            sites = request.sites or alike
+            return sites, reader.by_site(replace(request, sites=sites))
+        if now.request.effects is not None:
+            # What the groups' effects change at each site, only a pass can tell.
+            self._advance(point, 0.0, reader.levelled)
+        return reader.site_sums_at(self.now, point)
+
+    def final_sites(self, point: Vector) -> tuple[Sites | None, SiteSums | None]:
+        """Return the sites and their sums at the solution."""
+        now, reader = self.now, self.reader
+        if now.request.sites is None or not reader.design.family.linear:
+            return now.sites_at(point), now.sums
+        if reader.holds_all:
+            request = now.request_at(point)
+            sites, sums = request.sites or now.request.sites, reader.by_site(request)
+        else:
+            sites, sums = reader.site_sums_at(now, point)
+        levelled = stepped(sites, sums)
+        return levelled, sums.after(levelled.level - sites.level)
+
+    def forget_sites(self) -> None:
+        """Go on without the sums of sites, which have turned out to be all alike."""
+
+        def without(now: Reading) -> Reading:
+            return replace(now, request=replace(now.request, sites=None), sums=None)
+
+        bare = self.now.unpenalised
+        self.now = replace(without(self.now), unpenalised=bare and without(bare))
+
     def reweigh(self, point: Vector, sites: Sites) -> None:
-        """Sum the Gram matrix anew, for sites that have levels and variances."""
-        request = replace(self.now.request_at(point), sites=sites)
-        if request.effects is not None:
-            effects, sites = with_site_levels(request.effects, sites)
-            request = replace(request, sites=sites, effects=effects)
-        self.now = self.reader.start(request)
-        self._last, self._step, self._aimed = _weights(self.now), None, None
+        """Take the Gram matrix of sites that have these levels and variances.
+
+        A first pass that had much the same from the preview need not be run again.
+        """
+        now, used = self.now, self.now.request.sites
+        if now.probed is not None and used is not None and _much_the_same(used, sites):
+            self.now = self.reader.reassembled(now, replace(used, ridge=sites.ridge))
+        else:
+            request = replace(now.request_at(point), sites=sites, probe=self.first.request.probe)
+            if request.effects is not None:
+                effects, sites = with_site_levels(request.effects, sites)
+                request = replace(request, sites=sites, effects=effects, coupled=True)
+            if sites.uneven and request.probe is not None and self.reader.clouds is not None:
+                self.reader.weigh_sites(sites.precision / (1 if used is None else used.precision))
+            self.now = self.reader.start(request)
+        self._last, self._step, self._aimed = _weights(self.now), _probed_step(self.now), None
 
     def settle(self, solver: Solver) -> tuple[Found, bool]:
         """Solve and read in turn until the two agree. Return the model, and whether they did."""
@@ -213,6 +263,8 @@ class Passes:
                 settled = solver.held and drift <= DRIFT and _length(point, now) < tolerance
             else:
                 error = np.inf if self._step is None else _error_left(point, now, *self._step)
+                # Until they have risen, levels are noise in the scores of Z.
+                error = np.hypot(error, _unlevelled(point, now))
                 if reader.share < 1:
                     # Each effect follows the last step as far as its few rows tell.
                     error = max(
@@ -251,6 +303,30 @@ def _weights(now: Reading) -> Matrix:
     gram = now.problem.gram.plain or now.problem.gram
     named = len(now.request.design.names)
     return gram.fixed[:named, :named] / now.request.families[0].typical_weight
+
+
+def _probed_step(now: Reading) -> tuple[Vector, Vector] | None:
+    """Return the probe as if it were the last step, with the score that was expected after it."""
+    if now.probed is None or (probe := now.request.probe) is None:
+        return None
+    return probe, now.score + now.probed - now.bare.problem.gram.times(probe)
+
+
+def _much_the_same(used: Sites, sites: Sites) -> bool:
+    """Return whether estimates with the one's weights lie near those with the other's.
+
+    They differ by as many standard errors as the weights' logarithms do in the root mean square.
+    """
+    alike = used.uneven == sites.uneven and sites.has_levels >= used.has_levels
+    return bool(alike and np.std(np.log(used.precision / sites.precision)) < COARSE_ERROR)
+
+
+def _unlevelled(point: Solved, now: Reading) -> float:
+    """Return the root mean square of what the sites' levels have yet to rise, in σ."""
+    if now.levels is None or now.sums is None or point.model.problem.known:
+        return 0.0
+    squares = now.sums.weight @ np.square(now.rise)
+    return float(np.sqrt(squares / now.problem.observations / point.variance))
 
 
 def _damped(now: Reading, target: Vector, aimed: tuple[Vector, Vector] | None) -> Vector:

@@ -1,5 +1,6 @@
 """A fit from its design on: the first sums, a guess, the stages, and the report."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from dstvc.data.extent import Extent
@@ -14,12 +15,13 @@ from dstvc.fitting.iterate import Passes
 from dstvc.fitting.rebase import rebased
 from dstvc.fitting.report import report
 from dstvc.fitting.screening import rescreened, screened, warn_of_outliers
+from dstvc.fitting.start import Start
 from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
 from dstvc.model.rules import Rules
 from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.request import Request
-from dstvc.passes.sample import Quota, Sample
+from dstvc.passes.sample import Quota
 from dstvc.passes.survey import Survey
 from dstvc.results.fit import Fitted
 from dstvc.runtime.progress import Progress
@@ -33,16 +35,33 @@ def fit_panel(
     candidates: list[Candidate],
     options: Options,
     progress: Progress,
+    check: Callable[[Reading], None] | None = None,
 ) -> Fitted:
+    """Fit a panel that has been surveyed. `check` may refuse its first sums."""
     calibrates = noise_kind(options) != "independent"
     design = adapted(design, candidates) if calibrates else design
     reader = Reader(panel, design, survey.count, progress, (survey.sites, survey.times))
-    first = first_reading(reader, survey, sampled=calibrates)
-    if reader.sample is not None:
-        reader, first = on_chosen_bases(reader, first, reader.sample, candidates)
-    passes, rules = guessed(reader, first, candidates, options)
+    quota = Quota.of(design.coding, survey.sites, survey.times, survey.count)
+    if survey.preview is not None and (quota.thins if calibrates else not reader.laid().exact):
+        with progress.stage("Fitting the preview"):
+            start = Start(reader, survey.preview.sample(design.coding, len(survey.times)))
+            survey.preview = None  # it is large
+            if calibrates:
+                start.choose_bases(candidates)
+            reader = start.reader
+            rules = reader.design.rules(candidates, options, survey.count)
+            request = start.request(rules, calibrates=calibrates)
+            del start
+        first = reader.start(replace(request, quota=quota if calibrates else None))
+    else:
+        survey.preview = None
+        reader, first = on_chosen_bases(
+            reader, first_reading(reader, survey, sampled=calibrates), candidates
+        )
+    if check is not None:
+        check(first)
     constant = survey.responses.total("constant")
-    return fitted(passes, rules, candidates, options, constant, extent_of(panel, survey))
+    return fit_sums(reader, first, candidates, options, constant, extent_of(panel, survey))
 
 
 def first_reading(reader: Reader, survey: Survey, *, sampled: bool) -> Reading:
@@ -55,11 +74,13 @@ def first_reading(reader: Reader, survey: Survey, *, sampled: bool) -> Reading:
 
 
 def on_chosen_bases(
-    reader: Reader, first: Reading, sample: Sample, candidates: list[Candidate]
+    reader: Reader, first: Reading, candidates: list[Candidate]
 ) -> tuple[Reader, Reading]:
     """Let the sample choose the bases, and sum again if they have changed."""
+    if reader.sample is None:
+        return reader, first
     with reader.progress.stage("Choosing the bases"):
-        design = rebased(reader, first, sample, candidates)
+        design = rebased(reader, first, reader.sample, candidates)
     return (reader, first) if design is reader.design else _read_again(reader, first, design)
 
 
@@ -69,15 +90,16 @@ def _read_again(reader: Reader, first: Reading, design: Design) -> tuple[Reader,
     return other, other.start(replace(first.request, design=design, quota=None))
 
 
-def guessed(
+def _guessed(
     reader: Reader, first: Reading, candidates: list[Candidate], options: Options
 ) -> tuple[Passes, Rules]:
     """Check what the first sums show, and read on until they are fit to select on."""
     design = reader.design
     named = len(design.names)
-    checks.check_collinear(design, first.problem.gram.fixed[:named, :named])
+    gram = first.problem.gram.plain or first.problem.gram
+    checks.check_collinear(design, gram.fixed[:named, :named])
     if design.family.linear:
-        checks.check_varies(design, first.problem)
+        checks.check_varies(design, first)
     centred = [design.names[k] for k in design.centred]
     checks.warn_of_origins(design, [one for one in candidates if one[0] not in centred])
     first, rules = screened(reader, first, design.rules(candidates, options, reader.observations))
@@ -86,16 +108,16 @@ def guessed(
     return passes, rules
 
 
-def fitted(
-    passes: Passes,
-    rules: Rules,
+def fit_sums(
+    reader: Reader,
+    first: Reading,
     candidates: list[Candidate],
     options: Options,
     constant: float,
     extent: Extent,
 ) -> Fitted:
     """Select, fit and report. `constant` is the part of l that only the weights and y decide."""
-    reader, design = passes.reader, passes.reader.design
+    design, (passes, rules) = reader.design, _guessed(reader, first, candidates, options)
     outcome = _staged(passes, rules, options)
     if fewer := rescreened(reader, passes.first, rules, outcome):
         passes = Passes(reader, passes.first)
@@ -106,8 +128,8 @@ def fitted(
             coarse = coarse_axes(outcome, rules)
             finer = grown(reader, passes.first, outcome, coarse)
         if finer is not design:
-            again = guessed(*_read_again(reader, passes.first, finer), candidates, options)
-            return fitted(*again, candidates, options, constant, extent)
+            again = _read_again(reader, passes.first, finer)
+            return fit_sums(*again, candidates, options, constant, extent)
         design = extended(marked(reader, outcome, coarse), outcome)
     warn_of_outliers(outcome.now)
     with reader.progress.stage("Measuring uncertainty"):

@@ -6,26 +6,23 @@ from functools import cached_property
 import numpy as np
 
 from dstvc.arrays import Vector
-from dstvc.bases.points import MOST_POINTS
 from dstvc.fitting.field import Describer, detailed_axes, grown
 from dstvc.fitting.iterate import Passes, Solver
 from dstvc.fitting.serial import check_filter, filtered
-from dstvc.model.layout import SPACE, Term
+from dstvc.fitting.sites import learn_sites
 from dstvc.model.noise import Calibration, Sites
 from dstvc.model.rules import Rules
 from dstvc.noise.calibrate import Calibrator
 from dstvc.noise.field import LEFT_OUT, whole_noise
-from dstvc.noise.sites import learn
 from dstvc.passes.reader import Reading
 from dstvc.passes.request import Request
-from dstvc.passes.sites import SiteSums, stepped
+from dstvc.passes.sites import SiteSums
 from dstvc.select.rivals import without_mimics
 from dstvc.select.search import Found, factored, moved, refit, reshaped
 
 _MOST_ROUNDS = 3
 _STALE = 2.0  # a factor by which two measurements of one φ hardly differ
 _ABSORBED = 0.1  # where a column retained less, φ says nothing of a model with a weaker intercept
-_MOST_MEANS = 2**24  # sites × columns of X
 
 
 @dataclass(frozen=True)
@@ -62,14 +59,14 @@ class Outcome:
 
 def independent(passes: Passes, rules: Rules) -> Outcome:
     """Return the fit under the paper's assumption: noise that is independent, and of one size."""
-    variation = _variation(passes.now)
+    variation = passes.now.variation
     found, converged = passes.settle(Solver(rules, passes.reader.progress))
     return Outcome(_finished(found, passes), passes.now, converged, variation)
 
 
 def calibrated(passes: Passes, rules: Rules, *, serial: bool) -> Outcome:
     """Return the fit that learns how large a score is by chance, and how the sites differ."""
-    reader, variation = passes.reader, _variation(passes.now)
+    reader, variation = passes.reader, passes.now.variation
     if serial:
         check_filter(reader)
     rules = without_mimics(reader.design, passes.now.bare.problem.gram, rules)
@@ -93,7 +90,8 @@ def calibrated(passes: Passes, rules: Rules, *, serial: bool) -> Outcome:
         field, settled = rounds.described(found, detailed)
         converged &= settled
     outcome = Outcome(found, passes.now, converged, variation, rounds.calibrator, field, filter=rho)
-    return _with_sites(outcome, passes)
+    sites, sums = passes.final_sites(outcome.mean)
+    return replace(outcome, sites=sites, sums=sums)
 
 
 class _Rounds:
@@ -133,15 +131,14 @@ class _Rounds:
         solver = self._solver(calibration, start)
         found = passes.solve(solver)
 
-        sites = self._sites(found)
-        if sites is not None:
-            passes.reweigh(found.point.mean, sites)
+        reweighed = learn_sites(passes, self._rules, found.point, self.calibrator.cells)
+        if reweighed:
             found = self._refitted(found, calibration)
 
         for _ in range(_MOST_ROUNDS):
             terms, earlier = found.point.model.terms, calibration
             calibration = self._calibrate(found)
-            if sites is not None:
+            if reweighed:
                 solver = Solver(self._rules, self._progress, calibration, found)
             elif calibration.covariates or earlier.covariates:
                 solver = self._solver(calibration, found)
@@ -188,18 +185,6 @@ class _Rounds:
             return Solver(self._rules, self._progress, calibration, found)
         return Solver(self._rules, self._progress, replace(calibration, shapes={}))
 
-    def _sites(self, found: Found) -> Sites | None:
-        """Return the sites' levels and variances, if the intercept may vary over space at all."""
-        reader, point = self._passes.reader, found.point
-        if reader.clouds is None or Term(0, (SPACE,)) not in self._rules.candidates:
-            return None
-        points, columns = reader.clouds[0].points, reader.design.layout.fixed
-        if len(points) >= min(MOST_POINTS, reader.observations // 2 + 1, _MOST_MEANS // columns):
-            return None
-        alike, cells = Sites.alike(points, columns), self.calibrator.cells
-        request = replace(self._passes.now.request_at(point.mean), sites=alike)
-        return learn(alike, reader.by_site(request), point, cells, cells.standardised(request))
-
 
 def _under(found: Found, calibration: Calibration, now: Reading | None = None) -> Found:
     """Return the model with its θ and shapes held, under another φ and perhaps another reading."""
@@ -208,26 +193,11 @@ def _under(found: Found, calibration: Calibration, now: Reading | None = None) -
     return moved(found, replace(problem if now is None else now.problem, calibration=calibration))
 
 
-def _with_sites(outcome: Outcome, passes: Passes) -> Outcome:
-    now, mean = outcome.now, outcome.mean
-    sites, sums = now.sites_at(mean), now.sums
-    if sites is not None and passes.reader.design.family.linear:
-        sums = passes.reader.by_site(now.request_at(mean))
-        before, sites = sites.level, stepped(sites, sums)
-        sums = sums.after(sites.level - before)
-    return replace(outcome, sites=sites, sums=sums)
-
-
 def _slopes(found: Found) -> Vector:
     """Return the coefficients, with zeros for the intercept's."""
     mean = found.point.mean
     mean[0] = found.point.model.problem.layout.gamma(mean)[0] = 0
     return mean
-
-
-def _variation(now: Reading) -> float:
-    problem = now.bare.problem
-    return float(problem.total - problem.score[0] ** 2 / problem.gram.border[0, 0])
 
 
 def _finished(found: Found, passes: Passes) -> Found:

@@ -1,18 +1,20 @@
 """The Gaussian statistics of a panel, from which any number of models can be fitted."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
+from dstvc.arrays import Vector
 from dstvc.data.extent import Extent
 from dstvc.data.panel import Panel, observations_of
 from dstvc.errors import InputError, listed, warn
 from dstvc.fitting import checks
 from dstvc.fitting.adapt import adapted, adapted_problem
 from dstvc.fitting.extent import extent_of
-from dstvc.fitting.run import first_reading, fitted, guessed, on_chosen_bases
-from dstvc.graphs.graph import run_pass
+from dstvc.fitting.run import first_reading, fit_panel, fit_sums, on_chosen_bases
+from dstvc.fitting.surveying import survey_of
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.margins import Margins
 from dstvc.model.candidates import Candidate, Terms, candidates
@@ -20,7 +22,7 @@ from dstvc.model.design import Design
 from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
-from dstvc.passes.survey import Survey, merge_surveys, survey_tile
+from dstvc.passes.survey import Survey
 from dstvc.reml.likelihood import Problem
 from dstvc.results.fit import Fitted
 from dstvc.runtime.progress import Progress
@@ -71,45 +73,39 @@ class Accumulated:
         options, sample = checked(options), self._sample
         calibrates = noise_kind(options) != "independent"
         lacking = calibrates and (sample is None or len(sample) < self.nobs)
-        panel = None
-        if added or not self._exact or (lacking and data is not None):
+        with running():
+            if not (added or not self._exact or (lacking and data is not None)):
+                return self._fit_alone(design, found, options, shown)
             panel = observations_of(data, coding.schema)
-        elif calibrates and sample is None:
+            survey = survey_of(panel, shown, previewed=True)
+            checks.check_values(survey, panel.schema, panel)
+            _check_count(self._problem, survey.count)
+            check = partial(_check_same_data, self._problem, panel)
+            fitted = fit_panel(panel, survey, design, found, options, shown, check)
+            return replace(fitted, _extent=self._extent)
+
+    def _fit_alone(
+        self, design: Design, found: list[Candidate], options: Options, progress: Progress
+    ) -> Fitted:
+        problem, sample, clouds = self._problem, self._sample, None
+        if noise_kind(options) == "independent":
+            sample = None
+        elif sample is None:
             warn(
                 "These statistics were saved without a sample of the observations, so the fit "
                 "can only assume independent noise. Give it the data, accumulate them again, or "
                 "accept that with Options(noise='independent')."
             )
-        problem = self._problem
-        if calibrates and (sample is not None or panel is not None):
+        else:
             design = adapted(design, found)
-            problem = problem if added else adapted_problem(problem, self._design, design)
-        with running():
-            reader = Reader(panel, design, self.nobs, shown, None, self._exact)
-            survey = None
-            if panel is not None and (added or lacking):
-                survey = survey_of(panel, shown)
-                _check_count(self._problem, survey.count)
-                reader.clouds = survey.sites, survey.times
-            elif sample is not None and not lacking:
-                reader.clouds = sample.clouds(coding.schema.weights)
-            first = Reading(
-                Request(design, None), {"squares": np.array(problem.total)}, problem.score, problem
-            )
-            if survey is not None and (added or sample is None or self._exact):
-                first = first_reading(reader, survey, sampled=calibrates)
-            # Data that is given has to be read, or it could not be checked.
-            sample = reader.sample or sample
-            reader.sample = sample if panel is None else reader.sample
-            if calibrates and sample is not None:
-                reader, first = on_chosen_bases(reader, first, sample, found)
-            if reader.passes:
-                _check_same_panel(problem, first.problem)
-            passes, rules = guessed(reader, first, found, options)
-            if panel is not None and not passes.final:
-                _check_same_data(first.problem, passes.now, panel)
-            reader.sample = sample
-            return fitted(passes, rules, found, options, self._constant, self._extent)
+            problem = adapted_problem(problem, self._design, design)
+            if len(sample) == self.nobs:
+                clouds = sample.clouds(design.coding.schema.weights)
+        reader = Reader(None, design, self.nobs, progress, clouds, sample=sample)
+        totals = {"squares": np.array(problem.total)}
+        first = Reading(Request(design, None), totals, problem.score, problem)
+        reader, first = on_chosen_bases(reader, first, found)
+        return fit_sums(reader, first, found, options, self._constant, self._extent)
 
     def __add__(self, other: Self) -> Self:
         if not isinstance(other, Accumulated):
@@ -151,12 +147,6 @@ class Accumulated:
         return f"<dstvc.Statistics of {schema.y!r} on {list(schema.x)}, {self.nobs:,} observations>"
 
 
-def survey_of(panel: Panel, progress: Progress) -> Survey:
-    survey = run_pass(panel, survey_tile, panel.schema, merge_surveys, progress, "Surveying")
-    checks.check_values(survey, panel.schema, panel)
-    return survey
-
-
 def summed(
     panel: Panel, survey: Survey, design: Design, found: list[Candidate], progress: Progress
 ) -> Accumulated:
@@ -174,30 +164,21 @@ def _check_count(kept: Problem, count: int) -> None:
         )
 
 
-def _check_same_data(start: Problem, now: Reading, panel: Panel) -> None:
-    """For one and the same data, y'y = r'r + point · ([X Z]'r + [X Z]'y)."""
-    total = now.totals["squares"] + now.point @ (now.bare.score + start.score)
-    if not np.isclose(total, start.total, rtol=1e-6, atol=0):
+def _check_same_data(kept: Problem, panel: Panel, first: Reading) -> None:
+    """Refuse data whose Σ w, y'Wy and X'Wy are not those that were accumulated."""
+
+    def sums(problem: Problem) -> Vector:
+        return np.hstack([problem.gram.border[0, 0], problem.total, problem.score[:fixed]])
+
+    fixed, weight = kept.gram.layout.fixed, kept.gram.border[0, 0]
+    # X and y have been centred and X scaled, so these bound the sums of their products.
+    sizes = np.array([weight, kept.total, *[np.sqrt(weight * kept.total)] * fixed])
+    read = first.totals.get("response", sums(first.bare.problem))
+    if not (np.abs(read - sums(kept)) <= 1e-6 * sizes).all():
         y = panel.schema.y
         raise InputError(
             f"The values of {y!r}{panel.origin(y)} or its covariates differ from those that "
-            "the statistics were accumulated from. Give the same data."
-        )
-
-
-def _check_same_panel(kept: Problem, read: Problem) -> None:
-    fixed = kept.gram.layout.fixed
-    # X and y have been centred and X scaled, so these bound the sums of their products.
-    weight, total = kept.gram.border[0, 0], kept.total
-    pairs = (
-        (read.total, total, total),
-        (read.score[:fixed], kept.score[:fixed], np.sqrt(weight * total)),
-        (read.gram.border[:, :fixed], kept.gram.border[:, :fixed], weight),
-    )
-    if not all(np.allclose(a, b, rtol=1e-6, atol=1e-6 * size) for a, b, size in pairs):
-        raise InputError(
-            "The values in the data differ from those that the statistics were accumulated from. "
-            "Give the panel that was accumulated."
+            "the statistics were accumulated from. Give the panel that was accumulated."
         )
 
 

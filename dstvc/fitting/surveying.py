@@ -1,6 +1,8 @@
 """The first pass, and what it settles about how the panel is read."""
 
 from dataclasses import replace
+from functools import partial
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -9,10 +11,13 @@ from dstvc.data.cube import Cube
 from dstvc.data.panel import Panel, observations_of
 from dstvc.data.schema import Schema
 from dstvc.errors import warn
+from dstvc.families import FAMILIES
 from dstvc.fitting import checks
 from dstvc.fitting.doubts import warn_of_doubts
 from dstvc.graphs.graph import run_pass
+from dstvc.passes.preview import Shares
 from dstvc.passes.survey import MOST_CODES, Survey, merge_surveys, survey_tile
+from dstvc.plan import plan
 from dstvc.runtime.progress import Progress
 
 # In binary digits below a typical weight: rounding in float32 and in float64, and a clear gap.
@@ -20,12 +25,28 @@ _SINGLE, _DOUBLE, _GAP = 21, 44, 10
 _FEW_OUTSIDE = 0.01
 
 
-def surveyed(data: Any, schema: Schema, progress: Progress) -> tuple[Panel, Survey]:
+def survey_of(panel: Panel, progress: Progress, *, previewed: bool) -> Survey:
+    """Run the first pass. Only a Gaussian response has any use for a preview."""
+    shares = None
+    if previewed and FAMILIES[panel.schema.family].linear:
+        shares = Shares(plan().preview_rows)
+        if isinstance(panel, Cube) and not panel.listed:
+            sides = panel.space, panel.time
+            shares = Shares.of_grid(
+                shares.size, *(prod(panel.data.sizes[d] for d in dims) for dims in sides)
+            )
+    task = partial(survey_tile, shares=shares)
+    return run_pass(panel, task, panel.schema, merge_surveys, progress, "Surveying")
+
+
+def surveyed(
+    data: Any, schema: Schema, progress: Progress, *, previewed: bool
+) -> tuple[Panel, Survey]:
     """Return the panel and its survey, which is taken again if it changes which cells count."""
 
     def read(schema: Schema) -> tuple[Panel, Survey]:
         panel = observations_of(data, schema)
-        return panel, run_pass(panel, survey_tile, schema, merge_surveys, progress, "Surveying")
+        return panel, survey_of(panel, progress, previewed=previewed)
 
     panel, survey = read(schema)
     if stale := _stale_ranges(survey):

@@ -13,10 +13,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.bases.product import Bases
 from dstvc.linalg.margins import Columns, Margins
 from dstvc.linalg.product import pair_number
+from dstvc.runtime.threads import each
 
 _SLIGHT = 0.02  # the share of a direction's information below which levels leave it alone
+_SITES = 4096  # at which the kernel is held at once
 
 
 @dataclass(frozen=True)
@@ -113,24 +116,66 @@ class Absorbed:
 
 
 @dataclass(frozen=True)
+class Static:
+    """C for the columns of Z that are constant in time, from each site's own place and Σ w x_p.
+
+    Levels can stand in for much of such a column, so here a node is not near enough.
+    """
+
+    bases: Bases
+    points: Matrix
+    totals: Matrix
+
+    def sums(self, maps: Array) -> Matrix:
+        """Return C times coefficients (batch, covariate, row), as batch × site."""
+        at_knots = maps @ self.bases.from_knots().T
+
+        def part(sites: slice) -> Array:
+            values = at_knots @ self.bases.near_knots(self.points[sites]).T
+            return np.asarray(np.sum(values * self.totals[sites].T, axis=1))
+
+        return np.hstack(each(part, self._runs))
+
+    def scores(self, values: Matrix) -> Array:
+        """Return C' times each row, as (batch, covariate, row)."""
+
+        def part(sites: slice) -> Array:
+            weighted = values[:, None, sites] * self.totals[sites].T
+            return np.asarray(weighted @ self.bases.near_knots(self.points[sites]))
+
+        return np.asarray(np.sum(each(part, self._runs), axis=0) @ self.bases.from_knots())
+
+    @property
+    def _runs(self) -> list[slice]:
+        return [slice(start, start + _SITES) for start in range(0, len(self.points), _SITES)]
+
+
+@dataclass(frozen=True)
 class Levels:
     """The levels' part of a least-squares problem: C, whose rows are the c_s, and their diagonal.
 
-    `fixed` is C for the columns of X.
+    `fixed` is C for the columns of X. Where sites share nodes, `static` has a part of the rest.
     """
 
     absorbed: Absorbed
     fixed: Matrix
     diagonal: Vector
+    static: Static | None = None
 
     def sums(self, coefficients: Matrix) -> Matrix:
         """Return C times each row."""
         fixed, absorbed = self.fixed.shape[1], self.absorbed
         shape = absorbed.loadings.shape[1], absorbed.sites.shape[1], -1
-        field = absorbed.field(coefficients[:, fixed:].reshape(len(coefficients), *shape))
-        return np.asarray(coefficients[:, :fixed] @ self.fixed.T + field @ absorbed.coupling.T)
+        stacks = coefficients[:, fixed:].reshape(len(coefficients), *shape).copy()
+        total = coefficients[:, :fixed] @ self.fixed.T
+        if self.static is not None and stacks[..., 0].any():
+            total += self.static.sums(stacks[..., 0])
+            stacks[..., 0] = 0
+        return np.asarray(total + absorbed.field(stacks) @ absorbed.coupling.T)
 
     def scores(self, values: Matrix) -> Matrix:
         """Return C' times each row."""
         varying = self.absorbed.project(values @ self.absorbed.coupling)
+        if self.static is not None:
+            varying[..., 0] = self.static.scores(values)
         return np.hstack([values @ self.fixed, varying.reshape(len(values), -1)])

@@ -10,7 +10,6 @@ from dstvc.arrays import Vector
 from dstvc.model.noise import Sites
 from dstvc.noise.cells import Cells
 from dstvc.passes.sites import SiteSums, stepped
-from dstvc.reml.whole import Solved
 
 _CLEAR = 3.0  # standard errors
 _FEWEST = 5  # degrees of freedom, below which an estimated weight has no finite variance
@@ -19,35 +18,37 @@ _WIDEST = 30.0  # no site weighs more than so many typical ones: a constant reco
 _LEAST_RIDGE = 1e-6  # of a site's weight, so that eliminating its level leaves some digits
 
 
-def learn(
-    sites: Sites, sums: SiteSums, point: Solved, cells: Cells, residuals: Vector
+def estimated(
+    sites: Sites, sums: SiteSums, variance: float, taken: float, independence: float | None
 ) -> Sites | None:
     """Return the sites with their levels and variances, or None if they are all alike.
 
-    `sums` are those of a model that has neither, and `residuals` are its standardised ones
-    at the cells. Where the intercept leaves them its noise, counts too may differ in variance.
+    `sums` and σ², the `variance`, are those of a model that has neither. Its intercept has `taken`
+    so many degrees of freedom in space. Sites differ in variance only if `independence` is given.
     """
     seen = sums.weight > 0
-    precision, variance = np.ones(len(seen)), point.variance
-    if cells.design.family.uneven or point.model.problem.calibrates(0):
+    precision = np.ones(len(seen))
+    if independence is not None:
         within = sums.squares[seen] - sums.residual[seen] ** 2 / sums.weight[seen]
         count = sums.count[seen] - 1
-        # The degrees of freedom that a row gives its site's variance: 1 if white and normal.
-        # Taking a record's mean away lowers its serial correlation, by Kendall's formula.
-        rho, length = cells.persistence(residuals), len(residuals) / len(cells.tile.sites)
-        lasting = min(rho + (1 + 3 * rho) / length, 1 - 1e-6) ** 2 if rho else 0.0
-        independence = min(_by_batches(cells, residuals**2), (1 - lasting) / (1 + lasting))
         precision[seen] = 1 / _variances(within, count, independence)
         # The model's σ² still holds the levels. Theirs is the share of it that lies within sites.
         total = max(np.sum(sums.squares) / np.sum(sums.count), 1e-280)
         variance *= max(precision[seen] @ within / max(count.sum(), 1), 1e-12 * total) / total
     weight = (precision * sums.weight)[seen]
     scores = (precision * sums.residual)[seen] / np.sqrt(weight * variance)
-    ridge = _ridge(scores, weight, 1 - point.edf_of_space / seen.sum())
+    ridge = _ridge(scores, weight, 1 - taken / seen.sum())
     if np.isinf(ridge) and (precision == 1).all():
         return None
-    weighted = replace(sums, table=sums.table * precision[:, None])
-    return stepped(replace(sites, precision=precision, ridge=ridge), weighted)
+    return stepped(replace(sites, precision=precision, ridge=ridge), sums.weighed(precision))
+
+
+def independence_of(cells: Cells, residuals: Vector) -> float:
+    """Return the degrees of freedom that a row gives its site's variance: 1 if white and normal."""
+    # Taking a record's mean away lowers its serial correlation, by Kendall's formula.
+    rho, length = cells.persistence(residuals), len(residuals) / len(cells.tile.sites)
+    lasting = min(rho + (1 + 3 * rho) / length, 1 - 1e-6) ** 2 if rho else 0.0
+    return min(_by_batches(cells, residuals**2), (1 - lasting) / (1 + lasting))
 
 
 def _ridge(scores: Vector, weight: Vector, left: float) -> float:

@@ -1,32 +1,27 @@
 """From the sums of a pass to the solver's least-squares problem."""
 
+from dataclasses import replace
 from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.arrays import Array, Index
 from dstvc.bases.frame import Frame
 from dstvc.bases.mesh import Mesh, Nodes
 from dstvc.bases.points import distinct
 from dstvc.linalg.gram import Gram
-from dstvc.linalg.levels import Absorbed, Levels
+from dstvc.linalg.levels import Absorbed, Levels, Static
 from dstvc.linalg.margins import Margins
 from dstvc.linalg.product import pair_number
 from dstvc.model.design import Design
 from dstvc.model.noise import Sites
 from dstvc.passes.heavy import Heavy
 from dstvc.passes.sites import SiteSums
-from dstvc.passes.sums import Sums
 from dstvc.passes.weights import WeightSums, WeightTally, level_rows
 from dstvc.runtime.threads import each
 
 Held: TypeAlias = tuple[Index, Index]
-
-
-def score_of(design: Design, sums: Sums) -> Vector:
-    """Return [X Z]'Wr."""
-    return np.concatenate([sums.fixed, np.tensordot(design.mixing, sums.varying, 1).ravel()])
 
 
 def gram_of(design: Design, mesh: Mesh, sums: WeightSums, observations: int) -> tuple[Gram, Held]:
@@ -84,15 +79,22 @@ def _gram_on(design: Design, mesh: Mesh, sums: WeightSums) -> tuple[Gram, Held]:
     return Gram(layout, border, (Margins(frame, table),)), nodes
 
 
-def site_nodes(mesh: Mesh, nodes: Index, sites: Matrix) -> Index:
-    """Return the position of each site's node among these, or −1 if it is not there."""
+def levels_of(
+    design: Design, gram: Gram, mesh: Mesh, nodes: Index, sites: Sites, sums: SiteSums
+) -> Levels:
+    """Return the levels' part in a Gram matrix whose frame holds these site nodes."""
     rows = np.full(len(mesh.sites), -1)
     rows[nodes] = np.arange(len(nodes))
-    return np.asarray(rows[mesh.sites.nearest(sites)])
+    own = sums.x[:, list(design.varying)] @ design.mixing.T
+    absorbed = Absorbed.of(
+        gram.margins[0], rows[mesh.sites.nearest(sites.points)], own, sites.ridge
+    )
+    static = None if mesh.sites.correction is None else Static(design.bases, sites.points, own)
+    return Levels(absorbed, sums.x, sums.weight + sites.ridge, static)
 
 
 def with_levels(
-    design: Design, gram: Gram, nodes: Index, sites: Sites, sums: SiteSums
+    design: Design, gram: Gram, mesh: Mesh, nodes: Index, sites: Sites, sums: SiteSums
 ) -> tuple[Gram, Levels]:
     """Return the Gram matrix once the sites' levels are eliminated, and their part in it.
 
@@ -100,19 +102,17 @@ def with_levels(
     which vanishes as the passes settle.
     """
     layout, varying, constant = design.layout, list(design.varying), design.constant
-    absorbed = Absorbed.of(
-        gram.margins[0], nodes, sums.x[:, varying] @ design.mixing.T, sites.ridge
-    )
-    levels = Levels(absorbed, sums.x, sums.weight + sites.ridge)
+    levels = levels_of(design, gram, mesh, nodes, sites, sums)
+    absorbed = levels.absorbed
     border, shrunk = gram.border.copy(), sums.x / levels.diagonal[:, None]
     # The varying covariates' rows come from the mesh, as their other columns do.
     rows = np.linalg.solve(design.mixing, absorbed.loadings[:, :, 0].T)
     border[np.ix_(varying, varying)] -= rows @ rows.T
     border[varying, layout.fixed :] -= absorbed.project(rows).reshape(len(varying), -1)
     if constant.size:
-        left = shrunk - design.site_means(sites.means)
+        left, on_mesh = shrunk - design.site_means(sites.means), replace(levels, static=None)
         for part in np.array_split(constant, 1 + len(constant) // 64):
-            border[part, layout.fixed :] -= levels.scores(left[:, part].T)[:, layout.fixed :]
+            border[part, layout.fixed :] -= on_mesh.scores(left[:, part].T)[:, layout.fixed :]
         border[constant, : layout.fixed] -= shrunk[:, constant].T @ sums.x
         border[:, constant] = border[constant, : layout.fixed].T
     return Gram(layout, border, gram.margins, absorbed, gram), levels

@@ -18,8 +18,8 @@ from dstvc.model.design import Design
 from dstvc.model.groups import Effects
 from dstvc.passes.covariates import Covariates
 from dstvc.passes.keyed import Keyed, KeyedTally
+from dstvc.plan import plan
 
-MOST_ROWS = 2**21  # that the Gram matrix rests on, roughly
 _LABEL_ROWS, _NODE_ROWS = 8, 32  # that stand for a label and for a node, if it has so many
 
 
@@ -42,11 +42,11 @@ class Thinning:
         weight: float | None,
     ) -> "Thinning":
         places = clouds[0].points, design.bases.time_places(clouds[1].points)
-        chances = []
+        chances, most = [], plan().gram_rows
         for nodes, cloud, at in zip((mesh.sites, mesh.times), clouds, places, strict=True):
             shares = np.bincount(nodes.nearest(at), cloud.counts, len(nodes)) / cloud.counts.sum()
-            chances.append(min(_NODE_ROWS, MOST_ROWS / len(nodes)) / (rows * shares + 1e-9))
-        return cls(MOST_ROWS / rows, weight, *chances)
+            chances.append(min(_NODE_ROWS, most / len(nodes)) / (rows * shares + 1e-9))
+        return cls(most / rows, weight, *chances)
 
     def factors(
         self, keys: Vector, weight: Vector, nodes: tuple[Index, Index], rows: list[Vector]

@@ -2,30 +2,35 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 
-from dstvc.arrays import Vector
+from dstvc.arrays import Index, Vector
 from dstvc.bases.mesh import Mesh, has_holes, plan_mesh
 from dstvc.bases.points import Cloud
 from dstvc.data.panel import Panel
+from dstvc.data.tile import Tile
 from dstvc.errors import InputError
 from dstvc.families import Family
 from dstvc.graphs.graph import run_pass
 from dstvc.linalg.gram import Gram
 from dstvc.model.design import Design
 from dstvc.model.groups import Effects
-from dstvc.passes.assemble import gram_of, score_of, site_nodes, with_levels
-from dstvc.passes.groups import MOST_ROWS, Thinning
+from dstvc.model.noise import Sites
+from dstvc.passes.assemble import gram_of, levels_of, with_levels
+from dstvc.passes.groups import Thinning
 from dstvc.passes.penalties import Grouped
 from dstvc.passes.reading import Reading
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
 from dstvc.passes.sites import SiteSums, stepped
 from dstvc.passes.sums import Sums, merge_sums, sum_tile
+from dstvc.plan import plan
 from dstvc.reml.likelihood import Problem
 from dstvc.runtime.progress import Progress
+from dstvc.runtime.threads import each
 
 __all__ = ["Levelling", "Reader", "Reading"]
 
@@ -39,6 +44,7 @@ class Reader:
     """Runs the passes of one fit, over the panel or over a `sample` that holds all of it.
 
     The first pass that sums the Gram matrix lays the `mesh`, on the `clouds` of sites and times.
+    A reader that is given `tiles` reads those.
     """
 
     panel: Panel | None
@@ -50,56 +56,103 @@ class Reader:
     sample: Sample | None = None
     mesh: Mesh | None = field(default=None, init=False)
     passes: int = field(default=0, init=False)
+    tiles: list[Tile] | None = field(default=None, init=False)
+    _fine: bool = field(default=False, init=False)
+    _summed: Sums | None = field(default=None, init=False)  # by the last pass, if it had a probe
+    _nodes: Index | None = field(default=None, init=False)  # the sites' nodes that have data
 
     @property
     def holds_all(self) -> bool:
         return self.sample is not None and len(self.sample) == self.observations
 
-    def start(self, request: Request) -> Reading:
-        """Read with a new Gram matrix. If a new mesh shows holes, read again on a finer one."""
-        if request.effects is None and self.design.factors:
-            request = replace(request, effects=Effects.at_zero(self.design.factors))
-        if self.mesh is not None:
-            return self.read(replace(request, mesh=self.mesh), None)
-        assert self.clouds is not None
-        varying = len(self.design.varying)
-        pairs = varying * (varying + 1) // 2
-        for fine in False, True:
+    def laid(self) -> Mesh:
+        """Return the mesh, which is laid if there is none."""
+        if self.mesh is None:
+            assert self.clouds is not None
+            varying = len(self.design.varying)
+            pairs = varying * (varying + 1) // 2
             with self.progress.stage("Laying the mesh"):
                 self.mesh = plan_mesh(
-                    self.design.bases, *self.clouds, self.observations, pairs, fine=fine
+                    self.design.bases, *self.clouds, self.observations, pairs, fine=self._fine
                 )
-            self.exact = self.mesh.exact and not self._thins
-            reading = self.read(replace(request, mesh=self.mesh), None)
-            weights = reading.problem.gram.margins[0].weights[0]
-            if self.mesh.exact or not has_holes(weights, int(self.share * self.observations)):
-                break
-            request = replace(request, quota=None)
+        return self.mesh
+
+    def weigh_sites(self, precision: Vector) -> None:
+        """Lay the mesh anew when it is next needed, for sites whose weights are so much greater."""
+        assert self.clouds is not None
+        sites, times = self.clouds
+        self.clouds, self.mesh = (replace(sites, counts=sites.counts * precision), times), None
+
+    def start(self, request: Request) -> Reading:
+        """Read with a new Gram matrix. If a first one shows holes, read again on a finer mesh."""
+        if request.effects is None and self.design.factors:
+            request = replace(request, effects=Effects.at_zero(self.design.factors))
+        first, mesh = self._nodes is None and self.tiles is None, self.laid()
+        self.exact = mesh.exact and not self._thins
+        reading = self.read(replace(request, mesh=mesh), None)
+        weights = reading.bare.problem.gram.margins[0].weights[0]
+        if first and not mesh.exact and has_holes(weights, int(self.share * self.observations)):
+            self.mesh, self._fine = None, True
+            return self.start(replace(request, quota=None))
         return reading
 
     def read(self, request: Request, earlier: Reading | None) -> Reading:
         """Run a pass. Without a mesh in the request, the Gram matrix is the earlier one."""
-        sums, sites = self._sums(self._thinned(request, earlier)), request.sites
+        sums = self._sums(self._thinned(request, earlier))
+        self._summed = None if request.probe is None else sums
+        return self._assembled(request, sums, earlier)
+
+    def reassembled(self, now: Reading, sites: Sites) -> Reading:
+        """Return the last reading, which had a probe, for levels of another variance."""
+        assert self._summed is not None
+        return self._assembled(replace(now.request, sites=sites), self._summed, None)
+
+    def site_sums_at(self, now: Reading, point: Vector) -> tuple[Sites, SiteSums]:
+        """Return the sites and their sums at a point near a Gaussian reading, without a pass."""
+        sites, sums, levels, step = now.request.sites, now.sums, now.levels, point - now.point
+        assert sites is not None
+        assert sums is not None
+        squares = now.problem.less(point).total - now.penalty_at(point)
+        if now.request.effects is not None:
+            return sites, sums.moved(0 * sums.weight, squares)
+        if levels is None:
+            assert self._nodes is not None
+            free, gram = replace(sites, ridge=1e-300), now.bare.problem.gram
+            levels = levels_of(self.design, gram, self.laid(), self._nodes, free, sums)
+        fall = levels.sums(step[None])[0]
+        if now.levels is not None:
+            rise = now.rise - fall / levels.diagonal
+            sites = replace(stepped(sites, sums), level=sites.level + rise)
+            fall += rise * sums.weight
+            squares -= sites.ridge * float(sites.level @ sites.level)
+        return sites, sums.moved(fall, squares)
+
+    def _assembled(self, request: Request, sums: Sums, earlier: Reading | None) -> Reading:
+        sites = request.sites
         self.sample = self.sample if sums.sample is None else sums.sample
         by_site = None if sums.sites is None or sites is None else sums.sites.over(len(sites.level))
         gram: Gram
         if request.mesh is not None and sums.weights is not None:
             gram, nodes = gram_of(self.design, request.mesh, sums.weights, self.observations)
-            levels = grouped = None
+            levels, grouped, self._nodes = None, None, nodes[0]
             if sums.groups is not None:
                 grouped = Grouped.of(self.design, request.mesh, sums.groups, gram, nodes)
                 gram.fixed[:] = grouped.whole.fixed
             if sites is not None and by_site is not None and sites.has_levels:
-                places = site_nodes(request.mesh, nodes[0], sites.points)
-                gram, levels = with_levels(self.design, gram, places, sites, by_site)
+                gram, levels = with_levels(
+                    self.design, gram, request.mesh, nodes[0], sites, by_site
+                )
         else:
             assert earlier is not None
             gram, levels, grouped = earlier.bare.problem.gram, earlier.levels, earlier.grouped
-        score, rise, gain = score_of(self.design, sums), np.zeros(1), 0.0
+        score, rise, gain = sums.scores.vector(self.design), np.zeros(1), 0.0
+        probed = None if sums.probed is None else sums.probed.vector(self.design)
         if sites is not None and by_site is not None and levels is not None:
             pull = by_site.residual - sites.ridge * sites.level
             rise = pull / levels.diagonal
-            score -= levels.scores(rise[None])[0]
+            moved = np.bincount(sums.probed_sites.keys, sums.probed_sites.values[0], len(rise))
+            taken = levels.scores(np.array([rise, moved[: len(rise)] / levels.diagonal]))
+            score, probed = score - taken[0], None if probed is None else probed - taken[1]
             gain = float(pull @ rise - sites.ridge * sites.level @ sites.level) / 2
         total, known = float(sums.totals["squares"]) - 2 * gain, not self.design.family.linear
         problem = Problem(gram, score, total, self.observations, known)
@@ -107,6 +160,7 @@ class Reader:
         bare = Reading(
             request, sums.totals, score, problem, by_site, levels, rise, gain, grouped, sums.pull
         )
+        bare = replace(bare, probed=probed)
         if request.ridge is None:
             return bare
         covariances = () if request.effects is None else request.effects.covariances
@@ -117,7 +171,7 @@ class Reader:
 
     def by_site(self, request: Request) -> SiteSums:
         """Run a pass for the sums of the request's sites alone."""
-        sums = self._sums(replace(request, mesh=None, quota=None, scored=False)).sites
+        sums = self._sums(replace(request, mesh=None, quota=None, probe=None, scored=False)).sites
         assert sums is not None
         assert request.sites is not None
         return sums.over(len(request.sites.level))
@@ -148,6 +202,7 @@ class Reader:
             point = now.point + share * step
             request = Request(self.design, mesh, point, families, null, now.sites_at(point))
             request = replace(request, effects=now.effects_at(point, share), ridge=old.ridge)
+            request = replace(request, coupled=old.coupled)
             new = self.read((levelled or self.levelled)(request, now), now)
             if old.point is None:
                 break
@@ -172,18 +227,19 @@ class Reader:
             pull = self._sums(replace(request, mesh=None, scored=False)).pull[0]
             rise = now.lean.inverse.solve(pull - effects.precision @ effects.values)
             return replace(request, effects=effects.moved(effects.values + rise))
-        if self.exact or request.sites is None or not request.sites.has_levels:
+        sites, linear = request.sites, self.design.family.linear
+        if self.exact or linear or sites is None or not sites.has_levels:
             return request
-        return replace(request, sites=stepped(request.sites, self.by_site(request)))
+        return replace(request, sites=stepped(sites, self.by_site(request)))
 
     @property
     def share(self) -> float:
         """About the share of the rows that the Gram matrix rests on."""
-        return MOST_ROWS / self.observations if self._thins else 1.0
+        return plan().gram_rows / self.observations if self._thins else 1.0
 
     @property
     def _thins(self) -> bool:
-        return bool(self.design.factors) and self.observations > MOST_ROWS
+        return bool(self.design.factors) and self.observations > plan().gram_rows
 
     def _thinned(self, request: Request, earlier: Reading | None) -> Request:
         if request.mesh is None or self.clouds is None or not self._thins:
@@ -199,12 +255,15 @@ class Reader:
     def _sums(self, request: Request) -> Sums:
         layout, listed = self.design.layout, self.observations * (1 + len(self.design.varying))
         request = replace(request, keyed=listed < len(self.design.sparse) * layout.size)
+        if self.tiles is not None:
+            return merge_sums(each(partial(sum_tile, request=request), self.tiles))
         if self.sample is not None and self.holds_all:
             self.passes += 1
             return sum_tile(self.sample.compact, request)
         assert self.panel is not None
         self.passes += 1
-        stage = f"Pass {self.passes}: {'summing' if request.point is None else 'refining'}"
+        first = request.point is None or self.passes == 1
+        stage = f"Pass {self.passes}: {'summing' if first else 'refining'}"
         sums = run_pass(self.panel, sum_tile, request, merge_sums, self.progress, stage)
         if (count := int(sums.totals.get("count", 0))) != self.observations:
             y = self.design.coding.schema.y

@@ -37,6 +37,7 @@ class Reading:
     pull: Matrix | float = 0.0
     lean: Lean | None = None
     unpenalised: "Reading | None" = None
+    probed: Vector | None = None  # the exact product with the request's probe
 
     @property
     def point(self) -> Vector:
@@ -46,6 +47,20 @@ class Reading:
     @property
     def bare(self) -> "Reading":
         return self.unpenalised or self
+
+    @property
+    def variation(self) -> float:
+        """The working response's sum of squares about its mean."""
+        if "response" in self.totals:
+            weight, total, score = self.totals["response"][:3]
+        else:
+            problem = self.bare.problem
+            weight, total, score = problem.gram.border[0, 0], problem.total, problem.score[0]
+        return float(total - score**2 / weight)
+
+    @property
+    def diffuse(self) -> bool:
+        return False
 
     def under(
         self, ridge: Vector, covariances: tuple[Matrix, ...] = (), like: "Reading | None" = None
@@ -134,7 +149,8 @@ class Reading:
     def request_at(self, point: Vector) -> Request:
         """Return the request at another point, with the levels and the effects that go with it."""
         sites, effects = self.sites_at(point), self.effects_at(point)
-        return replace(self.request, point=point, sites=sites, effects=effects, quota=None)
+        request = replace(self.request, point=point, sites=sites, effects=effects)
+        return replace(request, quota=None, probe=None)
 
     def penalty_at(self, point: Vector) -> float:
         """Return that of the curves and of the groups' effects."""

@@ -14,8 +14,8 @@ from dstvc.bases.points import Cloud, distinct, renumbered
 from dstvc.data.coding import Coding
 from dstvc.data.tile import Tile
 from dstvc.hashing import hashed
+from dstvc.plan import plan
 
-MOST_CELLS = 2**20
 _MOST_NUMBERS = 2**23
 _MOST_SCATTERED = 2**16  # cells that fill little of sites × times cost far more each
 _FILL = 1 / 24
@@ -36,7 +36,7 @@ class Quota:
 
     @classmethod
     def of(cls, coding: Coding, sites: Cloud, times: Cloud, observations: int) -> "Quota":
-        most = min(MOST_CELLS, _MOST_NUMBERS // len(coding.schema.variables))
+        most = min(plan().sample_cells, _MOST_NUMBERS // len(coding.schema.variables))
         if observations < _FILL * len(sites) * len(times):
             most = min(most, _MOST_SCATTERED)
         # Sites are thinned no more than times are, until they are enough to resolve the basis.
@@ -60,6 +60,10 @@ class Quota:
                 edges = np.column_stack([starts, starts + left / _WINDOWS]).ravel()
                 return cls(by_site, 1, linear[0], np.quantile(steps, np.minimum(edges, 1)))
         return cls(by_site, left)
+
+    @property
+    def thins(self) -> bool:
+        return self.sites * self.rows < 1 or self.windows is not None
 
     def takes(self, tile: Tile) -> Mask:
         """Return the cells whose site and time are in the sample."""
@@ -85,15 +89,12 @@ class Sample:
     def of(cls, tile: Tile, coding: Coding, quota: Quota) -> "Sample":
         rows = tile.rows(np.flatnonzero(quota.takes(tile)))
         rows = rows.rows(np.flatnonzero(rows.complete(coding.schema)))
-        values = dict(rows.values)
-        for name, levels in coding.levels.items():
-            # A level that the model lacks is refused by the sums.
-            known = {level: code for code, level in enumerate(levels)}
-            recode = np.array([known.get(level, 0) for level in tile.levels[name]], float)
-            values[name] = recode[values[name].astype(np.intp)]
-        coded = {name: list(given) for name, given in coding.levels.items()}
-        rows = replace(rows, values=values, levels=coded)
-        return cls._ordered([rows], quota.sites, quota.rows)
+        return cls._ordered([_recoded(rows, coding)], quota.sites, quota.rows)
+
+    @classmethod
+    def of_rows(cls, parts: list[Tile], coding: Coding) -> "Sample":
+        """Return the sample of all these complete rows."""
+        return cls._ordered([_recoded(rows, coding) for rows in parts], 1.0, 1.0)
 
     @classmethod
     def merged(cls, parts: list["Sample"]) -> "Sample":
@@ -104,7 +105,7 @@ class Sample:
         """Return the sample thinned, if adding parts has made it twice as large as one may be."""
         sites, rows = len(self.tile.sites), len(self)
         scattered = rows < _FILL * sites * len(self.tile.times)
-        most = _MOST_SCATTERED if scattered else MOST_CELLS
+        most = _MOST_SCATTERED if scattered else plan().sample_cells
         if rows <= 2 * most and sites <= 2 * _MOST_POINTS:
             return self
         half = {"sites": self.sites / 2} if sites > 2 * _LEAST_POINTS else {"rows": self.rows / 2}
@@ -149,6 +150,16 @@ class Sample:
         }
         tile = Tile(places[used_sites], moments[used_times], (site, time), columns, levels)
         return cls(tile, sites, rows)
+
+
+def _recoded(rows: Tile, coding: Coding) -> Tile:
+    values = dict(rows.values)
+    for name, levels in coding.levels.items():
+        # A level that the model lacks is refused by the sums.
+        known = {level: code for code, level in enumerate(levels)}
+        recode = np.array([known.get(level, 0) for level in rows.levels[name]], float)
+        values[name] = recode[values[name].astype(np.intp)]
+    return replace(rows, values=values, levels={n: list(v) for n, v in coding.levels.items()})
 
 
 def _uniform(points: Matrix) -> Vector:

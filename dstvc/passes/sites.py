@@ -58,6 +58,24 @@ class SiteSums:
         table[:, 2] -= rise * (self.residual + table[:, 1])
         return SiteSums(self.sites, table)
 
+    def weighed(self, factors: Vector) -> "SiteSums":
+        """Return the sums once each site's weights have been multiplied."""
+        table = self.table.copy()
+        table[:, 1:] *= factors[:, None]
+        return SiteSums(self.sites, table)
+
+    def moved(self, fall: Vector, squares: float) -> "SiteSums":
+        """Return them for other coefficients, by which Σ w r has this `fall`.
+
+        What lies within sites changes in proportion, so that all `squares` add up.
+        """
+        table, weight = self.table.copy(), np.maximum(self.weight, 1e-300)
+        table[:, 1] -= fall
+        within = np.maximum(self.squares - self.residual**2 / weight, 0)
+        between = table[:, 1] ** 2 / weight
+        table[:, 2] = between + within * max(squares - between.sum(), 0) / max(within.sum(), 1e-300)
+        return SiteSums(self.sites, table)
+
     @property
     def count(self) -> Vector:
         return self.table[:, 0]

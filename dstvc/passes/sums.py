@@ -1,140 +1,191 @@
-"""What a task sums over its tile. Z is never formed: all comes from products on the margins.
+"""What a task sums over its tile.
 
 Covariates are centred and scaled here, and `assemble` restores their origin on the driver.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
-from dstvc.arrays import Array, Matrix, Vector
+from dstvc.arrays import Array, Index, Mask, Matrix, Vector
 from dstvc.bases.frame import Frame
 from dstvc.bases.product import Bases
+from dstvc.data.coding import centred
 from dstvc.data.tile import Tile
 from dstvc.model.noise import at_sites
 from dstvc.passes.covariates import Covariates
 from dstvc.passes.groups import GroupSums, GroupTally
+from dstvc.passes.keyed import Keyed, KeyedTally
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
-from dstvc.passes.sites import SiteSums
+from dstvc.passes.scores import Scores, ScoreTally
+from dstvc.passes.sites import SiteSums, by_site
 from dstvc.passes.weights import WeightSums, WeightTally
 from dstvc.passes.working import working
 from dstvc.runtime.heap import scratch_room
 
 _STRETCH = 2048  # times, few enough for a slab to hold dozens of sites
 
+Part = TypeVar("Part")
+
 
 @dataclass(frozen=True)
 class Sums:
-    """With r the working residual: X'Wr, Z'Wr as a stack of Γ, and sums of numbers by name.
+    """With r the working residual: the `scores` of Wr, and sums of numbers by name.
 
-    With groups, `pull` is U'Wr. At the start of a fit, Z'Wr is over the rows of the Gram matrix, so
-    that their error is noise and does not grow with the signal. `pull` then has their row too.
+    With v what the request's probe fits, `probed` has the scores of Wv, and `probed_sites` each
+    site's sum of it. With groups, `pull` is U'Wr. At the start of a fit, Z'Wr is over the rows of
+    the Gram matrix, so that their error is noise and does not grow with the signal. `pull` then has
+    their row too.
     """
 
-    fixed: Vector
-    varying: Array
+    scores: Scores
     totals: dict[str, Vector]
     weights: WeightSums | None
     sites: SiteSums | None
     sample: Sample | None
     pull: Matrix
     groups: GroupSums | None
+    probed: Scores | None
+    probed_sites: Keyed
 
 
 @scratch_room()
 def sum_tile(tile: Tile, request: Request) -> Sums:
-    design, bases = request.design, request.design.bases
-    schema, varying = design.coding.schema, design.varying
-    tile, effects, groups = design.coding.coded(tile), request.effects, None
-    partial = request.thinning is not None and request.point is None
-    pull = np.zeros((1 + partial, 0 if effects is None else len(effects.values)))
-    if effects is not None and request.mesh is not None:
-        groups = GroupTally(design, request.mesh, effects, request.thinning)
-    sample = None if request.quota is None else Sample.of(tile, design.coding, request.quota)
-    tile, sites, by_site = tile.filled().compact(), request.sites, []
-    from_knots = bases.from_knots()
-    fixed = np.zeros(design.layout.fixed)
-    score = np.zeros((len(varying), len(from_knots), bases.shape[1]))
-    totals: dict[str, Vector] = {}
-    tally = (
-        None
-        if request.mesh is None
-        else WeightTally(design, request.mesh, tile, keyed=request.keyed)
-    )
-    gamma = None if request.point is None else from_knots @ design.centred_gamma(request.point)
+    coding = request.design.coding
+    tile = coding.coded(tile)
+    sample = None if request.quota is None else Sample.of(tile, coding, request.quota)
+    tile = tile.filled().compact()
+    tally = Tally(request, tile)
     for _, stretch in tile.stretches(_STRETCH):
-        time_nodes = order = None
-        if tally is not None:
-            time_nodes = tally.time_nodes(stretch.times)
-            if stretch.cells is None and (np.diff(time_nodes) < 0).any():
-                order = np.argsort(time_nodes, kind="stable")
-                time_nodes = time_nodes[order]
-        times, back = bases.at_stretch(stretch.times if order is None else stretch.times[order])
-        short_gamma = None if gamma is None else gamma @ back
-        short_score = np.zeros((*score.shape[:2], back.shape[1]))
-        for _, slab in stretch.slabs():
-            slab = slab if order is None else slab.at_times(order)
-            mask = slab.complete(schema)
-            if not mask.any():
-                continue
-            near = Bases.near_knots if request.mesh is None else request.mesh.near_knots
-            frame = Frame(near(bases, slab.sites), times, slab.cells)
-            x = Covariates.of(design, slab, mask)
-            eta = None
-            if short_gamma is not None:
-                eta = np.einsum("p...,p...->...", frame.field(short_gamma), x.varying)
-                if design.constant.size and request.point is not None:
-                    eta += x.constant_part(request.point)
-            known, shrunk = None, None
-            if sites is not None:
-                known = sites.find(slab.sites)
-            if effects is not None:
-                codes = effects.codes(slab, known)
-                places, entries = effects.rows(codes, x.by_column)
-                if eta is not None:
-                    eta += (effects.values[places] * entries).sum(axis=0).reshape(eta.shape)
-            weight, residual, found = working(slab, mask, eta, request, known)
-            if sites is not None and known is not None:
-                by_site.append(SiteSums.of(slab, known, x, weight, residual))
-                if tally is not None and design.constant.size and sites.has_levels:
-                    shrunk = design.site_means(at_sites(sites.means, known, 0))
-            for name, value in found.items():
-                totals[name] = totals.get(name, 0) + np.asarray(value)
-            residuals = [residual]
-            if tally is not None and time_nodes is not None:
-                if groups is not None:
-                    weight = mask * (1.0 if weight is None else weight)
-                    factor = groups.add(slab, tally.nodes(slab, time_nodes), codes, x, weight)
-                    weight, mask = factor * weight, factor > 0
-                    residuals += [factor * residual] * partial
-                tally.add(slab, time_nodes, mask, x, weight, shrunk)
-            for total, values in zip(pull, residuals if effects else (), strict=False):
-                np.add.at(total, places.ravel(), (entries * values.ravel()).ravel())
-            if request.scored:
-                short_score += frame.project(x.varying * residuals[-1])
-            fixed += x.score(residual)
-        score += short_score @ back.T
-    weights = None if tally is None else tally.sums()
-    site_sums = SiteSums.merged(by_site) if by_site else None
-    by_group = None if groups is None else groups.sums()
-    fixed = design.restored(fixed)
-    return Sums(fixed, from_knots.T @ score, totals, weights, site_sums, sample, pull, by_group)
+        tally.add(stretch)
+    return tally.sums(sample)
 
 
 def merge_sums(parts: list[Sums]) -> Sums:
+    def merged(values: list[Part | None], merge: Callable[[list[Part]], Part]) -> Part | None:
+        present = [one for one in values if one is not None]
+        return merge(present) if present else None
+
+    def added(scores: list[Scores]) -> Scores:
+        return sum(scores[1:], scores[0])
+
     names = {name for part in parts for name in part.totals}
-    weights = [part.weights for part in parts if part.weights is not None]
-    sites = [part.sites for part in parts if part.sites is not None]
-    samples = [part.sample for part in parts if part.sample is not None]
-    groups = [part.groups for part in parts if part.groups is not None]
     return Sums(
-        np.sum([part.fixed for part in parts], axis=0),
-        np.sum([part.varying for part in parts], axis=0),
+        added([part.scores for part in parts]),
         {n: np.sum([part.totals[n] for part in parts if n in part.totals], axis=0) for n in names},
-        WeightSums.merged(weights) if weights else None,
-        SiteSums.merged(sites) if sites else None,
-        Sample.merged(samples) if samples else None,
+        merged([part.weights for part in parts], WeightSums.merged),
+        merged([part.sites for part in parts], SiteSums.merged),
+        merged([part.sample for part in parts], Sample.merged),
         np.sum([part.pull for part in parts], axis=0),
-        GroupSums.merged(groups) if groups else None,
+        merged([part.groups for part in parts], GroupSums.merged),
+        merged([part.probed for part in parts], added),
+        Keyed.merged([part.probed_sites for part in parts]),
     )
+
+
+class Tally:
+    """The sums of one tile, as far as its stretches have been added."""
+
+    def __init__(self, request: Request, tile: Tile) -> None:
+        design, mesh, effects = request.design, request.mesh, request.effects
+        self.request, self.scores = request, ScoreTally(design, request.point)
+        self.probed = None if request.probe is None else ScoreTally(design, request.probe)
+        self.probed_sites = KeyedTally(1)
+        self.by_site: list[SiteSums] = []
+        self.totals: dict[str, Vector] = {}
+        self.weights = self._groups = None
+        if mesh is not None:
+            self.weights = WeightTally(design, mesh, tile, keyed=request.keyed)
+            if effects is not None:
+                self._groups = GroupTally(design, mesh, effects, request.thinning)
+        rows = 1 + (request.thinning is not None and request.point is None)
+        self._pull = np.zeros((rows, 0 if effects is None else len(effects.values)))
+
+    def add(self, stretch: Tile) -> None:
+        design, mesh = self.request.design, self.request.mesh
+        time_nodes = order = None
+        if self.weights is not None:
+            time_nodes = self.weights.time_nodes(stretch.times)
+            if stretch.cells is None and (np.diff(time_nodes) < 0).any():
+                order = np.argsort(time_nodes, kind="stable")
+                time_nodes = time_nodes[order]
+        times, back = design.bases.at_stretch(
+            stretch.times[slice(None) if order is None else order]
+        )
+        for scores in filter(None, [self.scores, self.probed]):
+            scores.begin(back)
+        near = Bases.near_knots if mesh is None else mesh.near_knots
+        for _, slab in stretch.slabs():
+            slab = slab if order is None else slab.at_times(order)
+            if (mask := slab.complete(design.coding.schema)).any():
+                frame = Frame(near(design.bases, slab.sites), times, slab.cells)
+                self._add_slab(slab, mask, frame, time_nodes)
+
+    def count(self, name: str, value: object) -> None:
+        self.totals[name] = self.totals.get(name, 0) + np.asarray(value)
+
+    def sums(self, sample: Sample | None) -> Sums:
+        return Sums(
+            self.scores.sums(),
+            self.totals,
+            None if self.weights is None else self.weights.sums(),
+            SiteSums.merged(self.by_site) if self.by_site else None,
+            sample,
+            self._pull,
+            None if self._groups is None else self._groups.sums(),
+            None if self.probed is None else self.probed.sums(),
+            self.probed_sites.sums(),
+        )
+
+    def _add_slab(self, slab: Tile, mask: Mask, frame: Frame, time_nodes: Index | None) -> None:
+        request, design = self.request, self.request.design
+        sites, effects, x = request.sites, request.effects, Covariates.of(design, slab, mask)
+        eta, known = self.scores.fitted(frame, x), None if sites is None else sites.find(slab.sites)
+        if effects is not None:
+            codes = effects.codes(slab, known)
+            places, entries = effects.rows(codes, x.by_column)
+            if eta is not None:
+                eta += (effects.values[places] * entries).sum(axis=0).reshape(eta.shape)
+        weight, residual, found = working(slab, mask, eta, request, known)
+        for name, value in found.items():
+            self.count(name, value)
+        if known is not None:
+            self.by_site.append(SiteSums.of(slab, known, x, weight, residual))
+        if self.probed is not None and (moved := self.probed.fitted(frame, x)) is not None:
+            moved = moved if weight is None else moved * weight
+            self.probed.add(frame, x, moved, moved)
+            if known is not None:
+                self.probed_sites.add(known, by_site(slab, x.dense[0], moved)[None])
+
+        residuals = [residual]
+        if self.weights is not None and time_nodes is not None:
+            if design.family.linear and eta is not None:
+                self.count("response", _response_sums(slab, mask, x))
+            if self._groups is not None:
+                weight = mask * (1.0 if weight is None else weight)
+                nodes = self.weights.nodes(slab, time_nodes)
+                factor = self._groups.add(slab, nodes, codes, x, weight)
+                weight, mask = factor * weight, factor > 0
+                residuals += [factor * residual] * (len(self._pull) - 1)
+            means = None
+            if sites is not None and known is not None and sites.has_levels:
+                means = design.site_means(at_sites(sites.means, known, 0))
+            self.weights.add(slab, time_nodes, mask, x, weight, means)
+        for total, values in zip(self._pull, residuals if effects else (), strict=False):
+            np.add.at(total, places.ravel(), (entries * values.ravel()).ravel())
+        self.scores.add(frame, x, residual, residuals[-1] if request.scored else None)
+
+
+def _response_sums(slab: Tile, mask: Mask, x: Covariates) -> Array:
+    """Return Σ w, y'Wy and X'Wy with the weights as given, which no model has a say in."""
+    coding = x.design.coding
+    y = centred(slab.values[coding.schema.y], coding.level, mask)
+    if coding.schema.offset is not None:
+        y -= centred(slab.values[coding.schema.offset], 0, mask)
+    name = coding.schema.weights
+    weight = x.dense[0] if name is None else centred(slab.values[name], 0, mask)
+    weighted = weight * y
+    return np.hstack([weight.sum(), np.vdot(weighted, y), x.design.restored(x.score(weighted))])

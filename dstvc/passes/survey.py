@@ -14,6 +14,7 @@ from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
 from dstvc.families import FAMILIES
 from dstvc.passes.extremes import Extremes
+from dstvc.passes.preview import Preview, Shares
 from dstvc.passes.responses import Responses
 from dstvc.passes.values import Values
 from dstvc.runtime.heap import scratch_room
@@ -66,6 +67,7 @@ class Survey:
     labels: dict[str, LabelCounts] = field(default_factory=dict)
     site_roster: Roster | None = None
     time_roster: Roster | None = None
+    preview: Preview | None = None
 
     def total(self, what: str, name: str = "") -> float:
         return self.tally.get((what, name), 0)
@@ -82,7 +84,8 @@ class Survey:
 
 
 @scratch_room()
-def survey_tile(tile: Tile, schema: Schema) -> Survey:
+def survey_tile(tile: Tile, schema: Schema, shares: Shares | None = None) -> Survey:
+    """Return a tile's survey, with a preview of at most these `shares`."""
     none = Cloud(np.empty((0, 1)), np.empty(0))
     found = Survey(none, none, [])
     # The first row counts the cells, and the second sums their rough weights.
@@ -111,6 +114,9 @@ def survey_tile(tile: Tile, schema: Schema) -> Survey:
         n: LabelCounts.merged([LabelCounts(tile.labels[n], c)]) for n, c in by_label.items()
     }
     _survey_invalid(tile, found)
+    if shares is not None:
+        records = Cloud.of(tile.sites, by_site[0] * ~unplaced)
+        found.preview = Preview.of(tile, schema, shares, records)
     if tile.spell is not None:
         rows = np.flatnonzero(tile.complete(schema) & tile.placed())
         found.site_roster = _roster(tile, rows, times=False)
@@ -126,6 +132,8 @@ def merge_surveys(parts: list[Survey]) -> Survey:
         site_roster=Roster.union([part.site_roster for part in parts]),
         time_roster=Roster.union([part.time_roster for part in parts]),
     )
+    if previews := [part.preview for part in parts if part.preview is not None]:
+        merged.preview = Preview.merged(previews, len(merged.times))
     for part in parts:
         merged.responses += part.responses
         for name, moments in part.moments.items():

@@ -21,7 +21,7 @@ from distributed import Client, Event, worker_client
 import dstvc
 from dstvc.runtime.sharing import active_client
 from tests.passes.stores import at_stage, hooked
-from tests.store.panels import COARSE, MODEL, assert_agree, coarsen, panel
+from tests.store.panels import COARSE, MODEL, assert_agree, panel
 
 pytestmark = pytest.mark.filterwarnings("error:Sending large graph")
 
@@ -94,11 +94,11 @@ def test_cubes_and_tables_fit_on_separate_processes_as_on_threads(client, data, 
     ("noise", "shape", "share"), [("independent", (4000, 12), 1 / 4), ("auto", (1500, 48), 1 / 2)]
 )
 def test_a_coarse_mesh_gives_one_fit_and_sends_back_less_than_the_data(
-    client, monkeypatch, noise, shape, share
+    client, monkeypatch, noise, shape, share, planned
 ):
-    coarsen(monkeypatch)
+    planned(mesh_sums=2**10)
     monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**17)
-    monkeypatch.setattr("dstvc.passes.sample.MOST_CELLS", 2000)
+    planned(sample_cells=2000)
     data, model = panel(*shape)[["y", "x"]], COARSE | {"options": dstvc.Options(noise=noise)}
     with dask.config.set(scheduler="threads"):
         reference = dstvc.fit(data, **model)

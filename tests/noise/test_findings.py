@@ -127,8 +127,8 @@ def test_the_filter_finds_a_varying_slope_across_gaps():
         ({}, 300, "a panel small enough to be its own sample, and 1,200 observations"),
     ],
 )
-def test_the_filter_is_refused_where_it_cannot_work(change, most, message, monkeypatch):
-    monkeypatch.setattr("dstvc.passes.sample.MOST_CELLS", most)
+def test_the_filter_is_refused_where_it_cannot_work(change, most, message, planned):
+    planned(sample_cells=most)
     data = regional().assign(y=lambda d: abs(d.y).round())
     with pytest.raises(dstvc.InputError, match=f"noise='serial' needs {message}.*noise='auto'"):
         dstvc.fit(data, **MODEL | change, terms="LM", options=SERIAL)

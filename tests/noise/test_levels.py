@@ -74,8 +74,8 @@ def test_absorbed_levels_match_a_dense_projection(case, terms, monkeypatch):
     assert_allclose(problem.total, truth[-1, -1], **close)
 
 
-def test_on_a_coarse_mesh_they_leave_a_matrix_that_is_positive_and_close(monkeypatch):
-    monkeypatch.setattr("dstvc.bases.mesh.MOST_SUMS", 2**10)
+def test_on_a_coarse_mesh_they_leave_a_matrix_that_is_positive_and_close(monkeypatch, planned):
+    planned(mesh_sums=2**10)
     case, space = Case(600, 8, None, b_dims=("site",)), dstvc.Space("east", "north", rank=8)
     problem, truth, groups = absorbed(case, monkeypatch, terms={"b": "LM"}, space=space)
     columns = np.concatenate(groups)

@@ -16,10 +16,6 @@ def small_tiles(monkeypatch):
     monkeypatch.setattr("dstvc.data.table.TILE_ROWS", 3000)
 
 
-def thin(monkeypatch, cells):
-    monkeypatch.setattr("dstvc.passes.sample.MOST_CELLS", cells)
-
-
 def forms(data):
     rows = data.to_dataframe().reset_index().sample(frac=1, random_state=0, ignore_index=True)
     backwards = data.isel(site=slice(None, None, -1)).transpose().chunk(site=23, time=11)
@@ -31,8 +27,8 @@ def forms(data):
     [((30, 20), 2**20), ((300, 20), 2000), ((10, 1200), 4000), ((60, 60), 1000)],
     ids=["whole", "some sites", "windows", "some rows"],
 )
-def test_the_sample_has_the_same_rows_of_the_data_in_any_form(shape, most, monkeypatch, request):
-    thin(monkeypatch, most)
+def test_the_sample_has_the_same_rows_of_the_data_in_any_form(shape, most, planned, request):
+    planned(sample_cells=most)
     draws = Draws(*shape)
     x = draws.field()
     data = draws.cube(y=np.where(x > 1.5, np.nan, draws.field()), x=x)
@@ -50,8 +46,8 @@ def test_the_sample_has_the_same_rows_of_the_data_in_any_form(shape, most, monke
 
 
 @pytest.mark.parametrize("most", [2**20, 1800], ids=["whole", "thinned"])
-def test_a_calibrated_fit_is_the_same_in_any_form_and_from_statistics(most, monkeypatch, request):
-    thin(monkeypatch, most)
+def test_a_calibrated_fit_is_the_same_in_any_form_and_from_statistics(most, planned, request):
+    planned(sample_cells=most)
     data = regional(130, 24)[["y", "x"]]
     reference = dstvc.fit(data, **SMALL)
     assert inflation(reference) > 1.5
@@ -71,8 +67,8 @@ def test_parts_of_a_dependent_panel_add_up_to_its_fit():
     assert_agree(fit, dstvc.fit(data, **SMALL))
 
 
-def test_statistics_with_a_thinned_sample_calibrate_alone_but_need_the_data_for_levels(monkeypatch):
-    thin(monkeypatch, 1800)
+def test_statistics_with_a_thinned_sample_calibrate_alone_but_need_the_data_for_levels(planned):
+    planned(sample_cells=1800)
     data = regional(130, 24)
     statistics = dstvc.accumulate(data, **SMALL, terms="S")
     alone = statistics.fit()
@@ -81,13 +77,13 @@ def test_statistics_with_a_thinned_sample_calibrate_alone_but_need_the_data_for_
     assert statistics.fit(data).noise.level_sd > 0.5
 
 
-def test_a_thinned_sample_gives_the_errors_of_the_whole_and_still_covers(monkeypatch):
+def test_a_thinned_sample_gives_the_errors_of_the_whole_and_still_covers(planned):
     model = SMALL | {"x": ["x", "null"], "space": dstvc.Space("east", "north", rank=30)}
     ratios, covered = [], []
     for seed in range(3):
         data, errors = regional(200, 30, seed), []
         for most in 2**20, 2500:
-            thin(monkeypatch, most)
+            planned(sample_cells=most)
             fit = dstvc.fit(data, **model)
             errors.append(float(fit.coefficients().std_error.sel(covariate="x").mean()))
         assert varying(fit) == {"space"}

@@ -73,9 +73,9 @@ def test_a_change_is_found_in_data_whose_time_comes_first(data, tmp_path):
     assert_refused(store, (store / "x/c/0/1").unlink, "x")
 
 
-def test_a_change_before_a_later_pass_is_an_error_too(data, tmp_path, monkeypatch):
+def test_a_change_before_a_later_pass_is_an_error_too(data, tmp_path, planned):
     # A panel that is its own sample is not read again.
-    monkeypatch.setattr("dstvc.passes.sample.MOST_CELLS", 200)
+    planned(sample_cells=200)
     path = tmp_path / "counts.zarr"
     counts = data.assign(y=abs(data.y).round().fillna(1).astype(int))
     counts.chunk(site=12).to_zarr(path, consolidated=False)

@@ -10,10 +10,11 @@ from dask.callbacks import Callback
 import dstvc
 from dstvc.data.cube import Cube
 from dstvc.errors import warn
+from dstvc.plan import Plan
 from dstvc.runtime.running import running
 from tests.panels import MATRIX_FREE
 from tests.passes.stores import netcdf_files
-from tests.store.panels import COARSE, MODEL, assert_agree, coarsen, panel
+from tests.store.panels import COARSE, COARSE_MESH, MODEL, assert_agree, panel
 
 
 @pytest.fixture(scope="module", params=["exact", "coarse"])
@@ -22,9 +23,7 @@ def case(request):
     exact = request.param == "exact"
     data, model = (panel(), MODEL) if exact else (panel(sites=420, times=12), COARSE)
     data = data[["y", "x"]]
-    with pytest.MonkeyPatch.context() as patch:
-        if not exact:
-            coarsen(patch)
+    with pytest.MonkeyPatch.context() as patch, (Plan() if exact else COARSE_MESH).in_force():
         assert dstvc.accumulate(data, **model)._exact == exact
         reference = dstvc.fit(data, **model)
         patch.setattr("dstvc.data.cube.TILE_BYTES", data.y.nbytes // 4)
@@ -65,8 +64,8 @@ def test_chunks_and_the_order_of_dims_do_not_change_the_fit(case, form, tmp_path
 
 @pytest.mark.parametrize("coarse", [False, True], ids=["exact", "coarse"])
 @MATRIX_FREE.in_force()
-def test_chunks_do_not_change_a_fit_that_has_a_tail_and_a_category(coarse, monkeypatch):
-    monkeypatch.setattr("dstvc.bases.mesh.MOST_SUMS", 2**10 if coarse else 2**23)
+def test_chunks_do_not_change_a_fit_that_has_a_tail_and_a_category(coarse, monkeypatch, planned):
+    planned(mesh_sums=2**10 if coarse else 2**23)
     monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**26)
     data, model = panel(sites=420, times=12), COARSE | {"x": ["x", "soil"], "weights": "weight"}
     reference = dstvc.fit(data, **model)

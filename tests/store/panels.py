@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 
 import dstvc
+from dstvc.plan import Plan
 
 MODEL = {
     "y": "y",
@@ -66,9 +67,6 @@ def assert_agree(fit, reference, share=1e-3, at=None):
     assert float((abs(found - wanted.estimate) / wanted.std_error).max()) < share
 
 
-def coarsen(patch):
-    """Make the mesh coarse in space for a panel of 400 sites or more, at rank 20 or less."""
-    patch.setattr("dstvc.bases.mesh.MOST_SUMS", 2**10)
-
-
+# Coarse in space for a panel of 400 sites or more, at rank 20 or less.
+COARSE_MESH = Plan(mesh_sums=2**10)
 COARSE = MODEL | {"space": dstvc.Space("east", "north", rank=12)}

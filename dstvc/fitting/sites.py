@@ -1,0 +1,44 @@
+"""When a fit gives each site a level and a variance, and what it learns them from."""
+
+from dataclasses import replace
+
+from dstvc.bases.points import MOST_POINTS
+from dstvc.fitting.iterate import Passes
+from dstvc.model.layout import SPACE, Term
+from dstvc.model.noise import Sites
+from dstvc.model.rules import Rules
+from dstvc.noise.cells import Cells
+from dstvc.noise.sites import estimated, independence_of
+from dstvc.passes.reader import Reader
+from dstvc.reml.whole import Solved
+
+_MOST_MEANS = 2**24  # sites × columns of X
+
+
+def repeated_sites(reader: Reader, rules: Rules) -> Sites | None:
+    """Return the sites, all alike, if they repeat and the intercept may vary over space at all."""
+    if reader.clouds is None or Term(0, (SPACE,)) not in rules.candidates:
+        return None
+    points, columns = reader.clouds[0].points, reader.design.layout.fixed
+    if len(points) >= min(MOST_POINTS, reader.observations // 2 + 1, _MOST_MEANS // columns):
+        return None
+    return Sites.alike(points, columns)
+
+
+def learn_sites(passes: Passes, rules: Rules, point: Solved, cells: Cells) -> bool:
+    """Give the passes the levels and variances that a model shows. Return whether any changed."""
+    if (alike := repeated_sites(passes.reader, rules)) is None:
+        return False
+    used, sums = passes.site_sums(point.mean, alike)
+    plain = sums.after(-used.level).weighed(1 / used.precision)
+    independence = None
+    if cells.design.family.uneven or point.model.problem.calibrates(0):
+        request = replace(passes.now.request_at(point.mean), sites=alike)
+        independence = independence_of(cells, cells.standardised(request))
+    variance = point.variance * max(plain.squares.sum() / max(sums.squares.sum(), 1e-300), 1e-12)
+    sites = estimated(alike, plain, variance, point.edf_of_space, independence)
+    if sites is None and not (used.has_levels or used.uneven):
+        passes.forget_sites()
+        return False
+    passes.reweigh(point.mean, sites or alike)
+    return True

@@ -1,0 +1,86 @@
+"""Where a large Gaussian fit starts: at a rough fit to the survey's preview.
+
+A step from there is so short that the mesh misses little of it, and one pass is usually enough.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dstvc.arrays import Vector
+from dstvc.fitting.penalties import Tuner
+from dstvc.fitting.rebase import rebased
+from dstvc.fitting.sites import repeated_sites
+from dstvc.model.candidates import Candidate
+from dstvc.model.noise import Sites
+from dstvc.model.rules import Rules
+from dstvc.noise.sites import estimated
+from dstvc.passes.preview import grids
+from dstvc.passes.reader import Reader, Reading
+from dstvc.passes.request import Request
+from dstvc.passes.sample import Sample
+from dstvc.runtime.progress import Progress
+from dstvc.select.search import pilot
+
+_MOST_STEPS = 8
+_SHORT = 0.25  # a step's sum of squares, over the residuals', at which the mesh's share is slight
+_ANCHOR = 1e-6  # of a column's usual information: a preview may lack a category
+
+
+class Start:
+    """Reads the `preview` in the way that `reader` is to read the panel, and on its mesh."""
+
+    def __init__(self, reader: Reader, preview: Sample) -> None:
+        self.reader, self._preview, self._tiles = reader, preview, grids(preview)
+        self._read_at_zero()
+
+    def choose_bases(self, candidates: list[Candidate]) -> None:
+        design = rebased(self.reader, self._now, self._preview, candidates)
+        if design is not self.reader.design:
+            self.reader = replace(self.reader, design=design)
+            self._read_at_zero()
+
+    def request(self, rules: Rules, *, calibrates: bool) -> Request:
+        """Return that of the first pass, with the sites' levels and variances if it shows any."""
+        design, now = self.reader.design, self._now
+        if now.variation <= 1e-14 * now.problem.total:
+            return Request(design, None)
+        sites = repeated_sites(self.reader, rules) if calibrates else None
+        tuner = Tuner(design)
+        for _ in range(_MOST_STEPS):
+            now = tuner.start(now, rules, exact=False)
+            step = pilot(now.problem.less(now.point), rules, None)
+            request = replace(now.request_at(now.point + step), mesh=None, sites=sites)
+            before, now = now, self._small.read(request, now)
+            if step @ before.problem.gram.times(step) < _SHORT * now.totals["squares"]:
+                break
+        request = now.request_at(now.point)
+        if request.effects is not None:
+            return replace(request, sites=sites, coupled=not now.diffuse)
+        if sites is not None and self._preview.sites == 1:
+            sites = _learned(sites, now)
+        if sites is not None and sites.uneven:
+            self.reader.weigh_sites(sites.precision)
+        return replace(request, sites=sites, probe=_probe(now.point, design.layout.fixed, rules))
+
+    def _read_at_zero(self) -> None:
+        reader, preview = self.reader, self._preview
+        clouds = preview.clouds(reader.design.coding.schema.weights)
+        self._small = Reader(None, reader.design, len(preview), Progress(False), clouds)
+        self._small.tiles, self._small.mesh = self._tiles, reader.laid()
+        self._now = self._small.start(Request(reader.design, None))
+        fixed = self._now.problem.gram.fixed
+        fixed += _ANCHOR * fixed[0, 0] * np.eye(len(fixed))
+
+
+def _learned(alike: Sites, now: Reading) -> Sites:
+    """Return what the preview tells of the sites. Its rows lie far apart in a site's record."""
+    assert now.sums is not None
+    variance = now.sums.squares.sum() / now.sums.count.sum()
+    return estimated(alike, now.sums, variance, 0.0, 1.0) or alike
+
+
+def _probe(point: Vector, fixed: int, rules: Rules) -> Vector:
+    """Return a step like the one to come, in which each column errs as much as any other."""
+    signs = np.random.default_rng([rules.seed, 3]).choice([-1.0, 1.0], len(point))
+    return np.asarray(signs * ((point != 0) | (np.arange(len(point)) < fixed)))

@@ -1,0 +1,120 @@
+"""A thin sample from all over a panel, which the survey takes so that a fit can start near its end.
+
+It has every site, or a fixed share of very many, at a share of the times. Sites fall into a few
+classes that each have times of their own, so the rows fill a few small grids. Coordinates decide
+who is in it. The shares only fall as parts are merged, so chunks do not matter.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dstvc.arrays import Index, Matrix
+from dstvc.bases.points import Cloud
+from dstvc.data.coding import Coding
+from dstvc.data.schema import Schema
+from dstvc.data.tile import Tile
+from dstvc.hashing import hashed
+from dstvc.passes.sample import Sample
+
+_HUGE = 128  # rows for each that is kept, past which a preview grows up to fourfold
+_SITES = 2**14
+_CLASSES = 16
+_TIMES = 32  # of a class. Where fewer would do, cells are repeated, and rows are thinned instead
+_SLACK = 2  # by which a share may exceed what the parts seen so far call for
+
+
+class Shares(NamedTuple):
+    """Those of the sites, of a site's times, and of the rows at those, for a `size` in rows."""
+
+    size: float
+    sites: float = 1.0
+    times: float = 1.0
+    rows: float = 1.0
+
+    @classmethod
+    def of(cls, size: float, sites: float, times: float, rows: float) -> "Shares":
+        """Return those for so many sites and times, where the longest records have these `rows`."""
+        share = float(np.clip(rows / _HUGE, size, 4 * size)) / max(rows, 1)
+        by_time = min(max(share, _TIMES / max(times, 1)), 1)
+        return cls(size, min(_SITES / max(sites, 1), 1), by_time, min(share / by_time, 1))
+
+    @classmethod
+    def of_grid(cls, size: float, sites: int, times: int) -> "Shares":
+        """Return shares that suffice if half of a grid's sites have data, at half of its times."""
+        seen, length = sites / _SLACK, times / _SLACK
+        return cls.of(size, seen, length, min(seen, _SITES) * length)._replace(rows=1.0)
+
+    def at_most(self, *others: "Shares") -> "Shares":
+        return Shares(*np.min([self, *others], axis=0).tolist())
+
+
+@dataclass(frozen=True)
+class Preview:
+    """The complete rows that the `shares` take, and how many each site has in the whole panel."""
+
+    parts: list[Tile]
+    shares: Shares
+    records: Cloud
+    schema: Schema
+
+    @classmethod
+    def of(cls, tile: Tile, schema: Schema, shares: Shares, records: Cloud) -> "Preview":
+        rows = _thinned(replace(tile, spell=None, invalid={}), schema, shares)
+        usable = rows.complete(schema) & rows.placed()
+        rows = rows if usable.all() else rows.rows(np.flatnonzero(usable))
+        return cls([rows], shares, records, schema)
+
+    @classmethod
+    def merged(cls, parts: list["Preview"], times: int) -> "Preview":
+        """Return the preview of parts that have so many distinct times."""
+        records, schema = Cloud.union([part.records for part in parts]), parts[0].schema
+        shares = _called_for(parts[0].shares.size, records, times)
+        shares = shares._replace(rows=_SLACK * shares.rows).at_most(*(p.shares for p in parts))
+        tiles = [
+            tile if part.shares == shares else _thinned(tile, schema, shares)
+            for part in parts
+            for tile in part.parts
+        ]
+        return cls([tile for tile in tiles if tile.shape[0]] or tiles[:1], shares, records, schema)
+
+    def sample(self, coding: Coding, times: int) -> Sample:
+        """Return the rows in order, in the model's codes, for a panel of so many distinct times."""
+        shares = _called_for(self.shares.size, self.records, times).at_most(self.shares)
+        parts = [coding.coded(_thinned(tile, coding.schema, shares)) for tile in self.parts]
+        return replace(Sample.of_rows(parts, coding), sites=shares.sites, rows=shares.rows)
+
+
+def grids(sample: Sample) -> list[Tile]:
+    """Return a preview's rows as tiles that are quick to sum."""
+    tile = sample.tile
+    if sample.compact.cells is None:
+        return [sample.compact]
+    classes = tile.by_site(_keys(tile.sites)[1])
+    parts = [tile.rows(np.flatnonzero(classes == one)).compact() for one in np.unique(classes)]
+    return parts if any(part.cells is None for part in parts) else [tile]
+
+
+def _called_for(size: float, records: Cloud, times: int) -> Shares:
+    return Shares.of(size, len(records), times, np.sort(records.counts)[-_SITES:].sum())
+
+
+def _keys(points: Matrix) -> tuple[Matrix, Index]:
+    """Return a number in [0, 1) and a class for each point."""
+    bits = hashed(points)
+    return bits / 2.0**53, (bits % _CLASSES).astype(np.intp)
+
+
+def _thinned(tile: Tile, schema: Schema, shares: Shares) -> Tile:
+    key, classes = _keys(tile.sites)
+    inside = (_keys(tile.times)[0] + np.arange(_CLASSES)[:, None] / _CLASSES) % 1 < shares.times
+    # A site that is left out gets a class without times.
+    inside = np.vstack([inside, np.zeros(len(tile.times), bool)])
+    classes[key >= shares.sites] = _CLASSES
+    taken = inside[classes] if tile.cells is None else inside[tile.by_site(classes), tile.cells[1]]
+    if tile.cells is None or not taken.all():
+        tile = tile.rows(np.flatnonzero(taken))
+    if shares.rows < 1:
+        tile = tile.rows(np.flatnonzero(tile.keys([schema.y, *schema.x[:1]]) < shares.rows))
+    return tile

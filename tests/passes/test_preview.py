@@ -1,0 +1,85 @@
+"""A large Gaussian panel is read twice, and its fit is that of the exact mesh."""
+
+import logging
+
+import dask.dataframe as dd
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dstvc
+from dstvc.api import schema_of
+from dstvc.fitting.prepare import coding_of
+from dstvc.fitting.surveying import surveyed
+from dstvc.runtime.progress import Progress
+from tests.noise.panels import SMALL, Draws
+
+MODEL = SMALL | {"terms": {"Intercept": "ST_int", "x": "S"}}
+
+
+def panel(sites, times, *, levels=0.0, uneven=0.0):
+    draws = Draws(sites, times)
+    x, wave = draws.field(), np.cos(3 * np.arange(times) / times)
+    noise = draws.field() * np.exp(uneven * draws.north) + levels * draws.by_site()
+    ripple = 0.3 * np.sin(6 * draws.east + 12 * np.arange(times) / times)
+    y = (1 + np.cos(3 * draws.east)) * x + wave * (1 + draws.north) + ripple + noise
+    return draws.cube(y=np.where(draws.field() > 1.3, np.nan, y), x=x)
+
+
+def counted(caplog, data, **model):
+    """Return the fit, and how often it read the data."""
+    caplog.clear()
+    with caplog.at_level(logging.INFO, "dstvc"):
+        fit = dstvc.fit(data, **model)
+    return fit, sum(text.startswith(("Survey", "Pass")) for text in caplog.messages)
+
+
+@pytest.mark.parametrize(
+    ("noise", "rows", "passes"),
+    [({}, 2**16, 2), ({"levels": 0.7, "uneven": 1.0}, 2**17, 2), ({"levels": 0.7}, 2**12, 3)],
+    ids=["white", "sites differ", "a preview too thin"],
+)
+def test_a_fit_from_a_preview_is_that_of_the_exact_mesh(noise, rows, passes, planned, caplog):
+    data = panel(500, 600, **noise)
+    exact, at = dstvc.fit(data, **MODEL), data.isel(time=slice(None, None, 60))
+    planned(mesh_sums=2**10, sample_cells=2**14, preview_rows=rows)
+    fit, read = counted(caplog, data, **MODEL)
+    assert read == passes
+    assert fit.converged
+    assert fit.terms["selected"].equals(exact.terms["selected"])
+    found, truth = fit.coefficients(at).compute(), exact.coefficients(at).compute()
+    shift = (found.estimate - truth.estimate) / truth.std_error
+    assert (np.sqrt((shift**2).mean(["site", "time"])) < 0.15).all()
+    for name in "level_sd", "sd_ratio":
+        assert_allclose(fit.noise[name], exact.noise[name], rtol=0.05)
+    assert_allclose([fit.sigma, fit.deviance], [exact.sigma, exact.deviance], rtol=0.01)
+    assert fit._figures.null_deviance == pytest.approx(exact._figures.null_deviance, rel=1e-9)
+
+
+def preview_of(data):
+    schema = schema_of(data, "y", "x", ("east", "north"), "time", None, None, "gaussian")
+    read, survey = surveyed(data, schema, Progress(False), previewed=True)
+    return survey.preview.sample(coding_of(survey, read), len(survey.times)).tile
+
+
+@pytest.mark.parametrize("shape", [(60, 400), (20_000, 3)], ids=["long", "wide"])
+def test_the_preview_has_the_same_rows_in_any_form(shape, planned):
+    planned(preview_rows=3000)
+    data = panel(*shape)
+    first, rows = preview_of(data), data.to_dataframe().reset_index()
+    assert first.shape[0] == pytest.approx(3000, rel=0.2)
+    assert len(first.times) > 0.9 * shape[1]
+    for form in data.transpose().chunk(time=70), dd.from_pandas(rows, npartitions=6):
+        assert_array_equal(preview_of(form).values["x"], first.values["x"])
+
+
+def test_a_category_that_the_preview_lacks_is_still_fitted(planned):
+    rows = panel(300, 200).to_dataframe().reset_index().dropna()
+    rows["rare"] = np.arange(len(rows)) % 30_000 == 7
+    rows["y"] += 50 * rows["rare"]
+    model = MODEL | {"x": ["x", "rare"], "terms": MODEL["terms"] | {"rare": "LM"}}
+    model["options"] = dstvc.Options(noise="independent")
+    exact = dstvc.fit(rows, **model).fixed
+    planned(mesh_sums=2**10, preview_rows=2**11)
+    found = dstvc.fit(rows, **model).fixed
+    assert (abs(found["estimate"] - exact["estimate"]) < 0.15 * exact["std_error"]).all()
