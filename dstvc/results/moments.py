@@ -8,7 +8,8 @@ from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.bases.frame import Frame
 from dstvc.results.means import LevelMeans, Sums, either
 from dstvc.results.model import Loadings, Model
-from dstvc.results.variance import Variance, controlled, parts_of_error
+from dstvc.results.tail import controlled
+from dstvc.results.variance import Variance, parts_of_error
 
 _FEW = 16  # means, which cost less one by one than it does to set up a `Variance`
 _NUMBERS = 2**23  # in a temporary array

@@ -1,14 +1,16 @@
 """The time bases over a stretch of time, as the product of two narrow matrices."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from dstvc.arrays import Index, Matrix, Vector
+from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.bases.product import Bases
 
 _RUN = 1024  # times
+_IN_CACHE = 2**17  # numbers
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,16 @@ class Stretch:
             used = np.flatnonzero(self.weights[run].any(axis=0))
             found.append((run, used, np.ascontiguousarray(self.weights[run].T[used])))
         return found
+
+    def spread(self, values: Array) -> Iterator[tuple[tuple[slice, slice], Array]]:
+        """Yield values of site × any × anchor at the times, in pieces that fit the cache."""
+        for run, used, weights in self.runs:
+            narrow, weights = values.take(used, axis=2), weights.astype(values.dtype, copy=False)
+            step = max(1, _IN_CACHE // (values.shape[1] * weights.shape[1]))
+            for first in range(0, len(values), step):
+                some = narrow[first : first + step]
+                spread = some.reshape(-1, len(used)) @ weights
+                yield (slice(first, first + step), run), spread.reshape(*some.shape[:2], -1)
 
     @cached_property
     def shortfalls(self) -> list[tuple[Vector, Vector]]:

@@ -1,0 +1,150 @@
+"""The exact part of a combination's variance: that of the head, given the tail."""
+
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.bases.frame import Frame
+from dstvc.results.model import Loadings, Model
+from dstvc.results.stretch import Stretch
+
+_NUMBERS = 2**20  # in a temporary array
+
+
+class Head:
+    """For loadings on the given fixed effects and varying covariates."""
+
+    def __init__(self, model: Model, fixed: Sequence[int], varying: Sequence[int]) -> None:
+        layout, posterior = model.design.layout, model.posterior
+        self._fixed, self._varying = list(fixed), list(varying)
+        # A head column is a row of Ê times a factor in time: a slot of F̂ times one loading.
+        others = np.arange(layout.fixed, len(posterior.head))
+        covariates, rows, slots = layout.locate(posterior.head[others])
+        used = np.flatnonzero(np.isin(covariates, varying))
+        used = used[np.lexsort((slots[used], covariates[used]))]
+        chosen = np.concatenate([self._fixed, others[used]]).astype(np.intp)
+        self._covariance = model.covariance[np.ix_(chosen, chosen)]
+        none = np.zeros(len(fixed), np.intp)
+        self._rows, self._slots = np.append(none, rows[used]), np.append(none, slots[used])
+        place = len(fixed) + np.searchsorted(varying, covariates[used])
+        place += len(varying) * (slots[used] == 0)
+        self._loads = np.append(np.arange(len(fixed)), place)
+        fresh = np.diff(self._slots, prepend=-1) | np.diff(self._loads, prepend=-1)
+        self._starts = np.flatnonzero(fresh)
+        self._blocks: dict[bytes, tuple[Matrix, Matrix]] = {}
+
+    def at(self, frame: Frame, loadings: Loadings) -> Array:
+        sites, times, loads = frame.sites, frame.times, self._all_loads(frame, loadings)
+        shape = (len(sites), len(times)) if frame.cells is None else frame.cells[0].shape
+        result = np.empty(shape)
+        constant = all(np.ndim(load) == 0 for load in loads)
+        spread = (
+            np.array(loads)
+            if constant
+            else np.stack([np.broadcast_to(a, shape) for a in loads], -1)
+        )
+
+        def factors(
+            cells: Index | slice | int, time: Index | slice, columns: Index | slice
+        ) -> Matrix:
+            load = (spread if constant else spread[cells])[..., self._loads[columns]]
+            return np.asarray(times[time][:, self._slots[columns]] * load)
+
+        if frame.cells is not None and shape[0] < 16 * len(sites):
+            step = _NUMBERS // len(self._rows)
+            for start in range(0, shape[0], step):
+                cells = slice(start, start + step)
+                z = factors(cells, frame.cells[1][cells], slice(None))
+                z *= sites[frame.cells[0][cells]][:, self._rows]
+                result[cells] = np.einsum("ij,ij->i", z @ self._covariance, z)
+            return result
+        shared = factors(0, slice(None), self._starts) if constant and frame.cells is None else None
+        for site, covariance in enumerate(self._by_site(sites)):
+            where: Index | int = site
+            if frame.cells is not None:
+                where = np.flatnonzero(frame.cells[0] == site)
+                f = factors(where, frame.cells[1][where], self._starts)
+            else:
+                f = factors(site, slice(None), self._starts) if shared is None else shared
+            result[where] = np.einsum("ij,ij->i", f @ covariance, f)
+        return result
+
+    def on_grid(self, sites: Matrix, stretch: Stretch, loadings: Loadings) -> Array:
+        """Return f' C f, with f the factors in time and C the covariance of their coefficients.
+
+        Most factors have only the constant row of Ê, so that their part is the same at all sites.
+        """
+        loads = self._all_loads(Frame(sites, stretch.anchors), loadings)
+        by_site = np.hstack([np.broadcast_to(load, (len(sites), 1)) for load in loads])
+        starts, sizes = self._starts, np.diff(self._starts, append=len(self._rows))
+        alike = (by_site == by_site[0]).all(axis=0)[self._loads[starts]]
+        alike &= np.add.reduceat(self._rows, starts) == 0
+        own, common = np.flatnonzero(~alike), starts[alike]
+        columns = np.flatnonzero(np.repeat(~alike, sizes))
+        if (key := alike.tobytes()) not in self._blocks:
+            whole = self._covariance
+            self._blocks[key] = whole[np.ix_(columns, columns)], whole[:, common]
+        covariance, with_common = self._blocks[key]
+
+        # The columns that do not depend on the site, as loads of the anchors.
+        rest = stretch.anchors[:, self._slots[common]] * by_site[0, self._loads[common]]
+        crossed = with_common @ rest.T
+        result = np.empty((len(sites), len(stretch.times)))
+        shared = rest @ crossed[common]
+        for run, used, weights in stretch.runs:
+            result[:, run] = np.einsum("it,it->t", shared[np.ix_(used, used)] @ weights, weights)
+        if not own.size:
+            return result
+
+        basis = sites[:, self._rows[columns]] * by_site[:, self._loads[columns]]
+        edges, slots = np.cumsum([0, *sizes[own]]), self._slots[starts[own]]
+        factors = stretch.anchors[:, slots].T @ stretch.weights.T
+        step = max(1, _NUMBERS // (len(own) * max(len(own), len(rest))))
+        for first in range(0, len(sites), step):
+            some, total = basis[first : first + step], result[first : first + step]
+            images = _between_factors(some, covariance, edges) @ stretch.anchors[:, slots].T
+            for j, (start, stop) in enumerate(pairwise(edges)):
+                images[:, j] += 2 * some[:, start:stop] @ crossed[columns[start:stop]]
+            for where, spread in stretch.spread(images):
+                total[where] += np.einsum("sit,it->st", spread, factors[:, where[1]])
+        return result
+
+    def _all_loads(self, frame: Frame, loadings: Loadings) -> list[Array | float]:
+        return [
+            *(loadings.fixed[k] for k in self._fixed),
+            *(loadings.varying[p] for p in self._varying),
+            *(
+                loadings.varying[p] + _by_site(frame, loadings.spatial.get(p))
+                for p in self._varying
+            ),
+        ]
+
+    def _by_site(self, sites: Matrix) -> Iterator[Matrix]:
+        """Yield, for each site, the covariance of the coefficients of the factors in time."""
+        starts, count = self._starts, len(self._starts)
+        edges = np.append(starts, len(self._rows))
+        step = max(1, 4 * _NUMBERS // max(count**2, 8 * len(self._rows)))
+        for first in range(0, len(sites), step):
+            basis = sites[first : first + step][:, self._rows]
+            yield from _between_factors(basis, self._covariance, edges)
+
+
+def _between_factors(basis: Matrix, covariance: Matrix, edges: Index) -> Array:
+    """Return, for each row of the basis, the covariance of its sums between the edges."""
+    count = len(edges) - 1
+    result = np.empty((len(basis), count, count))
+    for j in range(count):
+        own, rest = slice(edges[j], edges[j + 1]), slice(edges[j], None)
+        products = basis[:, own] @ covariance[own, rest]
+        products *= basis[:, rest]
+        sums = np.add.reduceat(products, edges[j:-1] - edges[j], axis=1)
+        result[:, j, j:] = result[:, j:, j] = sums
+    return result
+
+
+def _by_site(frame: Frame, values: Vector | None) -> Array | float:
+    if values is None:
+        return 0.0
+    return values[:, None] if frame.cells is None else values[frame.cells[0]]

@@ -1,0 +1,114 @@
+"""The part of a combination's variance that the tail's draws estimate."""
+
+from collections.abc import Sequence
+from math import prod
+
+import numpy as np
+
+from dstvc.arrays import Array, Index, Matrix, single
+from dstvc.bases.frame import Frame
+from dstvc.results.model import Loadings, Model
+from dstvc.results.stretch import Stretch
+
+
+class Tail:
+    """For loadings on the given fixed effects and varying covariates."""
+
+    def __init__(self, model: Model, fixed: Sequence[int], varying: Sequence[int]) -> None:
+        layout, posterior = model.design.layout, model.posterior
+        self._fixed, self._unit, self._count = list(fixed), unit_of(model), len(posterior.draws)
+        unit = (posterior.unit / self._unit).astype(np.float32)
+        control = (unit * posterior.control_sd).astype(np.float32)
+
+        def drawn(first: int, count: int) -> Matrix:
+            """Return the draws and then the controls, for a run of the layout's columns."""
+            own = np.flatnonzero((first <= posterior.columns) & (posterior.columns < first + count))
+            values = np.zeros((2 * self._count, count), np.float32)
+            values[:, posterior.columns[own] - first] = np.vstack(
+                [unit[own] * posterior.draws[:, own], control[own] * posterior.signs[:, own]]
+            )
+            return single(values)
+
+        size = prod(layout.shape[1:])
+        self._fixed_draws = drawn(0, layout.fixed)
+        self._draws = {
+            p: drawn(layout.fixed + p * size, size).reshape(-1, *layout.shape[1:]) for p in varying
+        }
+        self._control = {p: draws[-1:].astype(float) ** 2 for p, draws in self._draws.items()}
+
+    def at(self, frame: Frame, squared: Frame, loadings: Loadings) -> Array:
+        """Return it at the frame's cells. `squared` has the squares of the frame's bases."""
+        count, light, sums = self._count, frame.single, np.zeros(())
+        for first in range(0, count, 8):
+            batch = np.r_[first : first + 8, count + first : count + first + 8]
+            values = self._combined(light, loadings, batch)
+            sums = sums + np.array(_products("i...,i...->...", values[:8], values[8:]), float)
+        return self._variance(sums, squared, loadings)
+
+    def on_grid(self, sites: Matrix, stretch: Stretch, loadings: Loadings) -> Array:
+        anchored = self._combined(Frame(sites, stretch.anchors).single, loadings, slice(None))
+        sums = np.empty((3, len(sites), len(stretch.times)))
+        for where, values in stretch.spread(anchored.transpose(1, 0, 2)):
+            draws, controls = values[:, : self._count], values[:, self._count :]
+            sums[:, *where] = _products("sit,sit->st", draws, controls)
+        return self._variance(sums, Frame(sites**2, stretch.squares), loadings)
+
+    def _variance(self, sums: Array, squared: Frame, loadings: Loadings) -> Array:
+        size = self._size(loadings)
+        known = sum(
+            np.square(load / size) * squared.field(self._control[p])[0]
+            for p, load in loadings.varying.items()
+        )
+        sums /= self._count
+        return np.asarray((self._unit * size) ** 2 * controlled(sums, known))
+
+    def _combined(self, frame: Frame, loadings: Loadings, batch: Index | slice) -> Array:
+        """Return the combination in some of the draws and their controls."""
+        size, ndim = self._size(loadings), 2 if frame.cells is None else 1
+        loads = np.array(np.broadcast_arrays(*(loadings.fixed[k] for k in self._fixed)))
+        loads = (loads.reshape(len(loads), *(loads.shape[1:] or (1,) * ndim)) / size).astype(
+            np.float32
+        )
+        values = np.tensordot(self._fixed_draws[batch][:, self._fixed], loads, 1)
+        for p, loads in loadings.spatial.items():
+            spatial = self._draws[p][batch, :, 0] @ frame.sites.T * single(loads / size)
+            values = values + (
+                spatial[..., None] if frame.cells is None else spatial[:, frame.cells[0]]
+            )
+        if frame.cells is None:
+            values = values * frame.times[:, 0]  # which is not 1 at every anchor
+        for p, load in loadings.varying.items():
+            field = frame.field(self._draws[p][batch])
+            field *= np.asarray(load / size, np.float32)
+            field += values
+            values = field
+        return values
+
+    @staticmethod
+    def _size(loadings: Loadings) -> float:
+        """Return a scale of the loadings. Those of a predictor, which vary by cell, are near 1."""
+        loads = [*loadings.fixed.values(), *loadings.varying.values()]
+        return 1.0 if any(map(np.ndim, loads)) else float(np.abs(np.array(loads)).max())
+
+
+def unit_of(model: Model) -> float:
+    """Return a size that takes the draws into the range of float32, or 0 if there is no tail."""
+    return float(np.abs(model.posterior.unit * model.posterior.draws[:1]).max(initial=0))
+
+
+def controlled(means: Array, known: Array | float) -> Array:
+    """Return the draws' mean square, corrected by how far the controls' misses its `known` mean.
+
+    `means` are those of the two squares and of their product. The correction counts as much as
+    draws and controls are correlated.
+    """
+    squares, control_squares, products = means
+    ratio = (known + 1e-300) / (control_squares + 1e-300)
+    trust = np.minimum(products**2 / (squares * control_squares + 1e-300), 1)
+    power = np.log(np.clip(ratio, 1e-37, 1e37), dtype=np.float32)
+    return np.asarray(squares * np.exp(trust * power, dtype=np.float32))
+
+
+def _products(subscripts: str, draws: Array, controls: Array) -> list[Array]:
+    pairs = (draws, draws), (controls, controls), (draws, controls)
+    return [np.einsum(subscripts, *pair) for pair in pairs]
