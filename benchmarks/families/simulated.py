@@ -76,14 +76,15 @@ def wild(case, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=[*FAMILIES, *WILD])
-    parser.add_argument("--runs", type=int, default=40)
+    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--first", type=int, default=1000, help="the first seed")
     parser.add_argument("--weather", action="store_true", help="dependent noise and covariates")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", dstvc.FitWarning)
     for case in arguments.cases:
         runs = [
             wild(case, seed) if case in WILD else regular(case, seed, arguments.weather)
-            for seed in range(arguments.runs)
+            for seed in range(arguments.first, arguments.first + arguments.runs)
         ]
         print(case, pd.DataFrame(runs).mean().round(3).to_dict(), flush=True)
 

@@ -50,7 +50,9 @@ def _check_groups(coding: Coding, observations: int) -> None:
                 f"The group {name!r} has one label ({listed(labels.texts.to_pylist())}) over the "
                 "observed cells, so its level repeats the intercept. Leave it out of groups."
             )
-        if len(labels) == observations and FAMILIES[schema.family].scaled:
+        family = FAMILIES[schema.family]
+        single_answers = family.blurs and schema.weights is None
+        if len(labels) == observations and (family.scaled or single_answers):
             raise InputError(
                 f"The group {name!r} has a label for each observation, so its levels cannot be "
                 "told from the noise. Name labels that repeat."

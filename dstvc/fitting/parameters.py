@@ -7,6 +7,7 @@ import numpy as np
 from dstvc.passes.reader import Reading
 
 DRIFT = 0.02  # a step, in standard errors, too small to take
+_MOST_BLUR = np.pi**2 / 3  # the logistic variance. Labels whose answers are all alike have no end
 
 
 class Parameters:
@@ -52,7 +53,7 @@ class Parameters:
             np.trace(np.linalg.solve(covariance, now.lean.inverse.total(start, *factor.shape)))
             for (factor, covariance, _), start in zip(effects.parts, effects.starts, strict=False)
         )
-        blur = max(float(edf / weight), 0.0)
+        blur = float(np.clip(edf / weight, 0, _MOST_BLUR))
         # It moves a typical η by a quarter as much, and their mean has the variance 1 / weight.
         drift = abs(blur - now.request.families[0].blur) * np.sqrt(weight) / 4
         if drift > DRIFT:

@@ -103,10 +103,12 @@ class _Screen:
         for _ in range(_MOST_SELECTIONS):
             if not (linear or _wild(self._reader.observations, *self._now.totals["tails"])):
                 return None
-            earlier, found = found, search(self._now.problem, rules, found)
+            problem, spread = self._now.problem, 1.0 if linear else self._spread()
+            score, total = problem.score / spread, problem.total / spread**2
+            earlier, found = found, search(replace(problem, score=score, total=total), rules, found)
             if earlier is not None and earlier.point.model.terms == found.point.model.terms:
                 break
-            if self._advance(found.point.mean, float(found.point.edf.sum())):
+            if self._advance(spread * found.point.mean, float(found.point.edf.sum())):
                 break
         return found
 
@@ -130,6 +132,11 @@ class _Screen:
         noise = family.limit / _LIMIT
         short = step @ before.problem.gram.times(step) < noise * (edf + before.problem.layout.fixed)
         return bool(short and drift < 2 and family.limit > 0.8 * old.limit)
+
+    def _spread(self) -> float:
+        """Return a score's sd over what the family expects, if a long tail makes that more."""
+        now = self._now
+        return max(float(now.totals["scores"] / now.bare.problem.gram.fixed[0, 0]), 1.0) ** 0.5
 
     def _limit(self, deviance: Vector) -> float:
         least = 1e-300 if self._reader.design.family.linear else 1.0

@@ -200,7 +200,7 @@ class Reader:
         mesh = None if self.design.family.linear else self.mesh
         for share in 0.5 ** np.arange(_MOST_HALVINGS):
             point = now.point + share * step
-            request = Request(self.design, mesh, point, families, null, now.sites_at(point))
+            request = Request(self.design, mesh, point, families, null, now.sites_at(point, share))
             request = replace(request, effects=now.effects_at(point, share), ridge=old.ridge)
             request = replace(request, coupled=old.coupled)
             new = self.read((levelled or self.levelled)(request, now), now)
@@ -212,7 +212,7 @@ class Reader:
             promised = share * step @ now.score - 0.5 * share**2 * curvature
             shortfall = promised - (alike.kernel(-1) - now.kernel())
             allowed = (share - share**2 / 2) * (curvature + penalty) + 1e-10 * abs(now.kernel())
-            # The groups' own rise is in the kernel already, as far as a quadratic tells it.
+            # The levels' and the groups' own rise is in the kernel already, by a quadratic.
             allowed += 0.5 * share * now.risen
             if shortfall <= allowed:
                 break

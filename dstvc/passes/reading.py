@@ -117,7 +117,9 @@ class Reading:
 
     @property
     def risen(self) -> float:
-        """The squared length of the groups' `rise`, in standard errors."""
+        """The squared length of the `rise`, in standard errors."""
+        if self.levels is not None and self.problem.known:
+            return float(np.sum(self.levels.diagonal * np.square(self.rise)))
         effects = self.request.effects
         if effects is None or self.lean is None:
             return 0.0
@@ -130,13 +132,13 @@ class Reading:
         shares = self.levels.fixed[:, 0] / self.levels.diagonal
         return float(shares.sum() * max(1 - taken / np.count_nonzero(shares), 0))
 
-    def sites_at(self, point: Vector) -> Sites | None:
+    def sites_at(self, point: Vector, share: float = 1.0) -> Sites | None:
         """Return the sites, with the levels that the quadratic gives them at a point."""
         sites, levels = self.request.sites, self.levels
         if sites is None or levels is None or self.sums is None:
             return sites
         fall = levels.sums((point - self.point)[None])[0] / levels.diagonal
-        return replace(stepped(sites, self.sums), level=sites.level + self.rise - fall)
+        return replace(stepped(sites, self.sums), level=sites.level + share * self.rise - fall)
 
     def effects_at(self, point: Vector, share: float = 1.0) -> Effects | None:
         """Return the same for the groups' effects, with a share of the rise that is their own."""

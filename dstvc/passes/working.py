@@ -65,6 +65,7 @@ def working(
     if family.limit < np.inf and eta is not None:
         found["tails"] = powers(information * residual**2)
         information, residual = _bounded(family, y, eta, prior, information, residual)
+        found["scores"] = np.sum(np.square(information * residual))
     if sums:
         # Only a density minds a weight of zero.
         cells = np.flatnonzero(mask) if family.estimated and not mask.all() else slice(None)

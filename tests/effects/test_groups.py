@@ -211,6 +211,18 @@ def test_labels_with_few_yes_no_answers_get_a_warning():
     assert fit._figures.null_deviance == pytest.approx(null)
 
 
+def test_labels_whose_answers_are_all_alike_blame_no_covariate():
+    rows = table().eval("y = ward % 2")
+    with pytest.warns(dstvc.FitWarning, match="'ward' has very few events or answers"):
+        assert constant(rows, "ward", family="binomial").converged
+
+
+def test_a_label_for_each_yes_no_answer_is_refused():
+    rows = table().eval("y = y > 0").reset_index(names="row")
+    with pytest.raises(InputError, match="'row' has a label for each observation"):
+        constant(rows, "row", family="binomial")
+
+
 def test_two_large_groups_are_refused():
     rows = table(100, 90)
     with pytest.raises(InputError, match=r"'second' have 4,400 levels and slopes"):

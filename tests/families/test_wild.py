@@ -5,6 +5,7 @@ import pytest
 
 import dstvc
 from benchmarks.families.constant import table
+from benchmarks.families.simulated import wild
 from tests.panels import independent
 
 
@@ -38,6 +39,13 @@ def test_counts_with_a_long_tail(seed):
     )
     assert fit.converged
     assert not chosen(fit)
+
+
+@pytest.mark.parametrize("seed", [38, 43])
+def test_a_few_huge_counts_neither_bring_in_a_term_nor_stall_the_sites_levels(seed):
+    found = wild("lognormal counts", seed)
+    assert found["converged"]
+    assert not found["any term"]
 
 
 def test_bursts_in_one_cell_of_a_hundred():
