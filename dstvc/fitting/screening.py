@@ -7,6 +7,8 @@ fit, which counts every cell in full. Only a gross outlier stays bounded, with a
 
 from dataclasses import replace
 
+import numpy as np
+
 from dstvc.arrays import Vector
 from dstvc.errors import warn
 from dstvc.fitting.parameters import Parameters
@@ -135,8 +137,8 @@ class _Screen:
 
     def _spread(self) -> float:
         """Return a score's sd over what the family expects, if a long tail makes that more."""
-        now = self._now
-        return max(float(now.totals["scores"] / now.bare.problem.gram.fixed[0, 0]), 1.0) ** 0.5
+        ratio = float(self._now.totals["scores"] / self._now.bare.problem.gram.fixed[0, 0])
+        return float(np.sqrt(max(ratio, 1)))
 
     def _limit(self, deviance: Vector) -> float:
         least = 1e-300 if self._reader.design.family.linear else 1.0
