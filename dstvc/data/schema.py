@@ -56,8 +56,8 @@ class Schema:
     `replicates` are the dims of a cube that repeat each cell. `smooths` has the rank of each
     covariate that is a curve, and `groups` the covariates with a random slope in each group.
 
-    The survey settles the rest: weights up to `least_weight` in size are zero, and the valid range
-    of an `unranged` variable is ignored.
+    The survey settles the rest: weights up to `least_weight` in size are zero, none counts for more
+    than `most_weight`, and the valid range of an `unranged` variable is ignored.
     """
 
     y: str
@@ -75,6 +75,7 @@ class Schema:
     crs: str | None = None
     replicates: tuple[str, ...] = field(default=(), compare=False)
     least_weight: float = field(default=0.0, compare=False)
+    most_weight: float = field(default=float("inf"), compare=False)
     unranged: tuple[str, ...] = field(default=(), compare=False)
     bounds: Bounds | None = field(default=None, compare=False)
     smooths: dict[str, int] = field(default_factory=dict)

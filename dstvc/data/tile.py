@@ -87,6 +87,8 @@ class Tile:
             weights = values[schema.weights]
             if (rounded := np.abs(weights) <= schema.least_weight).any():
                 values[schema.weights] = np.where(rounded, weights.dtype.type(0), weights)
+        if schema.weights in values and np.isfinite(schema.most_weight):
+            values[schema.weights] = np.minimum(values[schema.weights], schema.most_weight)
         return cls(sites, times, cells, values, levels, labels=groups)
 
     @property

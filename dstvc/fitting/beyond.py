@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dstvc.bases.gaps import carried, with_losses
-from dstvc.fitting.stages import Outcome
+from dstvc.fitting.outcome import Outcome
 from dstvc.model.design import Design
 
 

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.bases.geometry import stretched
 from dstvc.bases.points import distinct, even_sample
-from dstvc.fitting.stages import Outcome
+from dstvc.fitting.outcome import Outcome
 from dstvc.model.layout import SPACE, Term
 from dstvc.model.rules import Rules
 from dstvc.noise.cells import Cells

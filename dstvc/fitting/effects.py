@@ -7,8 +7,8 @@ from scipy.sparse import block_diag, csr_array, eye_array, kron
 
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.errors import warn
+from dstvc.fitting.outcome import Outcome
 from dstvc.fitting.penalties import is_straight, polished
-from dstvc.fitting.stages import Outcome
 from dstvc.linalg.groups import Lean
 from dstvc.model.design import Design
 from dstvc.model.groups import Effects

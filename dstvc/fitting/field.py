@@ -6,12 +6,13 @@ import numpy as np
 
 from dstvc.arrays import Vector
 from dstvc.bases.moran import TIE
-from dstvc.fitting.iterate import Solver
+from dstvc.fitting.iterate import Passes, Solver
+from dstvc.fitting.rounds import Rounds
 from dstvc.model.layout import Term
 from dstvc.model.rules import Rules
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.solution import Solution
-from dstvc.reml.solver import solve
+from dstvc.reml.solver import solve_again
 from dstvc.runtime.progress import Progress
 from dstvc.select.selected import Selected
 
@@ -21,7 +22,29 @@ _DETAIL = 2.0  # times the noise's mean square
 _CLEAR = 4.0  # standard errors
 
 
-class Describer(Solver):
+def described(
+    passes: Passes, rounds: Rounds, selected: Selected, detailed: frozenset[int]
+) -> tuple[Selected, bool]:
+    """Return the intercept given the slopes, and whether its passes converged.
+
+    It gets the whole spectrum of the `detailed` axes.
+    """
+    now, family, mean = passes.now, passes.reader.design.family, selected.solution.mean
+    start = rounds.intercept_alone
+    passes.now = now  # a model that is fitted only now has other penalties
+    prior = replace(start.solution.prior, positive=start.solution.prior.positive - detailed)
+    start = replace(start, solution=solve_again(start.solution, prior=prior))
+    solver = _Describer(rounds.intercept_rules, passes.reader.progress, start, selected.slopes)
+    if family.linear:
+        passes.solve(solver)
+        return solver.field.factored(polish=True), True
+    if (sites := now.sites_at(mean)) is not None and not family.uneven:
+        passes.reweigh(mean, replace(sites, precision=sites.precision**0))
+    converged = passes.settle(solver)[1]
+    return solver.field.factored(polish=False), converged
+
+
+class _Describer(Solver):
     """Solves for the intercept alone, from `start`. `field` is its last model, less the slopes."""
 
     tunes = False
@@ -50,12 +73,3 @@ def detailed_axes(solution: Solution, rules: Rules) -> frozenset[int]:
             if size > solution.variance * max(_DETAIL, 1 + _CLEAR * np.sqrt(2 / len(columns))):
                 found.add(axis)
     return frozenset(found)
-
-
-def grown(selected: Selected, axes: frozenset[int]) -> Selected:
-    """Return the model with the whole spectrum of these axes."""
-    if not axes:
-        return selected
-    solution = selected.solution
-    prior = replace(solution.prior, positive=solution.prior.positive - axes)
-    return replace(selected, solution=solve(solution.problem, prior, solution.mean))

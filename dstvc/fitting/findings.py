@@ -4,7 +4,7 @@ import numpy as np
 
 from dstvc.arrays import Vector
 from dstvc.errors import listed, warn
-from dstvc.fitting.stages import Outcome
+from dstvc.fitting.outcome import Outcome
 from dstvc.model.candidates import processes
 from dstvc.model.design import Design
 from dstvc.model.layout import Term

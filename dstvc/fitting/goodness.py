@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dstvc.fitting.stages import Outcome
+from dstvc.fitting.outcome import Outcome
 from dstvc.model.design import Design
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from dstvc.bases.moran import Basis, moran_basis
 from dstvc.bases.product import Bases
 from dstvc.fitting.detail import selected
+from dstvc.fitting.outcome import Outcome
 from dstvc.fitting.rebase import MOST_COLUMNS, chosen_space
-from dstvc.fitting.stages import Outcome
 from dstvc.model.design import Design
 from dstvc.model.layout import SPACE
 from dstvc.passes.reader import Reader, Reading

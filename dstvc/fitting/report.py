@@ -14,7 +14,7 @@ from dstvc.fitting.effects import Penalised
 from dstvc.fitting.field import PINNED
 from dstvc.fitting.findings import freedom, noise_of, warn_if_cancelling, warn_if_short
 from dstvc.fitting.goodness import goodness
-from dstvc.fitting.stages import Outcome
+from dstvc.fitting.outcome import Outcome
 from dstvc.linalg.gram import Gram
 from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design

@@ -7,11 +7,13 @@ fit, which counts every cell in full. Only a gross outlier stays bounded, with a
 
 from dataclasses import replace
 
+import numpy as np
+
 from dstvc.arrays import Vector
 from dstvc.errors import warn
+from dstvc.fitting.outcome import Outcome
 from dstvc.fitting.parameters import Parameters
 from dstvc.fitting.penalties import Tuner
-from dstvc.fitting.stages import Outcome
 from dstvc.model.layout import Term
 from dstvc.model.rules import Rules
 from dstvc.passes.reader import Reader, Reading
@@ -105,10 +107,15 @@ class _Screen:
         for _ in range(_MOST_SELECTIONS):
             if not (linear or _wild(self._reader.observations, *self._now.totals["tails"])):
                 return None
-            earlier, selected = selected, select(self._now.problem, rules, selected)
+            problem, spread = self._now.problem, 1.0 if linear else self._spread()
+            score, total = problem.score / spread, problem.total / spread**2
+            earlier, selected = (
+                selected,
+                select(replace(problem, score=score, total=total), rules, selected),
+            )
             if earlier is not None and earlier.solution.terms == selected.solution.terms:
                 break
-            if self._advance(selected.solution.mean, float(selected.solution.edf.sum())):
+            if self._advance(spread * selected.solution.mean, float(selected.solution.edf.sum())):
                 break
         return selected
 
@@ -132,6 +139,11 @@ class _Screen:
         noise = family.limit / _LIMIT
         short = step @ before.problem.gram.times(step) < noise * (edf + before.problem.layout.fixed)
         return bool(short and drift < 2 and family.limit > 0.8 * old.limit)
+
+    def _spread(self) -> float:
+        """Return a score's sd over what the family expects, if a long tail makes that more."""
+        ratio = float(self._now.totals["scores"] / self._now.bare.problem.gram.fixed[0, 0])
+        return float(np.sqrt(max(ratio, 1)))
 
     def _limit(self, deviance: Vector) -> float:
         least = 1e-300 if self._reader.design.family.linear else 1.0

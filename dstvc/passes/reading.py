@@ -37,6 +37,7 @@ class Reading:
     pull: Matrix | float = 0.0
     lean: Lean | None = None
     unpenalised: "Reading | None" = None
+    probed: Vector | None = None  # the exact product with the request's probe
 
     @property
     def point(self) -> Vector:
@@ -46,6 +47,20 @@ class Reading:
     @property
     def bare(self) -> "Reading":
         return self.unpenalised or self
+
+    @property
+    def variation(self) -> float:
+        """The working response's sum of squares about its mean."""
+        if "response" in self.totals:
+            weight, total, score = self.totals["response"][:3]
+        else:
+            problem = self.bare.problem
+            weight, total, score = problem.gram.border[0, 0], problem.total, problem.score[0]
+        return float(total - score**2 / weight)
+
+    @property
+    def diffuse(self) -> bool:
+        return False
 
     def under(
         self, ridge: Vector, covariances: tuple[Matrix, ...] = (), like: "Reading | None" = None
@@ -102,7 +117,9 @@ class Reading:
 
     @property
     def risen(self) -> float:
-        """The squared length of the groups' `rise`, in standard errors."""
+        """The squared length of the `rise`, in standard errors."""
+        if self.levels is not None and self.problem.known:
+            return float(np.sum(self.levels.diagonal * np.square(self.rise)))
         effects = self.request.effects
         if effects is None or self.lean is None:
             return 0.0
@@ -115,13 +132,13 @@ class Reading:
         shares = self.levels.fixed[:, 0] / self.levels.diagonal
         return float(shares.sum() * max(1 - taken / np.count_nonzero(shares), 0))
 
-    def sites_at(self, point: Vector) -> Sites | None:
+    def sites_at(self, point: Vector, share: float = 1.0) -> Sites | None:
         """Return the sites, with the levels that the quadratic gives them at a point."""
         sites, levels = self.request.sites, self.levels
         if sites is None or levels is None or self.sums is None:
             return sites
         fall = levels.sums((point - self.point)[None])[0] / levels.diagonal
-        return replace(stepped(sites, self.sums), level=sites.level + self.rise - fall)
+        return replace(stepped(sites, self.sums), level=sites.level + share * self.rise - fall)
 
     def effects_at(self, point: Vector, share: float = 1.0) -> Effects | None:
         """Return the same for the groups' effects, with a share of the rise that is their own."""
@@ -134,7 +151,8 @@ class Reading:
     def request_at(self, point: Vector) -> Request:
         """Return the request at another point, with the levels and the effects that go with it."""
         sites, effects = self.sites_at(point), self.effects_at(point)
-        return replace(self.request, point=point, sites=sites, effects=effects, quota=None)
+        request = replace(self.request, point=point, sites=sites, effects=effects)
+        return replace(request, quota=None, probe=None)
 
     def penalty_at(self, point: Vector) -> float:
         """Return that of the curves and of the groups' effects."""

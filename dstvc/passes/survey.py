@@ -14,6 +14,7 @@ from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
 from dstvc.families import FAMILIES
 from dstvc.passes.extremes import Extremes
+from dstvc.passes.preview import Preview, Shares
 from dstvc.passes.responses import Responses
 from dstvc.passes.values import Values
 from dstvc.runtime.heap import scratch_room
@@ -47,7 +48,7 @@ class Survey:
     `tally` counts and sums by (what, variable). `responses` has what the family needs to know
     of y. `seen` has the sites with data of each tile of a cube, as bits.
     A table has rosters of its sites and times instead, unless they are too many.
-    `weight_sizes` counts the weights by their binary exponent. `invalid` has a few more than
+    `by_weight` has the moments of y by the weight's binary exponent. `invalid` has a few more than
     `MOST_CODES` of the values outside each valid range, in any cell. Each curve has a sample of its
     `values`, and each group its `labels`.
     """
@@ -60,12 +61,13 @@ class Survey:
     levels: dict[str, Counter[str]] = field(default_factory=dict)
     tally: dict[tuple[str, str], float] = field(default_factory=dict)
     extremes: dict[str, Extremes] = field(default_factory=dict)
-    weight_sizes: Counter[int] = field(default_factory=Counter)
+    by_weight: dict[int, Moments] = field(default_factory=dict)
     invalid: dict[str, Vector] = field(default_factory=dict)
     values: dict[str, Values] = field(default_factory=dict)
     labels: dict[str, LabelCounts] = field(default_factory=dict)
     site_roster: Roster | None = None
     time_roster: Roster | None = None
+    preview: Preview | None = None
 
     def total(self, what: str, name: str = "") -> float:
         return self.tally.get((what, name), 0)
@@ -82,7 +84,8 @@ class Survey:
 
 
 @scratch_room()
-def survey_tile(tile: Tile, schema: Schema) -> Survey:
+def survey_tile(tile: Tile, schema: Schema, shares: Shares | None = None) -> Survey:
+    """Return a tile's survey, with a preview of at most these `shares`."""
     none = Cloud(np.empty((0, 1)), np.empty(0))
     found = Survey(none, none, [])
     # The first row counts the cells, and the second sums their rough weights.
@@ -111,6 +114,9 @@ def survey_tile(tile: Tile, schema: Schema) -> Survey:
         n: LabelCounts.merged([LabelCounts(tile.labels[n], c)]) for n, c in by_label.items()
     }
     _survey_invalid(tile, found)
+    if shares is not None:
+        records = Cloud.of(tile.sites, by_site[0] * ~unplaced)
+        found.preview = Preview.of(tile, schema, shares, records)
     if tile.spell is not None:
         rows = np.flatnonzero(tile.complete(schema) & tile.placed())
         found.site_roster = _roster(tile, rows, times=False)
@@ -126,6 +132,8 @@ def merge_surveys(parts: list[Survey]) -> Survey:
         site_roster=Roster.union([part.site_roster for part in parts]),
         time_roster=Roster.union([part.time_roster for part in parts]),
     )
+    if previews := [part.preview for part in parts if part.preview is not None]:
+        merged.preview = Preview.merged(previews, len(merged.times))
     for part in parts:
         merged.responses += part.responses
         for name, moments in part.moments.items():
@@ -140,7 +148,8 @@ def merge_surveys(parts: list[Survey]) -> Survey:
             merged.invalid[name] = codes[: MOST_CODES + 1]
         for name, values in part.values.items():
             _add_values(merged, name, values)
-        merged.weight_sizes.update(part.weight_sizes)
+        for size, moments in part.by_weight.items():
+            merged.by_weight[size] = merged.by_weight.get(size, Moments()) + moments
         for key, amount in part.tally.items():
             merged.add(*key, amount)
     for name in parts[0].labels:
@@ -244,9 +253,12 @@ def _survey_response(slab: Tile, mask: Mask, schema: Schema, found: Survey) -> N
     weights = np.ones(len(y)) if schema.weights is None else at_cells(schema.weights)
     if schema.weights is not None:
         sizes = np.frexp(weights)[1]
-        for size, count in enumerate(np.bincount(sizes - sizes.min()).tolist(), int(sizes.min())):
-            if count:
-                found.weight_sizes[size] += count
+        least = int(sizes.min())
+        count, total, squares = (np.bincount(sizes - least, (y - y[0]) ** k) for k in range(3))
+        for k in np.flatnonzero(count).tolist():
+            mean = total[k] / count[k]
+            moments = Moments(int(count[k]), y[0] + mean, max(squares[k] - mean * total[k], 0))
+            found.by_weight[least + k] = found.by_weight.get(least + k, Moments()) + moments
         found.add("single", "", slab.values[schema.weights].dtype in (np.float16, np.float32))
     if (weights < 0).any():
         found.add("negative", "", np.count_nonzero(weights < 0))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
+from dstvc.arrays import Vector
 from dstvc.model.layout import Term, Theta
 from dstvc.model.rules import Rules
 from dstvc.reml import solver
@@ -23,6 +24,13 @@ class Selected:
     refits: bool = True
     faint: frozenset[Term] = frozenset()
     doubtful: dict[Term, Theta] = field(default_factory=dict)
+
+    @property
+    def slopes(self) -> Vector:
+        """The coefficients, with zeros for the intercept's."""
+        mean = self.solution.mean
+        mean[0] = self.solution.layout.gamma(mean)[0] = 0
+        return mean
 
     def refitted(self, rules: Rules, *, rough: bool = False) -> "Selected":
         """Return the model with θ at the maximum of the whole likelihood."""

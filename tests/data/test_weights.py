@@ -87,3 +87,36 @@ def test_trials_given_as_an_offset_are_refused():
     rows = counts(5, 60)
     with refused("is added to the log odds. Trials go in weights="):
         linear(rows.assign(y=rows.y > 12), family="binomial", offset="days")
+
+
+def with_wild_weights(*, true):
+    """Return a panel whose weights span twelve orders of magnitude, and are precisions or not."""
+    data = dstvc.simulate(30, 20, period=None, truth="S", mean=(1, 2), sd=(1, 1)).compute()
+    random = np.random.default_rng(0)
+    weight = 10 ** random.uniform(-12, 0, data.y.shape)
+    noise = random.normal(size=weight.shape) / np.sqrt(weight if true else 1)
+    y = data.beta[0] + data.beta[1] * data.x2 + 0.5 * noise
+    return data.assign(y=y.drop_vars("covariate", errors="ignore"), w=(y.dims, weight))
+
+
+WILD = {"y": "y", "x": "x2", "space": ("east", "north"), "time": "time", "terms": "S"}
+
+
+def test_weights_that_the_scatter_refutes_are_cut_back(tmp_path):
+    data = with_wild_weights(true=False)
+    with pytest.warns(dstvc.FitWarning, match="cannot all be precisions"):
+        fit = dstvc.fit(data, weights="w", **WILD)
+
+    def error(one):
+        return float(np.sqrt(((one.coefficients().estimate - data.beta) ** 2).mean()))
+
+    assert error(fit) < 1.5 * error(dstvc.fit(data, **WILD))
+    fit.save(tmp_path / "fit.zarr")
+    bounds = dstvc.load(tmp_path / "fit.zarr").interval(data).compute()
+    heavy = data.w > 1e-6
+    assert ((bounds.lower < data.y) & (data.y < bounds.upper)).where(heavy).mean() > 0.88
+
+
+def test_wild_weights_that_are_precisions_are_kept():
+    fit = dstvc.fit(with_wild_weights(true=True), weights="w", **WILD)
+    assert fit.sigma == pytest.approx(0.5, rel=0.1)

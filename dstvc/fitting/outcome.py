@@ -1,0 +1,44 @@
+"""What the stages of a fit come to."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dstvc.arrays import Vector
+from dstvc.model.noise import Sites
+from dstvc.noise.calibrate import Calibrator
+from dstvc.passes.reader import Reading
+from dstvc.passes.sites import SiteSums
+from dstvc.select.selected import Selected
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A fitted model, with the reading that it was solved on.
+
+    If there is a `field`, it has the intercept, fitted given the slopes of `selected`.
+    `variation` is the working response's sum of squares about its mean. Where there are `sites`,
+    `sums` are theirs at the solution. `filter` is the correlation of an AR(1) filter.
+    """
+
+    selected: Selected
+    now: Reading
+    converged: bool
+    variation: float
+    calibrator: Calibrator | None = None
+    field: Selected | None = None
+    sites: Sites | None = None
+    sums: SiteSums | None = None
+    filter: float = 0.0
+
+    @property
+    def mean(self) -> Vector:
+        if self.field is None:
+            return self.selected.solution.mean
+        return np.asarray(self.selected.slopes + self.field.solution.mean)
+
+    def residuals(self) -> Vector:
+        """Return the sample's, standardised."""
+        assert self.calibrator is not None
+        request = replace(self.now.request_at(self.mean), sites=self.sites)
+        return self.calibrator.cells.standardised(request)

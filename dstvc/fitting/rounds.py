@@ -1,0 +1,115 @@
+"""Selection and calibration in turn: φ needs a model's residuals, and selection needs φ."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from dstvc.fitting.iterate import Passes, Solver
+from dstvc.fitting.sites import learn_sites
+from dstvc.model.noise import Calibration
+from dstvc.model.rules import Rules
+from dstvc.noise.calibrate import Calibrator
+from dstvc.noise.field import LEFT_OUT
+from dstvc.reml.likelihood import Problem
+from dstvc.select.selected import Selected
+from dstvc.select.shapes import reshaped
+
+_MOST_ROUNDS = 3
+_STALE = 2.0  # a factor by which two measurements of one φ hardly differ
+_ABSORBED = 0.1  # where a column retained less, φ says nothing of a model with a weaker intercept
+
+
+class Rounds:
+    """`intercept_rules` offer the intercept's terms alone."""
+
+    def __init__(self, passes: Passes, rules: Rules) -> None:
+        reader = passes.reader
+        assert reader.sample is not None
+        self.calibrator = Calibrator.of(reader.design, reader.sample, rules)
+        self._passes, self._rules, self._progress = passes, self.calibrator.rules, reader.progress
+        own = tuple(term for term in self._rules.candidates if not term.covariate)
+        keep = self._rules.keep & set(own)
+        self.intercept_rules = replace(self._rules, candidates=own, keep=keep, whole_spectra=True)
+        self._neutral = Calibration.neutral(reader.design.layout.size)
+
+    def run(self) -> tuple[Selected, bool]:
+        """Return the model, and whether its passes converged."""
+        passes = self._passes
+        calibration, start = self._first_calibration()
+        solver = self._solver(calibration, start, replace(self._rules, provisional=True))
+        selected = passes.solve(solver)
+
+        reweighed = learn_sites(passes, self._rules, selected.solution, self.calibrator.cells)
+        if reweighed:
+            selected = self._refitted(selected, calibration)
+
+        for _ in range(_MOST_ROUNDS):
+            terms, earlier = selected.solution.terms, calibration
+            calibration = self._calibrate(selected)
+            if reweighed:
+                solver = Solver(self._rules, self._progress, calibration, selected)
+            elif calibration.covariates or earlier.covariates:
+                solver = self._solver(calibration, selected, self._rules)
+            selected, converged = passes.settle(solver)
+            changed = selected.solution.terms != terms and bool(calibration.covariates)
+            if not (converged and (changed or self._is_outdated(calibration, selected))):
+                break
+        selected = _under(selected, selected.solution.problem, calibration)
+        return selected.factored(polish=passes.reader.design.family.linear), converged
+
+    @cached_property
+    def intercept_alone(self) -> Selected:
+        """The model in which only the intercept varies."""
+        rules = replace(self.intercept_rules, provisional=True)
+        selected = self._passes.solve(Solver(rules, self._progress, self._neutral))
+        with self._progress.stage("Refitting"):
+            return replace(selected, solution=reshaped(selected.solution, rules)).refitted(rules)
+
+    def _first_calibration(self) -> tuple[Calibration, Selected | None]:
+        """Return a first φ, and the model that it is from. White covariates need neither.
+
+        A slope that varies can fit dependent noise, so none does until φ is known.
+        """
+        if all(kind.white for kind in self.calibrator.kinds.values()):
+            return self._neutral, None
+        start = self.intercept_alone
+        complete = self.intercept_rules.candidates == self._rules.candidates
+        calibration = self._calibrate(start, complete=complete)
+        weakened, yields = 0 in calibration.covariates, calibration.inflation.max() >= LEFT_OUT
+        if yields or (weakened and calibration.retained.min() < _ABSORBED):
+            start = self._refitted(start, calibration)
+            return self._calibrate(start, complete=complete), start
+        if weakened:
+            # A weaker intercept leaves the slopes more of their information, and at most all.
+            calibration = replace(calibration, retained=np.ones_like(calibration.retained))
+        return calibration, start
+
+    def _calibrate(self, selected: Selected, *, complete: bool = True) -> Calibration:
+        with self._progress.stage("Calibrating the noise"):
+            return self.calibrator.calibrate(self._passes.now, selected.solution, complete=complete)
+
+    def _is_outdated(self, calibration: Calibration, selected: Selected) -> bool:
+        """Return whether φ was measured on working residuals that had yet to settle."""
+        if self._passes.reader.design.family.linear:
+            return False
+        fixed = selected.solution.fixed
+        ratios = self._calibrate(selected).inflation[:fixed] / calibration.inflation[:fixed]
+        return bool(np.abs(np.log(ratios)).max() > np.log(_STALE))
+
+    def _refitted(self, selected: Selected, calibration: Calibration) -> Selected:
+        with self._progress.stage("Refitting"):
+            selected = _under(selected, self._passes.now.problem, calibration)
+            return selected.refitted(self._rules, rough=True)
+
+    def _solver(self, calibration: Calibration, start: Selected | None, rules: Rules) -> Solver:
+        """Where no term needs calibrating, selection starts afresh, as for independent noise."""
+        if calibration.covariates:
+            return Solver(rules, self._progress, calibration, start)
+        return Solver(self._rules, self._progress, replace(calibration, shapes={}))
+
+
+def _under(selected: Selected, problem: Problem, calibration: Calibration) -> Selected:
+    """Return the model with its θ and shapes held, for a problem under this φ."""
+    calibration = replace(calibration, shapes=selected.solution.layout.shapes)
+    return selected.solved_for(replace(problem, calibration=calibration))

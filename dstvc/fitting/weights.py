@@ -1,0 +1,64 @@
+"""Which of the user's weights are too small or too large to be taken at their word."""
+
+import numpy as np
+
+from dstvc.data.schema import Schema
+from dstvc.errors import warn
+from dstvc.passes.survey import Survey
+
+# In binary digits below a typical weight: rounding in float32 and in float64, and a clear gap.
+_SINGLE, _DOUBLE, _GAP = 21, 44, 10
+_LIGHTEST = 0.25  # the share of the cells whose scatter bounds σ²
+_SHARPEST = 100.0  # no cell is believed to have noise of under a tenth of the response's sd
+
+
+def least_weight(survey: Survey, schema: Schema) -> float:
+    """Return the size under which a weight is a zero that has been rounded, as cos 90° is.
+
+    A negative weight shows that float32 was involved, whatever the type is now.
+    """
+    sizes = np.array(sorted(survey.by_weight))
+    below = np.cumsum([survey.by_weight[size].count for size in sizes])
+    typical = sizes[np.searchsorted(below, 0.75 * below[-1])]
+
+    def cut(digits: int) -> int:
+        size = typical - digits
+        while ((size < sizes) & (sizes <= size + _GAP)).any():
+            size -= 1
+        return int(size)
+
+    if survey.total("single") or survey.total("negative"):
+        return 2.0 ** cut(_SINGLE)
+    if count := sum(survey.by_weight[s].count for s in sizes if cut(_DOUBLE) < s <= cut(_SINGLE)):
+        warn(
+            f"{count:,} of the weights {schema.weights!r} are under {2.0 ** cut(_SINGLE):.1g}, "
+            "far below all the others, and count as observations of huge variance. If they stand "
+            "for zero, make them zero: otherwise σ comes out too small."
+        )
+    return 2.0 ** cut(_DOUBLE)
+
+
+def most_weight(survey: Survey, schema: Schema) -> float:
+    """Return the largest weight that the response's scatter bears out, if others rule the fit.
+
+    If weights are precisions, σ² is at most the mean of weight · (y − ȳ)² over light cells. Where
+    those scatter no more than heavy cells do, the heavy ones would have to be all but exact. The
+    fit would then run through each of them, and ignore the rest.
+    """
+    sizes = sorted(survey.by_weight)
+    moments = [survey.by_weight[size] for size in sizes]
+    count, mean, squares = np.array([(one.count, one.mean, one.squares) for one in moments]).T
+    weight = 0.75 * 2.0 ** np.array(sizes)
+    squares += count * (mean - np.average(mean, weights=count * weight)) ** 2
+    light = np.cumsum(count) - count < _LIGHTEST * count.sum()
+    bound = (weight @ (squares * light)) / count[light].sum()
+    most = _SHARPEST * bound * (weight @ count) / max(weight @ squares, 1e-300)
+    if not bound or 2 * np.minimum(weight, most) @ count > weight @ count:
+        return np.inf
+    most = 2.0 ** np.ceil(np.log2(most))
+    warn(
+        f"The weights {schema.weights!r} differ far more than the scatter of {schema.y!r} does, so "
+        f"they cannot all be precisions. Those above {most:.2g} count as that much. To take them "
+        "as they are, give Options(noise='independent')."
+    )
+    return float(most)
