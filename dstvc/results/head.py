@@ -1,36 +1,44 @@
 """The exact part of a combination's variance: that of the head, given the tail."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.bases.frame import Frame
-from dstvc.results.model import Loadings, Model
+from dstvc.results.model import Loadings, Model, Pattern
 from dstvc.results.stretch import Stretch
 
 _NUMBERS = 2**20  # in a temporary array
 
 
 class Head:
-    """For loadings on the given fixed effects and varying covariates."""
+    """For loadings of the given pattern."""
 
-    def __init__(self, model: Model, fixed: Sequence[int], varying: Sequence[int]) -> None:
+    def __init__(self, model: Model, pattern: Pattern) -> None:
         layout, posterior = model.design.layout, model.posterior
-        self._fixed, self._varying = list(fixed), list(varying)
+        fixed, varying = self._fixed, self._varying = pattern.fixed, pattern.varying
         # A head column is a row of Ê times a factor in time: a slot of F̂ times one loading.
         others = np.arange(layout.fixed, len(posterior.head))
         covariates, rows, slots = layout.locate(posterior.head[others])
         used = np.flatnonzero(np.isin(covariates, varying))
-        used = used[np.lexsort((slots[used], covariates[used]))]
-        chosen = np.concatenate([self._fixed, others[used]]).astype(np.intp)
-        self._covariance = model.covariance[np.ix_(chosen, chosen)]
+        rows, slots, place = rows[used], slots[used], np.searchsorted(varying, covariates[used])
+        loads, scales = len(fixed) + place + len(varying) * (slots == 0), np.ones(len(used))
+        if pattern.numbers is not None:
+            # Columns that differ only by a number are added up, and take the last loading: 1.
+            plain = (slots > 0) | (not pattern.spatial)
+            scales[plain] = np.array(pattern.numbers)[place[plain]]
+            loads[plain] = len(fixed) + 2 * len(varying)
         none = np.zeros(len(fixed), np.intp)
-        self._rows, self._slots = np.append(none, rows[used]), np.append(none, slots[used])
-        place = len(fixed) + np.searchsorted(varying, covariates[used])
-        place += len(varying) * (slots[used] == 0)
-        self._loads = np.append(np.arange(len(fixed)), place)
+        keys = np.hstack([[np.arange(len(fixed)), none, none], [loads, slots, rows]])
+        (self._loads, self._slots, self._rows), merged = np.unique(
+            keys, axis=1, return_inverse=True
+        )
+        chosen = np.concatenate([fixed, others[used]]).astype(np.intp)
+        adding = csr_array((np.append(none + 1, scales), (merged.ravel(), np.arange(len(chosen)))))
+        self._covariance = adding @ (adding @ model.covariance[np.ix_(chosen, chosen)]).T
         fresh = np.diff(self._slots, prepend=-1) | np.diff(self._loads, prepend=-1)
         self._starts = np.flatnonzero(fresh)
         self._blocks: dict[bytes, tuple[Matrix, Matrix]] = {}
@@ -119,6 +127,7 @@ class Head:
                 loadings.varying[p] + _by_site(frame, loadings.spatial.get(p))
                 for p in self._varying
             ),
+            1.0,
         ]
 
     def _by_site(self, sites: Matrix) -> Iterator[Matrix]:

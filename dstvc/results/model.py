@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -18,6 +18,15 @@ from dstvc.results.groups import Groups
 T = TypeVar("T")
 
 
+class Pattern(NamedTuple):
+    """What some `Loadings` load on, with the `numbers` of the varying ones if none is an array."""
+
+    fixed: tuple[int, ...]
+    varying: tuple[int, ...]
+    numbers: tuple[float, ...] | None
+    spatial: bool
+
+
 @dataclass(frozen=True)
 class Loadings:
     """Multiples of fixed effects and of varying covariates' fields: numbers, or arrays of cells.
@@ -28,6 +37,12 @@ class Loadings:
     fixed: dict[int, Array | float]
     varying: dict[int, Array | float]
     spatial: dict[int, Vector] = field(default_factory=dict)
+
+    @property
+    def pattern(self) -> "Pattern":
+        loads = [self.varying[p] for p in sorted(self.varying)]
+        numbers = None if any(map(np.ndim, loads)) else tuple(map(float, loads))
+        return Pattern(tuple(self.fixed), tuple(sorted(self.varying)), numbers, bool(self.spatial))
 
     @property
     def timeless(self) -> bool:

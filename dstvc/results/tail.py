@@ -1,22 +1,22 @@
 """The part of a combination's variance that the tail's draws estimate."""
 
-from collections.abc import Sequence
 from math import prod
 
 import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, single
 from dstvc.bases.frame import Frame
-from dstvc.results.model import Loadings, Model
+from dstvc.results.model import Loadings, Model, Pattern
 from dstvc.results.stretch import Stretch
 
 
 class Tail:
-    """For loadings on the given fixed effects and varying covariates."""
+    """For loadings of the given pattern."""
 
-    def __init__(self, model: Model, fixed: Sequence[int], varying: Sequence[int]) -> None:
+    def __init__(self, model: Model, pattern: Pattern) -> None:
         layout, posterior = model.design.layout, model.posterior
-        self._fixed, self._unit, self._count = list(fixed), unit_of(model), len(posterior.draws)
+        self._fixed, self._unit = list(pattern.fixed), unit_of(model)
+        self._count = len(posterior.draws)
         unit = (posterior.unit / self._unit).astype(np.float32)
         control = (unit * posterior.control_sd).astype(np.float32)
 
@@ -31,10 +31,21 @@ class Tail:
 
         size = prod(layout.shape[1:])
         self._fixed_draws = drawn(0, layout.fixed)
-        self._draws = {
-            p: drawn(layout.fixed + p * size, size).reshape(-1, *layout.shape[1:]) for p in varying
+        fields = {
+            p: drawn(layout.fixed + p * size, size).reshape(-1, *layout.shape[1:])
+            for p in pattern.varying
         }
-        self._control = {p: draws[-1:].astype(float) ** 2 for p, draws in self._draws.items()}
+        self._spatial = {p: draws[:, :, 0].copy() for p, draws in fields.items()}
+        # Each field's draws, and the variances of its controls.
+        self._fields = {p: (draws, draws[-1:].astype(float) ** 2) for p, draws in fields.items()}
+        if pattern.numbers is not None and any(pattern.numbers):
+            # Fields whose loadings are numbers are added into the one with the largest.
+            numbers = dict(zip(pattern.varying, pattern.numbers, strict=True))
+            first = max(numbers, key=lambda p: abs(numbers[p]))
+            shares = {p: number / numbers[first] for p, number in numbers.items()}
+            draws = np.sum([share * fields[p] for p, share in shares.items()], axis=0)
+            known = np.sum([share**2 * self._fields[p][1] for p, share in shares.items()], axis=0)
+            self._fields = {first: (single(draws), known)}
 
     def at(self, frame: Frame, squared: Frame, loadings: Loadings) -> Array:
         """Return it at the frame's cells. `squared` has the squares of the frame's bases."""
@@ -47,7 +58,7 @@ class Tail:
 
     def on_grid(self, sites: Matrix, stretch: Stretch, loadings: Loadings) -> Array:
         anchored = self._combined(Frame(sites, stretch.anchors).single, loadings, slice(None))
-        sums = np.empty((3, len(sites), len(stretch.times)))
+        sums = np.empty((3, len(sites), len(stretch.times)), np.float32)
         for where, values in stretch.spread(anchored.transpose(1, 0, 2)):
             draws, controls = values[:, : self._count], values[:, self._count :]
             sums[:, *where] = _products("sit,sit->st", draws, controls)
@@ -56,11 +67,13 @@ class Tail:
     def _variance(self, sums: Array, squared: Frame, loadings: Loadings) -> Array:
         size = self._size(loadings)
         known = sum(
-            np.square(load / size) * squared.field(self._control[p])[0]
-            for p, load in loadings.varying.items()
+            np.square(loadings.varying[p] / size) * squared.field(variances)[0]
+            for p, (_, variances) in self._fields.items()
         )
         sums /= self._count
-        return np.asarray((self._unit * size) ** 2 * controlled(sums, known))
+        return np.asarray(
+            np.multiply((self._unit * size) ** 2, controlled(sums, known), dtype=float)
+        )
 
     def _combined(self, frame: Frame, loadings: Loadings, batch: Index | slice) -> Array:
         """Return the combination in some of the draws and their controls."""
@@ -71,15 +84,15 @@ class Tail:
         )
         values = np.tensordot(self._fixed_draws[batch][:, self._fixed], loads, 1)
         for p, loads in loadings.spatial.items():
-            spatial = self._draws[p][batch, :, 0] @ frame.sites.T * single(loads / size)
+            spatial = self._spatial[p][batch] @ frame.sites.T * single(loads / size)
             values = values + (
                 spatial[..., None] if frame.cells is None else spatial[:, frame.cells[0]]
             )
         if frame.cells is None:
             values = values * frame.times[:, 0]  # which is not 1 at every anchor
-        for p, load in loadings.varying.items():
-            field = frame.field(self._draws[p][batch])
-            field *= np.asarray(load / size, np.float32)
+        for p, (draws, _) in self._fields.items():
+            field = frame.field(draws[batch])
+            field *= np.asarray(loadings.varying[p] / size, np.float32)
             field += values
             values = field
         return values
@@ -103,10 +116,11 @@ def controlled(means: Array, known: Array | float) -> Array:
     draws and controls are correlated.
     """
     squares, control_squares, products = means
-    ratio = (known + 1e-300) / (control_squares + 1e-300)
-    trust = np.minimum(products**2 / (squares * control_squares + 1e-300), 1)
-    power = np.log(np.clip(ratio, 1e-37, 1e37), dtype=np.float32)
-    return np.asarray(squares * np.exp(trust * power, dtype=np.float32))
+    tiny = np.finfo(means.dtype).tiny
+    control_squares = control_squares + tiny
+    trust = np.minimum(products / (squares + tiny) * (products / control_squares), 1)
+    gap = np.log(np.asarray(known, means.dtype) + tiny) - np.log(control_squares)
+    return np.asarray(squares * np.exp(trust * gap))
 
 
 def _products(subscripts: str, draws: Array, controls: Array) -> list[Array]:

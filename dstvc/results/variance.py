@@ -7,25 +7,34 @@ import numpy as np
 from dstvc.arrays import Array, Matrix
 from dstvc.bases.frame import Frame
 from dstvc.results.head import Head
-from dstvc.results.model import Loadings, Model
+from dstvc.results.model import Loadings, Model, Pattern
 from dstvc.results.stretch import Stretch
 from dstvc.results.tail import Tail, unit_of
 
 
 class Variance:
-    """For loadings on the given fixed effects and varying covariates."""
+    """For loadings on the given fixed effects and varying covariates, as in a `Pattern`."""
 
-    def __init__(self, model: Model, fixed: Sequence[int], varying: Sequence[int]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        fixed: Sequence[int],
+        varying: Sequence[int],
+        numbers: tuple[float, ...] | None = None,
+        spatial: bool = False,
+    ) -> None:
+        pattern = Pattern(tuple(fixed), tuple(varying), numbers, spatial)
         layout, posterior = model.design.layout, model.posterior
-        self._head = Head(model, fixed, varying)
-        self._tail = Tail(model, fixed, varying) if unit_of(model) else None
+        self._head = Head(model, pattern)
+        self._tail = Tail(model, pattern) if unit_of(model) else None
         doubt = np.zeros(layout.size)
         doubt[posterior.doubtful] = posterior.doubtful_sd**2
-        self._doubt = {p: layout.gamma(doubt)[[p]] for p in varying if layout.gamma(doubt)[p].any()}
+        gamma = layout.gamma(doubt)
+        self._doubt = {p: gamma[[p]] for p in pattern.varying if gamma[p].any()}
 
     @classmethod
     def of(cls, model: Model, loadings: Loadings) -> "Variance":
-        return model.kept(8, cls, tuple(loadings.fixed), tuple(sorted(loadings.varying)))
+        return model.kept(8, cls, *loadings.pattern)
 
     def at(self, frame: Frame, loadings: Loadings) -> Array:
         squared = Frame(frame.sites**2, frame.times**2, frame.cells)
