@@ -43,7 +43,8 @@ def most_weight(survey: Survey, schema: Schema) -> float:
 
     If weights are precisions, σ² is at most the mean of weight · (y − ȳ)² over light cells. Where
     those scatter no more than heavy cells do, the heavy ones would have to be all but exact. The
-    fit would then run through each of them, and ignore the rest.
+    fit would then run through each of them, and ignore the rest. Instead, each counts as a cell
+    whose noise is the whole of that scatter.
     """
     sizes = sorted(survey.by_weight)
     moments = [survey.by_weight[size] for size in sizes]
@@ -52,8 +53,8 @@ def most_weight(survey: Survey, schema: Schema) -> float:
     squares += count * (mean - np.average(mean, weights=count * weight)) ** 2
     light = np.cumsum(count) - count < _LIGHTEST * count.sum()
     bound = (weight @ (squares * light)) / count[light].sum()
-    most = _SHARPEST * bound * (weight @ count) / max(weight @ squares, 1e-300)
-    if not bound or 2 * np.minimum(weight, most) @ count > weight @ count:
+    most = bound * (weight @ count) / max(weight @ squares, 1e-300)
+    if not bound or 2 * np.minimum(weight, _SHARPEST * most) @ count > weight @ count:
         return np.inf
     most = 2.0 ** np.ceil(np.log2(most))
     warn(
