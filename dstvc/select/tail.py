@@ -7,9 +7,8 @@ import numpy as np
 from dstvc.arrays import Mask, Vector
 from dstvc.model.layout import Prior, Theta
 from dstvc.reml.likelihood import Problem
-from dstvc.reml.schur import diagonal_gains, diagonal_guess
 from dstvc.reml.solution import Solution
-from dstvc.reml.solver import solve, solve_again
+from dstvc.reml.solver import solve
 from dstvc.select.head import Head
 from dstvc.select.selection import Selection
 
@@ -19,9 +18,7 @@ def with_tail(
 ) -> tuple[Solution, bool]:
     """Return the selected terms with all their columns, and whether the head lacked some."""
     solution = solve(problem, tail_start(selection.head, selection.prior), guess)
-    if not _in_tail(selection.head, solution).any():
-        return solution, False
-    return _restarted(solution), True
+    return solution, bool(_in_tail(selection.head, solution).any())
 
 
 def tail_start(head: Head, prior: Prior) -> Prior:
@@ -52,21 +49,3 @@ def less_tail(head: Head, solution: Solution) -> Head:
 def _in_tail(head: Head, solution: Solution) -> Mask:
     inside = [np.arange(solution.fixed), *map(head.columns, solution.terms)]
     return ~np.isin(solution.columns, np.concatenate(inside))
-
-
-def _restarted(solution: Solution) -> Solution:
-    """Return the solution with a new θ for terms whose head misjudged how their spectrum falls."""
-    (information, score), better = solution.by_column, {}
-    for term, theta, spectrum in zip(
-        solution.terms, solution.thetas, solution.spectra, strict=True
-    ):
-        if term.is_interaction:
-            span = solution.span(term)
-            size = float(solution.problem.gram.diagonal[solution.columns[span]].mean())
-            evidence = score[span] ** 2 / solution.variance
-            columns = np.maximum(information[span], 1e-10 * size), evidence, spectrum
-            guess = diagonal_guess(*columns, size)
-            old, new = diagonal_gains(*columns, [theta, guess])
-            better[term] = guess if new > old + 1 else theta
-    other = solve_again(solution, prior=solution.prior.updated(better))
-    return max(solution, other, key=lambda one: one.objective)
