@@ -163,10 +163,13 @@ class Solution:
     def rounding(self) -> float:
         """The squared relative error of a float32 product with H, or zero if that is too much.
 
-        Where columns overlap, it grows with their information.
+        It grows with a column's sum of squares times its posterior variance, which is large where
+        columns overlap. In the tail that variance is known only to be below the prior's.
         """
+        variance, head = np.ones(len(self.scale)), self.equations.head
+        variance[head] = self.root.variance[head]
         gross = self.scale**2 * self.problem.gram.gross_diagonal[self.columns]
-        error = _SINGLE * float(gross[self.fixed :].max(initial=1))
+        error = _SINGLE * float((gross * variance)[self.fixed :].max(initial=1))
         return error if error < _SINGLE_ERROR else 0.0
 
     # An iterative solution amends these three for what its root leaves out.
