@@ -1,7 +1,7 @@
 """Dask arrays over a cube, of which a selection evaluates only its own cells.
 
-A chunk starts as a `Block`, which has evaluated nothing. A field is an index into the blocks. Dask
-fuses that with any slices that follow, so a block is asked for just the cells that are wanted.
+A chunk starts as a `Block`, which has evaluated nothing, and a field is an index into a view of it.
+Dask fuses that index with the next one, so a block is asked for just the cells that are wanted.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +22,7 @@ from dstvc.data.blocks import BlockReader, Dims
 from dstvc.data.cube import Cube
 from dstvc.plan import plan
 from dstvc.results.model import Model
-from dstvc.runtime.sharing import share_array
+from dstvc.runtime.sharing import share, share_array
 
 _PIECES, _LEAST_PIECE = 4, 2**18
 
@@ -53,24 +53,28 @@ def lazy_fields(
     if seen is not None:
         mask = share_array(seen, tuple(chunks[dim] for dim in cube.space))
         arguments += [mask, tuple(axes[dim] for dim in cube.space)]
-    # As a task, it also keeps Dask from spelling out every block before it culls the graph.
-    made = partial(_Recipe, reader, cube.dims, tuple(layers), len(leading))
-    recipe = dask.delayed(made, name=f"recipe-{uuid4().hex}", pure=False)(shared)
-    out = (-1, *range(len(leading) + len(axes)))
-    blocks = da.blockwise(
-        Block, out, recipe, None, *arguments, new_axes={-1: len(layers)},
-        align_arrays=False, name=f"block-{uuid4().hex}", meta=np.empty((0,) * len(out)),
-    )  # fmt: skip
-    return [blocks[i] for i in range(len(layers))]
+    # As a task, this keeps Dask from spelling out every block before it culls the graph.
+    recipe = dask.delayed(partial(_Recipe, cube.dims, len(leading)), pure=False)(share(reader))
+    out = tuple(range(len(leading) + len(axes)))
+    blocks = _blockwise(Block, out, recipe, None, *arguments)
+    return [
+        _blockwise(
+            partial(_View, layer, i), (-1, *out), blocks, out, shared, None, new_axes={-1: 1}
+        )[0]
+        for i, layer in enumerate(layers)
+    ]
+
+
+def _blockwise(function: Any, out: tuple[int, ...], *arguments: Any, **options: Any) -> Any:
+    options |= {"name": f"block-{uuid4().hex}", "meta": np.empty((0,) * len(out))}
+    return da.blockwise(function, out, *arguments, align_arrays=False, **options)
 
 
 @dataclass(frozen=True)
 class _Recipe:
-    reader: BlockReader
     dims: Dims
-    layers: tuple[Layer, ...]
     leading: int
-    model: Model
+    reader: BlockReader
 
     @property
     def axes(self) -> list[list[int]]:
@@ -84,14 +88,11 @@ class _Recipe:
 class Piece:
     """Some cells of a block, at which each function is evaluated once for all layers."""
 
+    model: Model
     _recipe: _Recipe
     _inputs: list[Array]
     _values: dict[Any, Array] = field(default_factory=dict)
     _locks: dict[Any, Lock] = field(default_factory=dict)
-
-    @property
-    def model(self) -> Model:
-        return self._recipe.model
 
     @property
     def positions(self) -> list[list[int]]:
@@ -116,7 +117,7 @@ class Piece:
 
 
 class Block:
-    """One chunk of all layers, which are its first axis. Indexing one of them evaluates it."""
+    """One chunk's inputs, and the pieces evaluated so far. It has no model, so it moves cheaply."""
 
     def __init__(self, recipe: _Recipe, *inputs: Array) -> None:
         self._recipe, self._inputs = recipe, inputs
@@ -126,21 +127,19 @@ class Block:
             sizes |= zip(axes, np.shape(array), strict=True)
         self._shape = [sizes[axis] for axis in sorted(sizes)]
 
-    def __getitem__(self, index: tuple[Any, ...]) -> Array:
-        layer, *index_of_cells = index
-        spans, rest = _spanned(index_of_cells, self._shape)
+    def evaluate(self, layer: Layer, number: int, model: Model, index: Sequence[Any]) -> Array:
+        spans, rest = _spanned(index, self._shape)
         values = np.empty([len(span) for span in spans])
         parts = self._parts(spans) if values.size else []
         # Threads that want other layers of these cells start elsewhere, and so share the work.
-        for turn in range(layer, layer + len(parts)):
+        for turn in range(number, number + len(parts)):
             where, part = parts[turn % len(parts)]
-            piece = self._pieces.setdefault(part, self._piece(part))
-            values[where] = self._recipe.layers[layer](piece).reshape(values[where].shape)
+            piece = self._pieces.setdefault(part, self._piece(part, model))
+            values[where] = layer(piece).reshape(values[where].shape)
         return np.asarray(values[rest])
 
     def __sizeof__(self) -> int:
-        """Return what it will hold, so that a scheduler does not think it cheap to move."""
-        return 8 * prod(self._shape) * len(self._recipe.layers)
+        return sum(np.asarray(one).nbytes for one in self._inputs)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Block, (self._recipe, *self._inputs)
@@ -160,16 +159,29 @@ class Block:
             for cut in cuts
         ]
 
-    def _piece(self, spans: tuple[range, ...]) -> Piece:
+    def _piece(self, spans: tuple[range, ...], model: Model) -> Piece:
         cuts: Any = [slice(span.start, span.stop, span.step) for span in spans]
         inputs = [
             np.asanyarray(array)[tuple([cuts[axis] for axis in axes] or [...])]
             for array, axes in zip(self._inputs, self._recipe.axes, strict=False)
         ]
-        return Piece(self._recipe, inputs)
+        return Piece(model, self._recipe, inputs)
 
 
-def _spanned(index: list[Any], shape: list[int]) -> tuple[tuple[range, ...], tuple[Any, ...]]:
+@dataclass(frozen=True)
+class _View:
+    """One layer of a block, behind a first axis of length 1. Indexing evaluates it."""
+
+    layer: Layer
+    number: int
+    block: Block
+    model: Model
+
+    def __getitem__(self, index: tuple[Any, ...]) -> Array:
+        return self.block.evaluate(self.layer, self.number, self.model, index[1:])
+
+
+def _spanned(index: Sequence[Any], shape: list[int]) -> tuple[tuple[range, ...], tuple[Any, ...]]:
     """Return the positions that an index needs along each axis, and the index into those."""
     spans: list[range] = []
     rest: list[Any] = []
