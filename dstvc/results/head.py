@@ -101,22 +101,28 @@ class Head:
         crossed = with_common @ rest.T
         result = np.empty((len(sites), len(stretch.times)))
         shared = rest @ crossed[common]
-        for run, used, weights in stretch.runs:
-            result[:, run] = np.einsum("it,it->t", shared[np.ix_(used, used)] @ weights, weights)
+        for run in stretch.runs:
+            image = shared[np.ix_(run.used, run.used)] @ run.weights
+            result[:, run.times] = np.einsum("it,it->t", image, run.weights)
         if not own.size:
             return result
 
         basis = sites[:, self._rows[columns]] * by_site[:, self._loads[columns]]
         edges, slots = np.cumsum([0, *sizes[own]]), self._slots[starts[own]]
-        factors = stretch.anchors[:, slots].T @ stretch.weights.T
+        factors = stretch.anchors[:, slots].T
         step = max(1, _NUMBERS // (len(own) * max(len(own), len(rest))))
         for first in range(0, len(sites), step):
             some, total = basis[first : first + step], result[first : first + step]
-            images = _between_factors(some, covariance, edges) @ stretch.anchors[:, slots].T
+            images = _between_factors(some, covariance, edges) @ factors
             for j, (start, stop) in enumerate(pairwise(edges)):
                 images[:, j] += 2 * some[:, start:stop] @ crossed[columns[start:stop]]
-            for where, spread in stretch.spread(images):
-                total[where] += np.einsum("sit,it->st", spread, factors[:, where[1]])
+            for run in stretch.runs:
+                if run.is_narrow(len(some)):
+                    total[:, run.times] += run.products([(images, factors[None])])[0]
+                    continue
+                at_times = factors[:, run.used] @ run.weights
+                for where, values in run.spread(images):
+                    total[where, run.times] += np.einsum("sit,it->st", values, at_times)
         return result
 
     def _all_loads(self, frame: Frame, loadings: Loadings) -> list[Array | float]:

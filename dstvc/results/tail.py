@@ -53,15 +53,22 @@ class Tail:
         for first in range(0, count, 8):
             batch = np.r_[first : first + 8, count + first : count + first + 8]
             values = self._combined(light, loadings, batch)
-            sums = sums + np.array(_products("i...,i...->...", values[:8], values[8:]), float)
+            pairs = _pairs(values[:8], values[8:])
+            sums = sums + np.array([np.einsum("i...,i...->...", *pair) for pair in pairs], float)
         return self._variance(sums, squared, loadings)
 
     def on_grid(self, sites: Matrix, stretch: Stretch, loadings: Loadings) -> Array:
         anchored = self._combined(Frame(sites, stretch.anchors).single, loadings, slice(None))
         sums = np.empty((3, len(sites), len(stretch.times)), np.float32)
-        for where, values in stretch.spread(anchored.transpose(1, 0, 2)):
-            draws, controls = values[:, : self._count], values[:, self._count :]
-            sums[:, *where] = _products("sit,sit->st", draws, controls)
+        anchored = anchored.transpose(1, 0, 2)
+        for run in stretch.runs:
+            if run.is_narrow(len(sites)):
+                sums[..., run.times] = run.products(_pairs(*np.split(anchored, 2, axis=1)))
+                continue
+            for where, values in run.spread(anchored):
+                pairs = _pairs(values[:, : self._count], values[:, self._count :])
+                sums[:, where, run.times] = [np.einsum("sit,sit->st", *pair) for pair in pairs]
+        np.maximum(sums[:2], 0, out=sums[:2])
         return self._variance(sums, Frame(sites**2, stretch.squares), loadings)
 
     def _variance(self, sums: Array, squared: Frame, loadings: Loadings) -> Array:
@@ -123,6 +130,5 @@ def controlled(means: Array, known: Array | float) -> Array:
     return np.asarray(squares * np.exp(trust * gap))
 
 
-def _products(subscripts: str, draws: Array, controls: Array) -> list[Array]:
-    pairs = (draws, draws), (controls, controls), (draws, controls)
-    return [np.einsum(subscripts, *pair) for pair in pairs]
+def _pairs(draws: Array, controls: Array) -> list[tuple[Array, Array]]:
+    return [(draws, draws), (controls, controls), (draws, controls)]
