@@ -12,7 +12,7 @@ import dstvc
 from dstvc.plan import Plan
 from dstvc.results import evaluate
 
-TIME = [dstvc.Linear("time"), dstvc.Cyclic("time", 10)]
+TIME = [dstvc.Linear("time", rank=20), dstvc.Cyclic("time", 10)]
 
 
 @pytest.fixture(scope="module")
@@ -95,6 +95,8 @@ def test_a_large_grid_has_the_values_of_its_rows(fit, data):
     expected = fit.coefficients(rows.drop_dims("covariate").to_dataframe().reset_index())
     for name in "estimate", "std_error":
         assert_allclose(rows[name].values.reshape(3, -1).T, expected[name], rtol=2e-5)
+    series = fit.coefficients(at).isel(site=17).compute()
+    xr.testing.assert_allclose(series, found.isel(site=17), rtol=2e-5, atol=1e-5)
 
 
 def test_a_tail_without_variance_adds_none(fit):
