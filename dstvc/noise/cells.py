@@ -37,13 +37,20 @@ class Cells:
             (design.rise[x.levels].ravel(), (x.levels.ravel(), np.arange(x.levels.size) % count)),
             (design.layout.fixed, count),
         )
-        others = design.dense[first:]
-        shifted = x.dense[first:] - design.origin[others, None]
-        places = eye_array(design.layout.fixed, format="csr")[:, others]
-        constant += places @ csr_array(shifted * (np.abs(shifted) > 1e-9))
+        numbers = x.dense[first:] - design.origin[design.dense[first:], None]
+        numbers = csr_array(
+            (numbers.ravel(), np.tile(np.arange(count, dtype=np.int32), len(numbers)),
+             count * np.arange(len(numbers) + 1, dtype=np.int32)),
+            (len(numbers), count),
+        )  # fmt: skip
+        if design.sparse.size:
+            constant += (
+                eye_array(design.layout.fixed, format="csr")[:, design.dense[first:]] @ numbers
+            )
+            numbers = constant[design.constant]
         bases = design.bases
         frame = Frame(bases.at_sites(tile.sites), bases.at_times(tile.times), tile.cells)
-        return cls(design, tile, frame, x.varying, constant[design.constant])
+        return cls(design, tile, frame, x.varying, numbers)
 
     @property
     def site(self) -> Index:

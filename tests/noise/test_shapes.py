@@ -33,7 +33,7 @@ SHAPES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*(distinct|drops out)")
+@pytest.mark.filterwarnings("ignore:.*(distinct|drops out|cannot all be precisions)")
 @pytest.mark.parametrize(("make", "change"), SHAPES.values(), ids=SHAPES)
 def test_an_odd_panel_gives_its_slope_and_finite_intervals(make, change):
     data = make()
