@@ -229,7 +229,9 @@ class Passes:
             request = replace(now.request_at(point), sites=sites, probe=self.first.request.probe)
             if request.effects is not None:
                 effects, sites = with_site_levels(request.effects, sites)
-                request = replace(request, sites=sites, effects=effects, coupled=True)
+                request = replace(request, sites=sites, effects=effects)
+                if any(factor.key is None for factor in effects.factors):
+                    request = replace(request, coupled=True)
             if sites.uneven and request.probe is not None and self.reader.clouds is not None:
                 self.reader.weigh_sites(sites.precision / (1 if used is None else used.precision))
             self.now = self.reader.start(request)
@@ -265,7 +267,7 @@ class Passes:
                 error = np.inf if self._step is None else _error_left(point, now, *self._step)
                 # Until they have risen, levels are noise in the scores of Z.
                 error = np.hypot(error, _unlevelled(point, now))
-                if reader.share < 1:
+                if reader.share < 1 or not now.request.coupled:
                     # Each effect follows the last step as far as its few rows tell.
                     error = max(
                         error, _length(point, now) / np.sqrt(reader.share * reader.observations)

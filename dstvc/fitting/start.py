@@ -12,13 +12,16 @@ from dstvc.fitting.penalties import Tuner
 from dstvc.fitting.rebase import rebased
 from dstvc.fitting.sites import repeated_sites
 from dstvc.model.candidates import Candidate
+from dstvc.model.groups import Effects
 from dstvc.model.noise import Sites
 from dstvc.model.rules import Rules
 from dstvc.noise.sites import estimated
+from dstvc.passes.penalties import are_diffuse
 from dstvc.passes.preview import grids
 from dstvc.passes.reader import Reader, Reading
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
+from dstvc.plan import plan
 from dstvc.runtime.progress import Progress
 from dstvc.select.search import pilot
 
@@ -43,25 +46,41 @@ class Start:
     def request(self, rules: Rules, *, calibrates: bool) -> Request:
         """Return that of the first pass, with the sites' levels and variances if it shows any."""
         design, now = self.reader.design, self._now
-        if now.variation <= 1e-14 * now.problem.total:
+        # Labels that lie at other sites than the preview's would start nowhere near their end.
+        if now.variation <= 1e-14 * now.problem.total or (
+            design.factors and self._preview.sites < 1
+        ):
             return Request(design, None)
         sites = repeated_sites(self.reader, rules) if calibrates else None
         tuner = Tuner(design)
+        if design.factors and self.reader.observations > plan().gram_rows:
+            now = self._uncoupled(now, tuner.held(now, rules, exact=False).request.effects)
+        now = tuner.start(now, rules, exact=False)
         for _ in range(_MOST_STEPS):
-            now = tuner.start(now, rules, exact=False)
             step = pilot(now.problem.less(now.point), rules, None)
             request = replace(now.request_at(now.point + step), mesh=None, sites=sites)
             before, now = now, self._small.read(request, now)
+            now = tuner.start(now, rules, exact=False)
             if step @ before.problem.gram.times(step) < _SHORT * now.totals["squares"]:
                 break
         request = now.request_at(now.point)
         if request.effects is not None:
-            return replace(request, sites=sites, coupled=not now.diffuse)
+            return replace(request, sites=sites)
         if sites is not None and self._preview.sites == 1:
             sites = _learned(sites, now)
         if sites is not None and sites.uneven:
             self.reader.weigh_sites(sites.precision)
         return replace(request, sites=sites, probe=_probe(now.point, design.layout.fixed, rules))
+
+    def _uncoupled(self, now: Reading, effects: Effects | None) -> Reading:
+        """Return the reading without U'WZ, which is costly to sum, if it is slight."""
+        assert now.grouped is not None
+        assert effects is not None
+        rows = len(self._preview), self.reader.observations
+        if not are_diffuse(now.problem.gram, now.grouped, effects, *rows):
+            return now
+        request, grouped = replace(now.request, coupled=False), replace(now.grouped, coupling=None)
+        return replace(now, request=request, grouped=grouped)
 
     def _read_at_zero(self) -> None:
         reader, preview = self.reader, self._preview

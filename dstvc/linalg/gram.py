@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.linalg.diffuse import Diffuse
 from dstvc.linalg.groups import Taken
 from dstvc.linalg.levels import Absorbed
 from dstvc.linalg.margins import Columns, Margins
@@ -31,10 +32,10 @@ class Gram:
     plain: "Gram | None" = None
     unpenalised: "Gram | None" = None
     ridge: Vector | None = None
-    taken: Taken | None = None
+    taken: Taken | Diffuse | None = None
 
     @property
-    def parts(self) -> tuple[Margins | Absorbed | Taken, ...]:
+    def parts(self) -> tuple[Margins | Absorbed | Taken | Diffuse, ...]:
         return (*self.margins, *(one for one in (self.absorbed, self.taken) if one is not None))
 
     @property

@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 
 from dstvc.arrays import Array, Index, Matrix
 from dstvc.linalg.coupling import Coupling
+from dstvc.linalg.diffuse import Diffuse
 from dstvc.linalg.inverse import Inverse
 from dstvc.linalg.margins import Columns, Margins
 from dstvc.model.layout import Layout
@@ -66,6 +67,25 @@ class Taken:
         return lambda stacks: backward(-self.boost * self.inverse.solve(forward(stacks)))
 
     rough_product = product
+
+    def fall(self, stacks: Array) -> Matrix:
+        """Return M⁻¹C times stacks of Γ, as effect × batch."""
+        return self.inverse.solve(self.coupling.maps(np.asarray(stacks.any(axis=0)))[0](stacks))
+
+    def scores(self, columns: Matrix) -> Matrix:
+        """Return C'M⁻¹ times each column, as batch × entry of Γ."""
+        backward = self.coupling.maps(np.ones(self.layout.shape, bool))[1]
+        return backward(self.inverse.solve(columns)).reshape(columns.shape[1], -1)
+
+    def dense(self, columns: Index) -> Matrix:
+        """Return M⁻¹C for some columns of Z."""
+        covariates, rows, slots = self.layout.locate(columns)
+        sums = np.zeros((len(self.coupling.starts) - 1, len(rows)))
+        for p in np.unique(covariates):
+            own = np.flatnonzero(covariates == p)
+            found = self.coupling.columns(Columns(int(p), rows[own], slots[own]))
+            sums[np.ix_(self.coupling.used, own)] = np.transpose(found)
+        return self.inverse.solve(sums)
 
     @cached_property
     def _leading(self) -> list[tuple[slice, csr_array]]:
@@ -121,28 +141,18 @@ class Lean:
 
     inverse: Inverse
     fixed: Matrix
-    taken: Taken
+    taken: Taken | Diffuse
 
     def fall(self, rows: Matrix) -> Matrix:
         """Return K times each row of coefficients, as effect × row."""
         layout = self.taken.layout
         stacks = rows[:, layout.fixed :].reshape(len(rows), *layout.shape)
-        sums = self.taken.coupling.maps(np.asarray(stacks.any(axis=0)))[0](stacks)
-        return np.asarray(self.fixed @ rows[:, : layout.fixed].T + self.taken.inverse.solve(sums))
+        return np.asarray(self.fixed @ rows[:, : layout.fixed].T + self.taken.fall(stacks))
 
     def scores(self, columns: Matrix) -> Matrix:
         """Return K' times each column, as row × coefficient."""
-        backward = self.taken.coupling.maps(np.ones(self.taken.layout.shape, bool))[1]
-        varying = backward(self.taken.inverse.solve(columns))
-        return np.hstack([columns.T @ self.fixed, varying.reshape(len(varying), -1)])
+        return np.hstack([columns.T @ self.fixed, self.taken.scores(columns)])
 
     def dense(self, columns: Index) -> Matrix:
         """Return K for some columns, which begin with all of X."""
-        layout, coupling = self.taken.layout, self.taken.coupling
-        covariates, rows, slots = layout.locate(columns[layout.fixed :])
-        sums = np.zeros((len(self.fixed), len(rows)))
-        for p in np.unique(covariates):
-            own = np.flatnonzero(covariates == p)
-            found = coupling.columns(Columns(int(p), rows[own], slots[own]))
-            sums[np.ix_(coupling.used, own)] = np.transpose(found)
-        return np.hstack([self.fixed, self.taken.inverse.solve(sums)])
+        return np.hstack([self.fixed, self.taken.dense(columns[self.taken.layout.fixed :])])

@@ -18,7 +18,7 @@ from dstvc.model.design import Design
 from dstvc.model.noise import Sites
 from dstvc.passes.heavy import Heavy
 from dstvc.passes.sites import SiteSums
-from dstvc.passes.weights import WeightSums, WeightTally, level_rows
+from dstvc.passes.weights import WeightSums, WeightTally
 from dstvc.runtime.threads import each
 
 Held: TypeAlias = tuple[Index, Index]
@@ -60,9 +60,8 @@ def _gram_on(design: Design, mesh: Mesh, sums: WeightSums) -> tuple[Gram, Held]:
     fixed, cross = border[:, : layout.fixed], border[:, layout.fixed :]
     own = np.stack(each(lambda weights: frame.project(weights[None])[0], table))[pairs]
     fixed[np.ix_(varying, varying)] = own[:, :, 0, 0]
-    fixed[constant], fixed[:, constant] = sums.fixed, sums.fixed.T
-    summed = zip(np.append(design.dense, design.sparse), chain(own, sums.cross), strict=False)
-    for k, rows in chain(summed, level_rows(design, mesh, sums.levels)):
+    fixed[constant], fixed[:, constant] = sums.constants.fixed, sums.constants.fixed.T
+    for k, rows in chain(zip(varying, own, strict=True), sums.constants.rows(design, mesh)):
         cross[k] += (design.mixing @ rows.reshape(count, -1)).ravel()
     for k in design.sparse:
         cross[k] += design.origin[k] * cross[0]

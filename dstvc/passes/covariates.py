@@ -40,10 +40,12 @@ class Covariates:
     def by_column(self) -> dict[int, Array]:
         return dict(zip(self.design.dense.tolist(), self.dense, strict=True))
 
-    def at(self, cells: Index | slice) -> "Covariates":
-        """Return them at some cells, which are numbered in C order."""
+    def at(self, cells: Index | None = None) -> "Covariates":
+        """Return them flat, at all cells or at some, which are numbered in C order."""
         size = self.dense[0].size
-        dense, levels = (a.reshape(len(a), size)[:, cells] for a in (self.dense, self.levels))
+        dense, levels = (a.reshape(len(a), size) for a in (self.dense, self.levels))
+        if cells is not None:
+            dense, levels = dense.take(cells, axis=1), levels.take(cells, axis=1)
         return replace(self, dense=dense, levels=levels)
 
     def constant_part(self, coefficients: Vector) -> Array:
@@ -72,7 +74,7 @@ class Covariates:
 
     def add_squares(self, total: Matrix, weight: Array | None) -> None:
         """Add X'WX to the `total`."""
-        design, flat = self.design, self.at(slice(None))
+        design, flat = self.design, self.at()
         weighted = flat.dense if weight is None else flat.dense * weight.ravel()
         total[np.ix_(design.dense, design.dense)] += weighted @ flat.dense.T
         for level in flat.levels:

@@ -92,22 +92,23 @@ class Crosses:
 class GroupSums:
     """`whole` is over all rows, and `part` over those of the Gram matrix, if they are fewer.
 
-    `cells` has Σ w u x_p over the latter, keyed by effect, site node and time node. `excess`
-    is Σ w² u² over the part, less what that is over all rows on average.
+    `cells` has Σ w u x_p over the latter, keyed by effect, site node and time node, unless the
+    groups are diffuse. `excess` is Σ w² u² over the part, less its mean over all rows.
     """
 
     whole: Crosses
     part: Crosses | None
-    cells: Keyed
+    cells: Keyed | None
     excess: Vector
 
     @classmethod
     def merged(cls, parts: list["GroupSums"]) -> "GroupSums":
+        cells = [one.cells for one in parts if one.cells is not None]
         thinned = [one.part for one in parts if one.part is not None]
         return cls(
             Crosses.merged([one.whole for one in parts]),
             Crosses.merged(thinned) if thinned else None,
-            Keyed.merged([one.cells for one in parts]),
+            Keyed.merged(cells) if cells else None,
             np.sum([one.excess for one in parts], axis=0),
         )
 
@@ -141,8 +142,15 @@ class GroupTally:
     """The sums of one tile."""
 
     def __init__(
-        self, design: Design, mesh: Mesh, effects: Effects, thinning: Thinning | None
+        self,
+        design: Design,
+        mesh: Mesh,
+        effects: Effects,
+        thinning: Thinning | None,
+        *,
+        coupled: bool,
     ) -> None:
+        self._coupled = coupled
         self._design, self._mesh, self._effects, self._thinning = design, mesh, effects, thinning
         self._whole = _CrossTally(effects, design)
         self._part = None if thinning is None else _CrossTally(effects, design)
@@ -159,10 +167,12 @@ class GroupTally:
         """Add a slab, given each cell's nodes. Return how often each is in the Gram matrix."""
         mesh, effects, schema = self._mesh, self._effects, self._design.coding.schema
         site, time = (np.broadcast_to(node, slab.shape).ravel() for node in nodes)
-        (places, values), x = effects.rows(codes, x.by_column), x.at(slice(None))
+        (places, values), x = effects.rows(codes, x.by_column), x.at()
         weight = weight.ravel()
         counted = 1.0 * (weight > 0)
         self._whole.add(places, values, x, weight)
+        if not self._coupled:
+            return np.asarray(counted.reshape(slab.shape))
         if self._thinning is not None:
             pairs = zip(effects.factors, codes, strict=True)
             rows = [factor.counts.take(code, mode="clip") for factor, code in pairs]
@@ -182,4 +192,6 @@ class GroupTally:
 
     def sums(self) -> GroupSums:
         part = None if self._part is None else self._part.sums()
-        return GroupSums(self._whole.sums(), part, self._cells.sums(), self._excess)
+        return GroupSums(
+            self._whole.sums(), part, self._cells.sums() if self._coupled else None, self._excess
+        )

@@ -4,7 +4,7 @@ A coarse mesh would move such a cell to a node while its score stays where it is
 would swing wildly between the two places. So they are kept out of the mesh, where they lie.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -75,6 +75,30 @@ class Heavy:
     def _above(self, floor: float) -> "Heavy":
         sites, times, x, weight, mass = (values[self.mass > floor] for values in _rows(self))
         return Heavy(sites, times, x, weight, mass, floor, self.total)
+
+
+class Heaviest:
+    """Finds the heaviest cells by their numbers alone, where a row has so many columns."""
+
+    def __init__(self, width: int, floor: float) -> None:
+        self._width, self._floor, self._total = width, floor, 0.0
+        self.cells: Index = np.empty(0, np.intp)
+        self._mass: Vector = np.empty(0)
+
+    def add(self, mass: Matrix, first: int, stride: int) -> None:
+        """Add cells whose numbers start at `first`, and rise by `stride` from row to row."""
+        self._total += float(mass.sum())
+        if (found := np.flatnonzero(mass > self._floor)).size:
+            row, column = np.divmod(found, mass.shape[1])
+            self.cells = np.append(self.cells, first + row * stride + column)
+            self._mass = np.append(self._mass, mass.ravel()[found])
+        if len(self.cells) > 2 * _MOST_CELLS:
+            self._floor = _floor(self._mass, self._width)
+            self.cells, self._mass = (a[self._mass > self._floor] for a in (self.cells, self._mass))
+
+    def listed(self, rows: Tile, x: Covariates, weight: Vector) -> Heavy:
+        """Return the `cells`, given as rows."""
+        return replace(Heavy.of(rows, x, weight, self._mass, self._floor), total=self._total)
 
 
 def _rows(heavy: Heavy) -> tuple[Array, ...]:

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.bases.mesh import Mesh
 from dstvc.linalg.coupling import Coupling
+from dstvc.linalg.diffuse import Diffuse
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.groups import Lean, Taken
 from dstvc.linalg.inverse import Inverse
@@ -17,6 +18,8 @@ from dstvc.model.groups import Effects
 from dstvc.passes.groups import Crosses, GroupSums
 
 _MISSED = 1e-3  # the share of a direction of X that some rows hold, below which they lack it
+_SLIGHT = 0.1  # the share of any direction's information that diffuse groups take at most
+_POWERS = 4
 
 
 @dataclass(frozen=True)
@@ -41,11 +44,14 @@ class Squares:
 
 @dataclass(frozen=True)
 class Grouped:
-    """The groups' rows of the Gram matrix. The `coupling` goes with the `part`, if there is one."""
+    """The groups' rows of the Gram matrix. The `coupling` goes with the `part`, if there is one.
+
+    Diffuse groups have no coupling.
+    """
 
     whole: Squares
     part: Squares | None
-    coupling: Coupling
+    coupling: Coupling | None
     excess: Vector
 
     def boost(self, effects: Effects) -> float:
@@ -60,6 +66,8 @@ class Grouped:
         cls, design: Design, mesh: Mesh, sums: GroupSums, gram: Gram, nodes: tuple[Index, Index]
     ) -> "Grouped":
         """Return them beside a Gram matrix, whose frame holds these site and time nodes."""
+        if sums.cells is None:
+            return cls(Squares.of(sums.whole), None, None, sums.excess)
         effect, cell = np.divmod(sums.cells.keys, len(mesh.sites) * len(mesh.times))
         site, time = map(np.searchsorted, nodes, np.divmod(cell, len(mesh.times)))
         starts = np.searchsorted(effect, np.arange(sums.whole.border.shape[1] + 1))
@@ -76,9 +84,14 @@ def penalised(
     gram: Gram, ridge: Vector, grouped: Grouped | None, effects: Effects | None
 ) -> tuple[Gram, Lean | None]:
     """Return the matrix with a `ridge` on X's columns and without the effects, and their lean."""
-    layout, border, lean, taken = gram.layout, gram.border.copy(), None, None
+    layout, border, lean = gram.layout, gram.border.copy(), None
+    taken: Taken | Diffuse | None = None
     fixed, cross, margins = border[:, : layout.fixed], border[:, layout.fixed :], gram.margins
-    if grouped is not None and effects is not None:
+    if grouped is not None and effects is not None and grouped.coupling is None:
+        inverse, means, left = grouped.whole.eliminated(effects)
+        taken = Diffuse.of(layout, border, left, means)
+        lean, fixed[:], cross[:] = Lean(inverse, means, taken), left, left @ taken.slopes
+    elif grouped is not None and effects is not None and grouped.coupling is not None:
         whole, boost = grouped.whole.eliminated(effects), grouped.boost(effects)
         inverse, means, left = whole
         if grouped.part is not None:
@@ -99,6 +112,29 @@ def penalised(
     fixed += np.diag(ridge)
     plain = gram.plain or gram
     return Gram(layout, border, margins, gram.absorbed, plain, gram, ridge, taken), lean
+
+
+def are_diffuse(gram: Gram, grouped: Grouped, effects: Effects, shown: int, rows: int) -> bool:
+    """Return whether the groups would take little from any main effect in so many `rows`.
+
+    The sums are of the rows `shown`, of which labels take a share by chance. Powers of the groups'
+    part in Z'WZ, beyond that in X, find the direction from which they take the most.
+    """
+    assert grouped.coupling is not None
+    layout, (inverse, means, left) = gram.layout, grouped.whole.eliminated(effects)
+    ours = Taken(layout, gram.margins[0], grouped.coupling, inverse, 1.0)
+    theirs = Diffuse.of(layout, gram.border, left, means)
+    active = np.zeros(layout.shape, bool)
+    active[:, 1:, 0] = active[:, 0, 1:] = True
+    products = [part.product(active) for part in (ours, theirs, gram.margins[0])]
+    image = active * np.random.default_rng(0).normal(size=(1, *layout.shape))
+    for _ in range(_POWERS):
+        stacks = image / (np.linalg.norm(image) + 1e-300)
+        image = active * (products[1](stacks) - products[0](stacks))
+    most = float(np.vdot(stacks, image) / (np.vdot(stacks, products[2](stacks)) + 1e-300))
+    own = grouped.whole.own.diagonal()
+    by_chance = np.sum(own / (own + effects.precision.diagonal())) / shown
+    return bool(max(most - by_chance, 0) + len(own) / rows < _SLIGHT)
 
 
 def _congruence(part: Matrix, whole: Matrix) -> Matrix:

@@ -26,7 +26,8 @@ from dstvc.passes.reading import Reading
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
 from dstvc.passes.sites import SiteSums, stepped
-from dstvc.passes.sums import Sums, merge_sums, sum_tile
+from dstvc.passes.sums import merge_sums, sum_tile
+from dstvc.passes.tally import Sums
 from dstvc.plan import plan
 from dstvc.reml.likelihood import Problem
 from dstvc.runtime.progress import Progress
@@ -58,6 +59,7 @@ class Reader:
     passes: int = field(default=0, init=False)
     tiles: list[Tile] | None = field(default=None, init=False)
     _fine: bool = field(default=False, init=False)
+    _coupled: bool = field(default=True, init=False)
     _summed: Sums | None = field(default=None, init=False)  # by the last pass, if it had a probe
     _nodes: Index | None = field(default=None, init=False)  # the sites' nodes that have data
 
@@ -88,7 +90,8 @@ class Reader:
         if request.effects is None and self.design.factors:
             request = replace(request, effects=Effects.at_zero(self.design.factors))
         first, mesh = self._nodes is None and self.tiles is None, self.laid()
-        self.exact = mesh.exact and not self._thins
+        self._coupled = request.coupled
+        self.exact = mesh.exact and self._coupled and not self._thins
         reading = self.read(replace(request, mesh=mesh), None)
         weights = reading.bare.problem.gram.margins[0].weights[0]
         if first and not mesh.exact and has_holes(weights, int(self.share * self.observations)):
@@ -223,7 +226,8 @@ class Reader:
 
         A Gram matrix that is not exact only guesses them.
         """
-        if not self.exact and (effects := request.effects) is not None and now.lean is not None:
+        effects = request.effects
+        if not self.exact and self._coupled and effects is not None and now.lean is not None:
             pull = self._sums(replace(request, mesh=None, scored=False)).pull[0]
             rise = now.lean.inverse.solve(pull - effects.precision @ effects.values)
             return replace(request, effects=effects.moved(effects.values + rise))
@@ -239,7 +243,7 @@ class Reader:
 
     @property
     def _thins(self) -> bool:
-        return bool(self.design.factors) and self.observations > plan().gram_rows
+        return bool(self.design.factors) and self._coupled and self.observations > plan().gram_rows
 
     def _thinned(self, request: Request, earlier: Reading | None) -> Request:
         if request.mesh is None or self.clouds is None or not self._thins:
@@ -255,6 +259,7 @@ class Reader:
     def _sums(self, request: Request) -> Sums:
         layout, listed = self.design.layout, self.observations * (1 + len(self.design.varying))
         request = replace(request, keyed=listed < len(self.design.sparse) * layout.size)
+        request = replace(request, compiled=self.observations >= plan().compiled_cells)
         if self.tiles is not None:
             return merge_sums(each(partial(sum_tile, request=request), self.tiles))
         if self.sample is not None and self.holds_all:

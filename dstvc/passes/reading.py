@@ -58,10 +58,6 @@ class Reading:
             weight, total, score = problem.gram.border[0, 0], problem.total, problem.score[0]
         return float(total - score**2 / weight)
 
-    @property
-    def diffuse(self) -> bool:
-        return False
-
     def under(
         self, ridge: Vector, covariances: tuple[Matrix, ...] = (), like: "Reading | None" = None
     ) -> "Reading":

@@ -23,7 +23,8 @@ class Request:
     groups', and `thinning` picks the rows of their Gram matrix. `ridge` is the curves' penalty on
     the columns of X. Until it is given, no penalty is applied, and any change of penalties
     brings a new one. A pass that is not `scored` leaves
-    Z'Wr out. `keyed` is `WeightTally`'s. The exact product of the Gram matrix with a `probe`
+    Z'Wr out. `keyed` is `ConstantTally`'s, and `compiled` allows the compiled kernel.
+    The exact product of the Gram matrix with a `probe`
     shows how much the mesh misses. Groups that are not `coupled` leave U'WZ out.
     """
 
@@ -39,5 +40,6 @@ class Request:
     thinning: Thinning | None = None
     scored: bool = True
     keyed: bool = True
+    compiled: bool = False
     probe: Vector | None = None
     coupled: bool = True

@@ -35,7 +35,8 @@ class ScoreTally:
         self._design, self._coefficients = design, coefficients
         self._from_knots = design.bases.from_knots()
         shape = len(design.varying), len(self._from_knots), design.bases.shape[1]
-        self.fixed, self.varying, self.gamma = np.zeros(design.layout.fixed), np.zeros(shape), None
+        self.fixed = np.zeros(design.layout.fixed)
+        self.varying, self.gamma = np.zeros(shape), np.zeros(shape)
         if coefficients is not None:
             self.gamma = self._from_knots @ design.centred_gamma(coefficients)
         self._back: Matrix | None = None
@@ -44,7 +45,7 @@ class ScoreTally:
         """Begin a stretch in which F̂ is the frames' times by `back`'."""
         self._end()
         self._back, self._score = back, np.zeros((*self.varying.shape[:2], back.shape[1]))
-        self._gamma = None if self.gamma is None else self.gamma @ back
+        self._gamma = None if self._coefficients is None else self.gamma @ back
 
     def fitted(self, frame: Frame, x: Covariates) -> Array | None:
         if self._gamma is None or self._coefficients is None:

@@ -32,7 +32,7 @@ class SiteSums:
         weight, sums = count if weight is None else weight, np.zeros((len(design.size), len(sites)))
         if slab.cells is not None or len(x.levels):
             site = np.broadcast_to(slab.by_site(np.arange(len(sites))), slab.shape).ravel()
-            x.at(slice(None)).add_by_key(sums, site, weight.ravel())
+            x.at().add_by_key(sums, site, weight.ravel())
         else:
             sums[design.dense] = np.vecdot(x.dense, weight)
         own = (

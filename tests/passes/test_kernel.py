@@ -1,0 +1,62 @@
+"""The compiled kernel gives the sums that NumPy gives, which other tests hold to the oracle."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import dstvc
+from dstvc.bases.points import Cloud
+from dstvc.data.panel import observations_of
+from dstvc.model.noise import Sites
+from dstvc.passes.compiled import compiles
+from dstvc.passes.reader import Reader
+from dstvc.passes.request import Request
+from dstvc.runtime.progress import Progress
+from tests.noise.panels import Draws
+
+
+@pytest.mark.parametrize(
+    ("shape", "more"),
+    [((70, 1100), {"weights": "w", "offset": "o"}), ((600, 30), {})],
+    ids=["long and weighted", "wide"],
+)
+def test_the_kernel_sums_what_numpy_does(shape, more, planned):
+    draws = Draws(*shape)
+    y, x, o = (np.where(draws.field() > 1.5, np.nan, draws.field()) for _ in range(3))
+    x[3, 5], y[3, 5], o[3, 5] = 300, 0, 0  # a heavy cell
+    data = draws.cube(y=y, x=x, o=o, w=np.exp(draws.field()) * (draws.field() < 1.5))
+    data = data.assign(z=("site", draws.by_site()[:, 0])).astype("float32").transpose()
+    axes = [dstvc.Linear("time", rank=8), dstvc.Cyclic("time", 7)]
+    model = {"space": dstvc.Space("east", "north", rank=6), "time": axes, "terms": {"z": "LM"}}
+    planned(mesh_sums=2**10)
+    statistics = dstvc.accumulate(data, "y", ["z", "x"], **model, **more)
+    design, random = statistics._design, draws.random
+    panel = observations_of(data, design.coding.schema)
+    (tile,) = [task.compute() for task in panel.tasks(lambda tile, _: tile, None)]
+    clouds = [Cloud.of(points, np.ones(len(points))) for points in (tile.sites, tile.times)]
+    level, precision = random.uniform(0.5, 2, (2, shape[0]))
+    means = random.normal(size=(shape[0], 3))
+    sites = replace(Sites.alike(clouds[0].points, 3), level=level, precision=precision)
+    point, probe = random.normal(size=(2, design.layout.size))
+    request = Request(
+        design, None, point, sites=replace(sites, ridge=2.0, means=means), probe=probe
+    )
+    assert compiles(request, tile)
+
+    found = []
+    for cells in 2**30, 0:
+        planned(compiled_cells=cells)
+        reader = Reader(panel, design, statistics.nobs, Progress(False), clouds)
+        first = reader.start(request)
+        later, gram = reader.read(first.request_at(probe), first), first.problem.gram
+        plain = reader.read(replace(first.request_at(probe), mesh=None), first)
+        assert len(gram.margins) == 2
+        found.append(
+            [first.score, first.probed, first.sums.table, gram.border, gram.times(probe)]
+            + [later.score, plain.score, plain.sums.table]
+            + [first.totals[name] for name in sorted(first.totals)]
+        )
+    for ours, theirs in zip(*found, strict=True):
+        assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10 * np.abs(theirs).max())
