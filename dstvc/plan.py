@@ -21,6 +21,8 @@ class Plan:
     sample_cells: int = 2**20  # in the sample that calibrates the noise
     preview_rows: int = 2**20  # from which a large Gaussian fit starts
     compiled_cells: int = 2**24  # from which loading the compiled kernel pays
+    tile_cells: int = 2**23
+    pass_tasks: int = 2**13  # past so many tiles, a task reads several
     gram_rows: int = 2**21  # that a Gram matrix with groups rests on, roughly
     chunk_numbers: int = 2**23  # that one chunk of a lazy result evaluates
 

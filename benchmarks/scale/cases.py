@@ -12,9 +12,11 @@ import pandas as pd
 import xarray as xr
 
 import dstvc
+from benchmarks.noise import large
+from benchmarks.noise.scores import MODEL as WEATHER
+from benchmarks.scale import kernel, tenfold
 from benchmarks.scale.measure import floor, measured
 from benchmarks.scale.panels import (
-    INDEPENDENT,
     MODEL,
     TRUE_TERMS,
     VARIABLES,
@@ -30,9 +32,35 @@ def cube(sites, times, client, folder):
     data = stored(panel[VARIABLES], folder / "panel.zarr")
     read = floor(client, data)
     with measured(client) as cost:
-        fit = dstvc.fit(data, **MODEL, options=INDEPENDENT)
+        fit = dstvc.fit(data, **MODEL)
     print(f"{sites:,} × {times:,}: floor {read:.2f} s; fit {cost.seconds / read:.1f} × floor")
     print(cost, recovery(fit, panel), sep="\n")
+    print("; ".join(f"{name} {seconds:.1f}" for name, seconds in cost.stages))
+
+
+def weather(client, folder, sites=5000, times=40_000):
+    """Weather for noise and covariates, sites' levels and variances, and 30% under clouds."""
+    panel = large.weather(sites, times, 0)[["y", "x", "null"]]
+    sky = dstvc.simulate(
+        sites,
+        times,
+        period=None,
+        truth="LM",
+        mean=[0],
+        sd=[1],
+        noise="weather",
+        dtype="float32",
+        seed=1,
+    )
+    sky = sky.y.variable
+    clear = sky < float(sky[:, :1000].compute().quantile(0.7))
+    data = stored(panel.assign(y=panel.y.where(clear)), folder / "panel.zarr")
+    read = floor(client, data)
+    with measured(client) as cost:
+        fit = dstvc.fit(data, **WEATHER)
+    seen = fit.nobs / data.y.size
+    print(f"{seen:.0%} seen: floor {read:.2f} s; fit {cost.seconds / read:.1f} × floor")
+    print(cost, fit.terms.query("selected")[["covariate", "process"]].to_numpy().tolist(), sep="\n")
     print("; ".join(f"{name} {seconds:.1f}" for name, seconds in cost.stages))
 
 
@@ -54,7 +82,7 @@ def rows(client, folder, count=10**7, partitions=20):
 
     dd.from_map(partition, range(partitions)).to_parquet(folder / "rows", write_index=False)
     with measured(client) as cost:
-        fit = dstvc.fit(dd.read_parquet(folder / "rows"), **MODEL, options=INDEPENDENT)
+        fit = dstvc.fit(dd.read_parquet(folder / "rows"), **MODEL)
     new = partition(partitions, 5000)
     error = fit.coefficients(new)["estimate"].to_numpy() - beta(new).T
     print(f"{count:,} scattered rows: {cost}\nRMSE {np.sqrt((error**2).mean(axis=0)).round(4)}")
@@ -68,7 +96,7 @@ def many(client, folder):
     model = MODEL | {"x": list(panel.covariate.values[1:])}
     model["time"] = [*MODEL["time"], Cyclic("time", 168)]
     with measured(client) as cost:
-        fit = dstvc.fit(data, **model, options=INDEPENDENT)
+        fit = dstvc.fit(data, **model)
     true = TRUE_TERMS | {"x4": {"space", "time", "time_24"}, "x5": {"space", "time"}}
     print(f"10 covariates, 3 axes, 10⁷ cells: {cost}", recovery(fit, panel, true), sep="\n")
 
@@ -80,7 +108,7 @@ def holes(client, folder):
     data = panel[VARIABLES].assign(y=panel.y.where(seen))
     data = stored(data, folder / "panel.zarr")
     with measured(client) as cost:
-        fit = dstvc.fit(data, **MODEL, options=INDEPENDENT)
+        fit = dstvc.fit(data, **MODEL)
     print(f"10⁷ cells with a hole: {cost}", recovery(fit, panel), sep="\n")
 
 
@@ -126,7 +154,7 @@ def workers(client, folder):
         while len(client.nthreads()) != count:
             time.sleep(0.1)
         with measured(client) as fit:
-            dstvc.fit(data, **MODEL, options=INDEPENDENT)
+            dstvc.fit(data, **MODEL)
         with measured(client) as bare:
             dask.compute([dask.delayed(products, pure=False)() for _ in range(16)])
         found[count] = np.array([sum(fit.passes), bare.seconds])
@@ -157,7 +185,7 @@ def chunks(client, folder):
         opened = make(folder / f"{number}.zarr")
         read = floor(client, opened, repeats=1)
         with measured(client) as cost:
-            dstvc.fit(opened, **MODEL, options=INDEPENDENT)
+            dstvc.fit(opened, **MODEL)
         good = good or (read, cost.seconds)
         expected = good[1] + len(cost.passes) * (read - good[0])
         print(
@@ -180,19 +208,9 @@ def counts(client, folder):
         panel = draw(5000, 20_000, family=family, mean=(-1, 0.6, -0.15), sd=(0.3, 0.6, 0.3))
         data = stored(panel[VARIABLES], folder / f"{family}.zarr")
         with measured(client) as costs[family]:
-            fit = dstvc.fit(data, **MODEL, options=INDEPENDENT, family=family)
+            fit = dstvc.fit(data, **MODEL, family=family)
         print(f"10⁸ cells, {family}: {costs[family]}", recovery(fit, panel), sep="\n")
     print(f"Counts take {costs['poisson'].seconds / costs['gaussian'].seconds:.1f} × as long")
-
-
-def write(client, folder):
-    """Estimates and standard errors of three coefficients at 10⁸ cells, to Zarr."""
-    fit = dstvc.fit(
-        stored(draw(5000, 20_000)[VARIABLES], folder / "panel.zarr"), **MODEL, options=INDEPENDENT
-    )
-    with measured(client) as cost:
-        stored(fit.coefficients()[["estimate", "std_error"]], folder / "fields.zarr")
-    print(f"Writing 3 × 10⁸ estimates and standard errors: {cost}")
 
 
 def finer(client, folder):
@@ -208,7 +226,7 @@ def finer(client, folder):
         data = xr.Dataset({"y": y, "x2": x2, "x3": x3}).astype("float32")
         data = stored(data.chunk(panel.y.chunksizes), folder / f"{length}.zarr")
         with warnings.catch_warnings(record=True):
-            fit = dstvc.fit(data, **MODEL, options=INDEPENDENT)
+            fit = dstvc.fit(data, **MODEL)
         false = fit.terms.query("selected and covariate != 'Intercept'")
         slopes = fit.coefficients(data.isel(site=slice(500), time=slice(0, None, length // 100)))
         spread = slopes.estimate.std(["site", "time"]).values[1:]
@@ -226,7 +244,19 @@ CASES = {
     "1e9": partial(cube, 5000, 200_000),
     "plain-exact": partial(plain, 1000, 1000),
     "plain": partial(plain, 3000, 1000),
+    **{name: partial(tenfold.compared, name) for name in tenfold.TABLES},
 } | {
     case.__name__: case
-    for case in (rows, many, holes, workers, chunks, scheduler, counts, write, finer)
+    for case in (
+        kernel.kernel,
+        weather,
+        rows,
+        many,
+        holes,
+        workers,
+        chunks,
+        scheduler,
+        counts,
+        finer,
+    )
 }

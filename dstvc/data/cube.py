@@ -16,6 +16,7 @@ from dask.array.core import normalize_chunks
 from dstvc.arrays import Array, Mask
 from dstvc.bases.points import NOWHERE
 from dstvc.data import variables
+from dstvc.data.batches import Batches
 from dstvc.data.blocks import BlockReader, Dims
 from dstvc.data.bounds import Watch
 from dstvc.data.chunks import Chunks, plan_tiles
@@ -24,9 +25,9 @@ from dstvc.data.units import check_units
 from dstvc.data.validity import valid_range
 from dstvc.data.values import declared_levels
 from dstvc.errors import InputError, unknown
+from dstvc.plan import plan
 
 TILE_BYTES = 2**26
-_TILE_CELLS = 2**23
 _WATCHED = 32  # positions along each dim
 
 
@@ -180,11 +181,15 @@ class Cube:
 
     def tasks(self, function: Callable[..., Any], shared: Any) -> list[Any]:
         """Return a delayed `function(tile, shared)` for each tile, fused with its reads."""
-        chunks = self._chunks(_TILE_CELLS)
+        chunks = self._chunks(plan().tile_cells)
         task = partial(self._reader().summarise, function)
         one_each = {str(dim): 1 for dim in chunks}
         blocks = self._blockwise(task, shared, chunks, object, adjust_chunks=one_each)
         return list(blocks.to_delayed().ravel())
+
+    def batches(self) -> Batches:
+        """Return the tiles of `tasks`, for tasks that read them by themselves."""
+        return Batches(self._reader(), self._arrays, self._chunks(plan().tile_cells))
 
     def field(
         self, function: Callable[..., Array], shared: Any, layers: int = 1, room: int = 1
@@ -193,7 +198,7 @@ class Cube:
 
         The Dask array is over the layers and then `dims`. Its chunks fit `room` layers.
         """
-        chunks = self._chunks(_TILE_CELLS // 4 // max(layers, room))
+        chunks = self._chunks(plan().tile_cells // 4 // max(layers, room))
         task, layer = partial(self._reader().evaluate, function), f"layer-{uuid4().hex}"
         array = self._blockwise(task, shared, chunks, float, new_axes={layer: layers})
         order = self.space + self.time
@@ -224,7 +229,7 @@ class Cube:
 
     def sites_seen(self, by_tile: list[Mask]) -> xr.Variable:
         """Return which sites have data, given that for each tile in the order of `tasks`."""
-        chunks = self._chunks(_TILE_CELLS)
+        chunks = self._chunks(plan().tile_cells)
         seen = np.zeros([self.data.sizes[dim] for dim in self.space], bool)
         edges = [np.cumsum([0, *chunks[dim]]) for dim in self.space]
         blocks = np.ndindex(*(len(chunks[dim]) for dim in self.space + self.time))
@@ -243,7 +248,7 @@ class Cube:
 
     def spans(self, tiles: Sequence[int]) -> dict[str, list[tuple[range, ...]]]:
         """Return the positions that some of `tasks` read in each of `lazy_pieces`."""
-        chunks, dims = self._chunks(_TILE_CELLS), self.space + self.time
+        chunks, dims = self._chunks(plan().tile_cells), self.space + self.time
         blocks = np.unravel_index(tiles, [len(chunks[dim]) for dim in dims])
         along = {
             dim: [range(sum(chunks[dim][:i]), sum(chunks[dim][: i + 1])) for i in numbers]

@@ -36,7 +36,6 @@ _SAFE_CHOICE = 0.5  # an error, in standard errors, too small to have misled the
 _FEW_COLUMNS = 10  # so that the chance error of a tiny term does not decide
 _MOST_GUESSES = 5
 _NEAR = 1.0  # a guess's last step, in squared standard errors for each column
-_SHORT = 4.0  # a step, in squared standard errors for each parameter, that groups follow closely
 _SEPARATED = 1e-6
 _RESELECT = 1.0  # a gain in l from other penalties, after which the terms are chosen again
 
@@ -282,9 +281,7 @@ class Passes:
             target = point.mean
             if estimated or family.linear:
                 target, self._aimed = _damped(now, target, self._aimed), (now.point, target)
-            short = now.lean is not None and _length(point, now) ** 2 < _SHORT * point.edf.sum()
-            levelled = (lambda request, _: request) if short else reader.levelled
-            self._advance(target, _penalty(point, target - now.point), levelled)
+            self._advance(target, _penalty(point, target - now.point), reader.levelled)
 
     def _steady(self, share: float) -> bool:
         """Return whether the last step left the working weights this share, in all directions."""

@@ -5,11 +5,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
+from math import prod
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
+import dask
 import distributed
 
+from dstvc.data.batches import Batches
+from dstvc.data.cube import Cube
 from dstvc.data.panel import Panel
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
@@ -17,6 +21,7 @@ from dstvc.graphs.attempts import Attempt
 from dstvc.graphs.checksums import Checksums, check_unchanged, checksummer, merge_checksums
 from dstvc.graphs.faults import NO_READ, await_readable, may_pass
 from dstvc.graphs.tree import Tree
+from dstvc.plan import plan
 from dstvc.runtime.cluster import VERSION, check_installed, check_version
 from dstvc.runtime.progress import Progress
 from dstvc.runtime.running import running
@@ -60,18 +65,36 @@ def run_pass(
     with running():
         with kept_on_cluster() as sent:
             task = partial(_on_tile, VERSION, checksummer(panel), function)
-            tiles = panel.tasks(task, share(argument))
+            tasks, runs = _tasks(panel, task, partial(_on_parts, merge), share(argument))
         history.sent = sent
-        tree = Tree(tiles, partial(_on_parts, merge))
+        tree = Tree(tasks, partial(_on_parts, merge))
         with progress.bar(stage, len(tree.groups)) as advance:
-            found: tuple[Result, Checksums] = _completed(panel, tree, advance)
+            found: tuple[Result, Checksums] = _completed(panel, tree, runs, advance)
     result, checksums = found
     history.checksums = history.checksums or checksums
     check_unchanged(panel, history.checksums, checksums)
     return result
 
 
-def _completed(panel: Panel, tree: Tree, advance: Callable[[], object] | None) -> Any:
+def _tasks(
+    panel: Panel, task: Callable[..., Any], merge: Callable[[list[Any]], Any], shared: Any
+) -> tuple[list[Any], list[range]]:
+    """Return the tasks that read the tiles, and the run of tiles that each reads."""
+    if isinstance(panel, Cube):
+        batches = panel.batches()
+        tiles = range(prod(batches.shape))
+        if (size := -(-len(tiles) // plan().pass_tasks)) > 1 and batches.separable:
+            runs = [tiles[start : start + size] for start in tiles[::size]]
+            read, given = dask.delayed(Batches.summarise, pure=False), share(batches)
+            functions = share(task), share(merge)
+            return [read(given, *functions, run, shared) for run in runs], runs
+    tasks = panel.tasks(task, shared)
+    return tasks, [range(number, number + 1) for number in range(len(tasks))]
+
+
+def _completed(
+    panel: Panel, tree: Tree, runs: list[range], advance: Callable[[], object] | None
+) -> Any:
     client, idle, counted = active_client(), 0, set()
 
     def done(group: range) -> None:
@@ -93,7 +116,8 @@ def _completed(panel: Panel, tree: Tree, advance: Callable[[], object] | None) -
                 raise
             idle = 1 if tree.finished > before else idle + 1
             last = idle == _ATTEMPTS
-            await_readable(panel, None if last else attempt.suspects, error)
+            suspects = [tile for number in attempt.suspects for tile in runs[number]]
+            await_readable(panel, None if last else suspects, error)
             if last:
                 error.add_note(f"dstvc tried {_ATTEMPTS} times to read the data.")
                 raise

@@ -47,7 +47,7 @@ def active_client() -> Any:
 def share(value: Any) -> Any:
     """Return a delayed value that many tasks can take. The graph holds it once, if it is small."""
     if (client := active_client()) is not None:
-        content = pickle.dumps(value, protocol=5)
+        content = cloudpickle.dumps(value, protocol=5)
         if len(content) > MOST_IN_GRAPH:
             return _sent(client, content)
     return dask.delayed(value, name=f"shared-{uuid4().hex}", traverse=False)

@@ -28,13 +28,13 @@ COSINES = {
 
 
 @pytest.mark.parametrize("cosine", COSINES.values(), ids=COSINES)
-def test_a_cosine_at_the_poles_is_zero_whatever_the_chunks(cosine, monkeypatch):
+def test_a_cosine_at_the_poles_is_zero_whatever_the_chunks(cosine, planned):
     data = world()
     data["w"] = cosine(data.lat)
     clean = fit(data.assign(w=data.w.where(abs(data.lat) < 90, 0)), **GRID)
     assert_same_fit(fit(data, **GRID), clean)
     assert_same_fit(fit(data.to_dataframe(), **GRID), clean)
-    monkeypatch.setattr("dstvc.data.cube._TILE_CELLS", 24)  # the poles have tiles of their own
+    planned(tile_cells=24)  # the poles have tiles of their own
     assert_same_fit(fit(data.chunk(lat=1), **GRID), clean)
 
 
