@@ -40,7 +40,7 @@ def grid(cells):
 
 
 def selections(fit, at):
-    """Each time includes building the lazy result."""
+    """Each time is the better of two, and includes building the lazy result."""
     draws, slope = partial(fit.sample, 100, seed=0), {"covariate": 1}
     results = {
         "one coefficient": (fit.coefficients, slope),
@@ -55,8 +55,8 @@ def selections(fit, at):
     for name, (result, which) in results.items():
         computed(result, at.isel(site=0, time=0), which)  # what a model works out once
         for kind, place in places.items():
-            after = seconds(computed, result, at, which | place)
-            before = seconds(computed, result, at.isel(place), which)
+            after = min(seconds(computed, result, at, which | place) for _ in range(2))
+            before = min(seconds(computed, result, at.isel(place), which) for _ in range(2))
             print(f"{name}, a {kind}: selected {after:.2f} s, through at= {before:.2f} s")
     print(f"sample(100) has {len(fit.sample(100, at).data.dask):,} tasks")
 

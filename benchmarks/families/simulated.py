@@ -76,7 +76,7 @@ def wild(case, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=[*FAMILIES, *WILD])
-    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--runs", type=int, default=40)
     parser.add_argument("--first", type=int, default=1000, help="the first seed")
     parser.add_argument("--weather", action="store_true", help="dependent noise and covariates")
     arguments = parser.parse_args()
