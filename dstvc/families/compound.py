@@ -66,12 +66,17 @@ def _numbers(events: Vector, sd: Vector) -> tuple[Matrix, Vector]:
 @lru_cache(maxsize=16)
 def _peaks(power: float) -> CubicSpline:
     each = (2 - power) / (power - 1)
-    logs = np.concatenate([np.arange(_FEW, -4, 0.1), np.linspace(-4, _MANY, 1401)])
+    # Amounts that are nearly all of one size make the density ripple.
+    points = 1401 if each > 3 else 351
+    logs = np.concatenate([np.arange(_FEW, -4, 0.1), np.linspace(-4, _MANY, points)])
     events = np.exp(logs)
     numbers, step = _numbers(events, np.sqrt(events / (1 + each)))
-    whole = np.arange(1, numbers.max() + 1)
-    own = each * whole * np.log(each) - special.gammaln(whole + 1) - special.gammaln(each * whole)
-    terms = own[numbers.astype(np.intp) - 1]
+    numbers = numbers.astype(np.intp)
+    whole, own = np.flatnonzero(np.bincount(numbers.ravel())), np.zeros(numbers.max() + 1)
+    own[whole] = each * whole * np.log(each) - special.gammaln([whole + 1, each * whole]).sum(
+        axis=0
+    )
+    terms = own[numbers]
     terms += (1 + each) * (numbers * logs[:, None] - events[:, None])
     top = terms.max(axis=1)
     series = np.exp(np.maximum(terms - top[:, None], -50)).sum(axis=1)
