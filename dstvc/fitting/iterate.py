@@ -38,7 +38,6 @@ _SAFE_CHOICE = 0.5  # an error, in standard errors, too small to have misled the
 _FEW_COLUMNS = 10  # so that the chance error of a tiny term does not decide
 _MOST_GUESSES = 5
 _NEAR = 1.0  # a guess's last step, in squared standard errors for each column
-_SHORT = 4.0  # a step, in squared standard errors for each parameter, that groups follow closely
 _SEPARATED = 1e-6
 _RESELECT = 1.0  # a gain in l from other penalties, after which the terms are chosen again
 
@@ -230,7 +229,9 @@ class Passes:
             request = replace(now.request_at(point), sites=sites, probe=self.first.request.probe)
             if request.effects is not None:
                 effects, sites = with_site_levels(request.effects, sites)
-                request = replace(request, sites=sites, effects=effects, coupled=True)
+                request = replace(request, sites=sites, effects=effects)
+                if any(factor.key is None for factor in effects.factors):
+                    request = replace(request, coupled=True)
             if sites.uneven and request.probe is not None and self.reader.clouds is not None:
                 self.reader.weigh_sites(sites.precision / (1 if used is None else used.precision))
             self.now = self.reader.start(request)
@@ -266,7 +267,7 @@ class Passes:
                 error = np.inf if self._step is None else _error_left(solution, now, *self._step)
                 # Until they have risen, levels are noise in the scores of Z.
                 error = np.hypot(error, _unlevelled(solution, now))
-                if reader.share < 1:
+                if reader.share < 1 or not now.request.coupled:
                     # Each effect follows the last step as far as its few rows tell.
                     error = max(
                         error, _length(solution, now) / np.sqrt(reader.share * reader.observations)
@@ -281,11 +282,7 @@ class Passes:
             target = solution.mean
             if estimated or family.linear:
                 target, self._aimed = _damped(now, target, self._aimed), (now.point, target)
-            short = (
-                now.lean is not None and _length(solution, now) ** 2 < _SHORT * solution.edf.sum()
-            )
-            levelled = (lambda request, _: request) if short else reader.levelled
-            self._advance(target, _penalty(solution, target - now.point), levelled)
+            self._advance(target, _penalty(solution, target - now.point), reader.levelled)
 
     def _steady(self, share: float) -> bool:
         """Return whether the last step left the working weights this share, in all directions."""

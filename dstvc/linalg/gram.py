@@ -6,8 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.arrays import Array, Index, Matrix, Vector, as_run
 from dstvc.linalg.blocks import Blocks
+from dstvc.linalg.diffuse import Diffuse
 from dstvc.linalg.groups import Taken
 from dstvc.linalg.levels import Absorbed
 from dstvc.linalg.margins import Columns, Margins
@@ -32,10 +33,10 @@ class Gram:
     plain: "Gram | None" = None
     unpenalised: "Gram | None" = None
     ridge: Vector | None = None
-    taken: Taken | None = None
+    taken: Taken | Diffuse | None = None
 
     @property
-    def parts(self) -> tuple[Margins | Absorbed | Taken, ...]:
+    def parts(self) -> tuple[Margins | Absorbed | Taken | Diffuse, ...]:
         return (*self.margins, *(one for one in (self.absorbed, self.taken) if one is not None))
 
     @property
@@ -140,7 +141,7 @@ class Gram:
             products = [one.product(active, asked, single=single) for one in self.margins]
             for part in self.parts[len(self.margins) :]:
                 products.append((part.single_product if single else part.product)(active | asked))
-        above, beside = self.border[:, columns], self.border[:, wanted[fixed:]]
+        above, beside = self.border[:, as_run(columns)], self.border[:, as_run(wanted[fixed:])]
 
         def multiply(vectors: Matrix) -> Matrix:
             result = np.empty((len(vectors), len(wanted)))
