@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import replace
-from inspect import unwrap
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from dstvc.data.panel import observations_of
 from dstvc.graphs.checksums import checksummer
 from dstvc.model.noise import Sites
 from dstvc.passes.request import Request
-from dstvc.passes.sums import sum_tile
+from dstvc.passes.sums import sum_tile, summed
 from dstvc.passes.survey import survey_tile
 
 
@@ -46,12 +45,13 @@ def kernel(client, folder):
     first = Request(design, mesh, point, sites=Sites.alike(tile.sites, 3), probe=point)
     later = replace(first, mesh=None, probe=None)
     jobs = {"checksums": (checksummer(panel),), "survey": (survey_tile, schema)}
+    without = {survey_tile: survey_tile.__wrapped__, sum_tile: summed}
     for name, request in ("sums", first), ("refining", later):
         jobs[f"{name}, NumPy"] = sum_tile, request
         jobs[f"{name}, compiled"] = sum_tile, replace(request, compiled=True)
     for name, (function, *arguments) in jobs.items():
         kept, bare = (
             client.submit(nanoseconds, one, client.scatter(tile), *arguments, pure=False).result()
-            for one in (function, lambda *given, f=function: unwrap(f)(*given))
+            for one in (function, without.get(function, function))
         )
         print(f"{name}: {kept:.0f} ns a cell, and {bare:.0f} without room on the heap", flush=True)

@@ -63,7 +63,8 @@ class Diffuse:
 
     def fall(self, stacks: Array) -> Matrix:
         """Return M⁻¹U'WZ times stacks of Γ, as effect × batch."""
-        return np.asarray(self.lean @ (self.slopes @ stacks.reshape(len(stacks), -1).T))
+        flat = stacks.reshape(len(stacks), self.slopes.shape[1])
+        return np.asarray(self.lean @ (self.slopes @ flat.T))
 
     def scores(self, columns: Matrix) -> Matrix:
         """Return the transpose of that map times each column, as batch × entry of Γ."""

@@ -72,7 +72,8 @@ class ConstantTally:
 
         `means` are those of its sites that `Design.site_means` gives.
         """
-        x.add_squares(self.squares, weight)
+        if not self._design.coding.labels:  # the groups' sums have X'WX
+            x.add_squares(self.squares, weight)
         weighted = x.varying if weight is None else x.varying * weight
         numbers = x.dense[len(weighted) :]
         if means is not None:

@@ -1,6 +1,7 @@
 """The two tasks of a pass: the sums of a tile, and the sums of several."""
 
 from collections.abc import Callable
+from math import prod
 from typing import TypeVar
 
 import numpy as np
@@ -18,12 +19,19 @@ from dstvc.passes.weights import WeightSums
 from dstvc.runtime.heap import scratch_room
 
 _STRETCH = 2048  # times, few enough for a slab to hold dozens of sites
+_ROOM, _MOST_ROOM = 24, 2**28  # bytes for each cell and constant column, and in all
 
 Part = TypeVar("Part")
 
 
-@scratch_room()
 def sum_tile(tile: Tile, request: Request) -> Sums:
+    design = request.design
+    numbers = len(design.dense) - len(design.varying)
+    with scratch_room(min(numbers * _ROOM * prod(tile.shape), _MOST_ROOM)):
+        return summed(tile, request)
+
+
+def summed(tile: Tile, request: Request) -> Sums:
     coding = request.design.coding
     tile = coding.coded(tile)
     sample = None if request.quota is None else Sample.of(tile, coding, request.quota)

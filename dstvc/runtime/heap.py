@@ -16,9 +16,9 @@ _ROOM = 40_000_000
 
 
 @contextmanager
-def scratch_room() -> Iterator[None]:
-    """Keep freed memory at hand within the block, or within a function that this decorates."""
-    lid = max([np.empty(_BLOCK, np.uint8) for _ in range(_ROOM // _BLOCK)], key=_address)
+def scratch_room(more: int = 0) -> Iterator[None]:
+    """Keep freed memory at hand, and so many `more` bytes than usual. It can also decorate."""
+    lid = max([np.empty(_BLOCK, np.uint8) for _ in range((_ROOM + more) // _BLOCK)], key=_address)
     yield
     del lid
 

@@ -83,3 +83,25 @@ def test_a_category_that_the_preview_lacks_is_still_fitted(planned):
     planned(mesh_sums=2**10, preview_rows=2**11)
     found = dstvc.fit(rows, **model).fixed
     assert (abs(found["estimate"] - exact["estimate"]) < 0.15 * exact["std_error"]).all()
+
+
+@pytest.mark.parametrize("layout", ["crossed", "nested"])
+def test_groups_from_a_preview_give_the_exact_fit(layout, planned, caplog):
+    rows, random = panel(420, 100).to_dataframe().reset_index(), np.random.default_rng(1)
+    label = random.integers(840, size=len(rows))
+    label = label if layout == "crossed" else 2 * rows["site"] + label % 2
+    rows = rows.assign(label=label, y=rows["y"] + 0.7 * random.normal(size=840)[label]).dropna()
+    model = MODEL | {"groups": "label", "options": dstvc.Options(noise="independent")}
+    exact = dstvc.fit(rows, **model)
+    planned(mesh_sums=2**10, preview_rows=2**13, gram_rows=2**14)
+    fit, read = counted(caplog, rows, **model)
+    assert fit.converged
+    # Labels that lie all over the panel need no pass for their effects alone.
+    assert (read == 3) == (layout == "crossed")
+    for ours, theirs in (
+        (fit.coefficients(rows[::50]), exact.coefficients(rows[::50])),
+        (fit.group_effects("label"), exact.group_effects("label")),
+    ):
+        shift = (ours["estimate"] - theirs["estimate"]) / theirs["std_error"]
+        assert np.sqrt(np.mean(shift.to_numpy() ** 2)) < 0.15
+        assert_allclose((ours["std_error"] / theirs["std_error"]).mean(), 1, atol=0.06)
