@@ -2,7 +2,6 @@
 
 import argparse
 from functools import partial
-from unittest.mock import patch
 
 import numpy as np
 
@@ -10,7 +9,6 @@ import dstvc
 from benchmarks.scale.panels import INDEPENDENT, MODEL, draw
 from benchmarks.simulated import fitted, header, row
 from dstvc import Cyclic, Linear, Options, Space
-from dstvc.bases import mesh
 from dstvc.plan import Plan
 
 COLUMNS = "estimates, in standard errors", "standard errors", "loglik", "edf", "σ"
@@ -80,7 +78,7 @@ def meshes():
         ("with a hole", late, "gaussian"),
     ):
         coarse = dstvc.fit(data, **MODEL, options=INDEPENDENT, family=family)
-        with Plan(mesh_sums=2**40).in_force(), patch.object(mesh, "_CHEAP_PRODUCT", 2**40):
+        with Plan(mesh_sums=2**40, cheap_product=2**40).in_force():
             exact = dstvc.fit(data, **MODEL, options=INDEPENDENT, family=family)
         at = data.isel(site=slice(500), time=slice(None, None, 7))
         show(name, [differences(coarse, exact, at)])

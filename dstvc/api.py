@@ -8,10 +8,13 @@ from dstvc.data.panel import Panel, source_of
 from dstvc.data.schema import Schema, describe
 from dstvc.errors import InputError
 from dstvc.fitting import checks
+from dstvc.fitting.extent import extent_of
+from dstvc.fitting.first import first_sums
 from dstvc.fitting.labels import with_curves_and_groups
 from dstvc.fitting.neighbours import graph_on
 from dstvc.fitting.prepare import bases_of, bounds_of, coding_of
-from dstvc.fitting.run import fit_panel
+from dstvc.fitting.report import report
+from dstvc.fitting.run import estimated
 from dstvc.fitting.statistics import summed
 from dstvc.fitting.surveying import surveyed
 from dstvc.model.candidates import (
@@ -96,11 +99,15 @@ def fit(
     schema = schema_of(data, y, x, space, time, weights, offset, family, replicates, groups)
     time = _axes(data, time)
     checks.check_counts(1 + len(schema.x), check_early(terms, kept_pairs(options), schema))
+
     measures = noise_kind(options) != "independent"
     panel, survey = surveyed(data, schema, shown, previewed=True, doubts_weights=measures)
-    design, found = _design(survey, panel, space, time, terms, shown, every_axis=False)
-    kept(kept_pairs(options), found, schema, design.coding.columns)
-    return Fit(**vars(fit_panel(panel, survey, design, found, options, shown)))
+    design, offered = _design(survey, panel, space, time, terms, shown, every_axis=False)
+    kept(kept_pairs(options), offered, schema, design.coding.columns)
+    reader, first = first_sums(panel, survey, design, offered, options, shown)
+    design, outcome = estimated(reader, first, offered, options)
+    constant, extent = survey.responses.total("constant"), extent_of(panel, survey)
+    return Fit(**vars(report(design, offered, options, outcome, constant, extent, shown)))
 
 
 @running()

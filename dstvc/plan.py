@@ -27,6 +27,19 @@ class Plan:
     pass_tasks: int = 2**13  # past so many tiles, a task reads several
     gram_rows: int = 2**21  # that a Gram matrix with groups rests on, roughly
     chunk_numbers: int = 2**23  # that one chunk of a lazy result evaluates
+    passes: int = 40  # after which a fit gives up
+    tile_bytes: int = 2**26
+    tile_rows: int = 2**18  # of a pandas table
+    graph_bytes: int = 2**22  # of a shared value: Dask warns of a graph of 10 MB
+    cheap_product: int = 2**28  # multiplications in Ê Γ, up to which a mesh is exact
+    sparse_observations: int = 8  # for each entry of a Γ, below which it is too
+    coarse_cells: int = 2**19
+    thread_product: int = 2**23  # multiplications that are worth a thread
+    dense_sites: int = 4000  # of a graph that is decomposed as a matrix
+    kept_vertices: int = 2**21  # of the shapes that a fit keeps
+    diagnosed_cells: int = 2**18  # in each sample of residuals, and in its sites and times
+    diagnosed_sites: int = 2**15  # beyond which a map is sampled by region
+    simulated_cells: int = 2**22  # in a chunk
 
     @contextmanager
     def in_force(self) -> Iterator[None]:

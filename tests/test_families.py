@@ -208,7 +208,7 @@ def test_a_step_that_raises_the_deviance_is_halved(monkeypatch):
         )
 
     def recording(self, request, earlier):
-        points.append(request.point)
+        points.append(request.coefficients)
         return read(self, request, earlier)
 
     expected = case.fit(terms="LM", options=independent()).fixed

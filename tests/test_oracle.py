@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import dstvc
-from dstvc.data import cube, table
+from dstvc.plan import Plan
 from tests.oracle import Dense, Posterior, thetas_of
 from tests.panels import Case, cases, independent, quick
 
@@ -66,9 +66,7 @@ def assert_matches(fit, dense):
 @example(Case(sites=5, times=60, period=None, spectrum="full"), {"b": "LM"})
 @example(Case(), "LM")
 def test_every_reported_number_matches_the_oracle(case, terms):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cube, "TILE_BYTES", 1024)
-        patch.setattr(table, "TILE_ROWS", 50)
+    with Plan(tile_bytes=1024, tile_rows=50).in_force():
         fit = case.fit(terms=terms, options=PLAIN)
     assert_matches(fit, case.dense())
 

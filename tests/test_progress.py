@@ -48,7 +48,7 @@ def test_a_stage_counts_the_steps_of_the_iterative_solver(capfd):
     assert int(steps[0]) == 0 < int(steps[-1])
 
 
-def test_a_bar_counts_the_steps_of_a_pass_on_threads(monkeypatch):
+def test_a_bar_counts_the_steps_of_a_pass_on_threads(monkeypatch, planned):
     steps, update = [], dstvc.runtime.progress.tqdm.update
 
     def counted(bar, n=1):
@@ -56,7 +56,7 @@ def test_a_bar_counts_the_steps_of_a_pass_on_threads(monkeypatch):
         update(bar, n)
 
     monkeypatch.setattr(dstvc.runtime.progress.tqdm, "update", counted)
-    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**10)
+    planned(tile_bytes=2**10)
     dstvc.accumulate(panel().chunk(site=8, time=6), **MODEL, progress=True)
     assert [step[1:] for step in steps if step[0] == "Surveying"] == [(1, 3)] * 3 + [(0, 3)]
 

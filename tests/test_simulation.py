@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 import dstvc
-from dstvc.simulation import panel as simulation
 from tests.oracle import Dense
 
 
@@ -72,8 +71,8 @@ def test_the_seed_decides_the_panel(panel):
     assert abs(np.corrcoef(other.x2.values.ravel(), panel.x2.values.ravel())[0, 1]) < 0.05
 
 
-def test_chunks_share_the_coefficients_and_not_the_noise(panel, monkeypatch):
-    monkeypatch.setattr(simulation, "_CHUNK_CELLS", 100)
+def test_chunks_share_the_coefficients_and_not_the_noise(panel, planned):
+    planned(simulated_cells=100)
     chunked = dstvc.simulate()
     assert min(chunked.y.data.numblocks) > 1
     assert_allclose(chunked.beta, panel.beta, atol=1e-9)

@@ -18,11 +18,8 @@ from dstvc.bases.recent import Recent
 from dstvc.plan import plan
 
 _MOST_BASIS = 2**26  # numbers in Ê or F̂ at its nodes
-_CHEAP_PRODUCT = 2**28  # multiplications in Ê Γ
-_SPARSE = 8  # observations for each entry of a Γ
 _NODES_PER_VECTOR = 4
 _FINE_NODES_PER_VECTOR = 20  # in time, where a node is near in several axes at once
-_COARSE_CELLS = 2**19
 _HOLES = 0.002  # a share of the panel
 _SAMPLE = 32_768
 
@@ -104,14 +101,17 @@ def plan_mesh(
     time_nodes = Nodes(times.points, bases.time_places(times.points))
     fits = max(size) < MOST_POINTS and max(size[0] * rows, size[1] * slots) <= _MOST_BASIS
     # With few observations to a column, the Gram matrix depends on just where they lie.
-    if fits and (size[0] * rows * slots <= _CHEAP_PRODUCT or observations < _SPARSE * rows * slots):
+    if fits and (
+        size[0] * rows * slots <= plan().cheap_product
+        or observations < plan().sparse_observations * rows * slots
+    ):
         if size[0] * size[1] > 64 * observations and observations * pairs <= most_sums:
             return Mesh(site_nodes, time_nodes, listed=True)
         if size[0] * size[1] * pairs <= most_sums:
             return Mesh(site_nodes, time_nodes)
 
     least_sites, least_times = (max(_NODES_PER_VECTOR * rank, 256) for rank in bases.shape)
-    cells = min(_COARSE_CELLS, most_sums // pairs)
+    cells = min(plan().coarse_cells, most_sums // pairs)
     most_times = max(least_times, min(cells // min(size[0], least_sites), 8192))
     if fine:
         room = 2 * most_sums // pairs // min(size[0], least_sites)

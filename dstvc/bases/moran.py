@@ -12,14 +12,12 @@ from scipy.sparse.csgraph import connected_components
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.bases.geometry import EARTH_RADIUS, Geometry, distances, similarity, stretched
 from dstvc.bases.points import centres, even_sample
+from dstvc.thresholds import GAP, KNOT_RANGE
 
 SPECTRA = ("auto", "positive", "full")
 TIE = 1e-7  # eigenvalues that differ by less than this share of the largest are one
 
 _SAMPLE = 16_384
-_GAP = 3.0
-# With the knots' spacing for a range, a smooth field would sag by a tenth between two knots.
-_KNOT_RANGE = 4.0
 
 
 @dataclass(frozen=True)
@@ -208,7 +206,7 @@ def moran_basis(
     knots = points if exact else _knots(points, sample, geometry, max(rank + 1, 16), stretch)
     between = distances(geometry, knots, knots, stretch)
     range_ = range_ or spanning_range(between, clusters=points.shape[1] > 1) * (
-        1 if exact else _KNOT_RANGE
+        1 if exact else KNOT_RANGE
     )
     gram = similarity(kernel, between, range_)
     mean = gram.mean(axis=0)
@@ -235,7 +233,7 @@ def spanning_range(between: Matrix, *, clusters: bool = False) -> float:
     tree = _spanning_tree(between)
     edges = np.sort(tree.data)
     longest = edges[-(max(1, len(edges) // 10) + 1) :]
-    for edge in longest[:-1][longest[1:] > _GAP * (1 + 1e-6) * longest[:-1]]:
+    for edge in longest[:-1][longest[1:] > GAP * (1 + 1e-6) * longest[:-1]]:
         pieces = connected_components(tree - tree.multiply(tree > edge), directed=False)[1]
         if len(edges) > 2 and (not clusters or 4 * np.bincount(pieces).max() >= len(pieces)):
             return float(edge)

@@ -14,9 +14,9 @@ from dstvc.bases.geometry import Geometry
 from dstvc.bases.moran import Basis, leading
 from dstvc.bases.points import NOWHERE
 from dstvc.errors import InputError
+from dstvc.plan import plan
 
 NEIGHBOURS = "neighbours"  # in place of a kernel's name
-_MOST_DENSE = 4000
 _SPARE = 8  # vectors beyond the rank, which show whether the last is tied
 _MARGIN = 1.05
 _POWER = 6
@@ -76,7 +76,7 @@ def graph_basis(
         product = vectors + links @ vectors
         return np.asarray(product - product.mean(axis=0))
 
-    if size <= max(_MOST_DENSE, 3 * wanted):
+    if size <= max(plan().dense_sites, 3 * wanted):
         values, vectors = eigh(centred(np.eye(size)), subset_by_index=[size - wanted, size - 1])
     else:
         # A power has the same vectors and wider gaps, and products cost far less than restarts.

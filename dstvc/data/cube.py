@@ -27,7 +27,6 @@ from dstvc.data.values import declared_levels
 from dstvc.errors import InputError, unknown
 from dstvc.plan import plan
 
-TILE_BYTES = 2**26
 _WATCHED = 32  # positions along each dim
 
 
@@ -288,7 +287,7 @@ class Cube:
             given[dim] = tuple(size for size in sizes if size) or (self.data.sizes[dim],)
         full = [array for array in self._variables if array.ndim == len(self.dims)]
         width = sum(max(array.dtype.itemsize, 4) for array in full)
-        target = max(min(most, TILE_BYTES // max(width, 1)) // (8 if self.listed else 1), 1)
+        target = max(min(most, plan().tile_bytes // max(width, 1)) // (8 if self.listed else 1), 1)
         return plan_tiles(given, self.space, target, cut_above=target * (3 if chunked else 1))
 
     def _blockwise(

@@ -7,11 +7,10 @@ import pandas as pd
 
 from dstvc.arrays import Array, Matrix
 from dstvc.errors import InputError
+from dstvc.plan import plan
 
 if TYPE_CHECKING:
     from dstvc.data.schema import Schema
-
-MOST_VERTICES = 2**21
 
 
 def holds_shapes(frame: Any, name: str | None) -> bool:
@@ -65,7 +64,7 @@ def to_wkb(shapes: Any) -> Array | None:
     import shapely
 
     shapes = np.asarray(shapes)
-    if shapely.get_num_coordinates(shapes).sum() > MOST_VERTICES:
+    if shapely.get_num_coordinates(shapes).sum() > plan().kept_vertices:
         return None
     return np.asarray(shapely.to_wkb(shapes), object)
 

@@ -17,9 +17,8 @@ from dstvc.data.rows import RowReader, first_rows
 from dstvc.data.schema import Schema, require
 from dstvc.data.shapes import holds_shapes, located, shapes_lacking, to_wkb, with_shapes
 from dstvc.data.tile import Tile
+from dstvc.plan import plan
 from dstvc.runtime.sharing import share
-
-TILE_ROWS = 2**18
 
 
 class Table:
@@ -74,8 +73,8 @@ class Table:
         task = dask.delayed(partial(_apply, self._read, function), name="tile", pure=False)
         if self.lazy:
             return [task(part, shared) for part in self.data.to_delayed()]
-        starts = range(0, max(len(self.data), 1), TILE_ROWS)
-        parts = [self.data.iloc[start : start + TILE_ROWS].copy() for start in starts]
+        starts = range(0, max(len(self.data), 1), plan().tile_rows)
+        parts = [self.data.iloc[start : start + plan().tile_rows].copy() for start in starts]
         return [task(share(part), shared) for part in parts]
 
     def frame(self, function: Callable[..., Array], shared: Any, columns: pd.Index) -> Any:

@@ -11,7 +11,7 @@ from dstvc.families import FAMILIES
 from dstvc.fitting.support import check_support
 from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
-from dstvc.passes.reading import Reading
+from dstvc.passes.quadratic import Quadratic
 from dstvc.passes.survey import MOST_LEVELS, Survey
 from dstvc.select.head import candidate_head
 
@@ -181,7 +181,7 @@ def check_collinear(design: Design, gram: Matrix) -> None:
         )
 
 
-def check_varies(design: Design, now: Reading) -> None:
+def check_varies(design: Design, now: Quadratic) -> None:
     """Refuse a response that its offset leaves constant, which the survey cannot see."""
     schema = design.coding.schema
     if now.variation <= 1e-14 * now.bare.problem.total:

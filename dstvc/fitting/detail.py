@@ -17,9 +17,7 @@ from dstvc.fitting.outcome import Outcome
 from dstvc.model.layout import SPACE, Term
 from dstvc.model.rules import Rules
 from dstvc.noise.cells import Cells
-
-_WORTHWHILE = 0.1  # of the residuals' variance, or a twentieth of their sd
-_CLEAR = 4.0  # standard errors
+from dstvc.thresholds import CLEAR_DETAIL, WORTHWHILE_DETAIL
 
 
 def coarse_axes(outcome: Outcome, rules: Rules) -> list[int]:
@@ -40,16 +38,18 @@ def coarse_axes(outcome: Outcome, rules: Rules) -> list[int]:
         # An interaction's detail along one axis is sought at the present resolution of the other.
         across = np.zeros(len(weight), np.intp)
         for other in set(term.axes) - {axis}:
-            point, cell = _partition(cells, other, layout.basis(other).rank + 1)
-            across = cell[point]
-        point, cell = _partition(cells, axis, min(4 * bases[axis].rank, bases[axis].points // 2))
+            coefficients, cell = _partition(cells, other, layout.basis(other).rank + 1)
+            across = cell[coefficients]
+        coefficients, cell = _partition(
+            cells, axis, min(4 * bases[axis].rank, bases[axis].points // 2)
+        )
         score, information = (
-            csr_array((column * values, (point, across)))
+            csr_array((column * values, (coefficients, across)))
             for values in (residual, x[term.covariate])
         )
         shared, error = _shared_variance(score, information, cell)
-        worthwhile = _WORTHWHILE * variance / np.mean(column * x[term.covariate])
-        return bool(shared > max(worthwhile, _CLEAR * error))
+        worthwhile = WORTHWHILE_DETAIL * variance / np.mean(column * x[term.covariate])
+        return bool(shared > max(worthwhile, CLEAR_DETAIL * error))
 
     # A field can be too fine for its basis to show at all.
     terms = {term for term in rules.candidates if not (term.covariate or term.is_interaction)}
@@ -66,11 +66,14 @@ def _partition(cells: Cells, axis: int, size: int) -> tuple[Index, Index]:
     """Return each row's point on an axis, and each point's place among `size` compact cells."""
     points: Matrix
     if axis == SPACE:
-        points, point = stretched(cells.tile.sites, cells.design.bases.space.stretch), cells.site
+        points, coefficients = (
+            stretched(cells.tile.sites, cells.design.bases.space.stretch),
+            cells.site,
+        )
     else:
         points, position = distinct(cells.tile.times[:, [axis]])
-        point = position[cells.time]
-    return point, np.asarray(KDTree(points[even_sample(points, size)]).query(points)[1])
+        coefficients = position[cells.time]
+    return coefficients, np.asarray(KDTree(points[even_sample(points, size)]).query(points)[1])
 
 
 def _shared_variance(score: csr_array, information: csr_array, cell: Index) -> tuple[float, float]:

@@ -13,7 +13,7 @@ from dstvc.linalg.groups import Lean
 from dstvc.model.design import Design
 from dstvc.model.groups import Effects
 from dstvc.model.noise import Sites
-from dstvc.passes.reading import Reading
+from dstvc.passes.quadratic import Quadratic
 from dstvc.reml.groups import informed
 from dstvc.results.group_tables import in_units
 from dstvc.results.groups import Groups
@@ -102,7 +102,7 @@ def _warn_if_coarse(name: str, span: Index, outcome: Outcome) -> None:
         )
 
 
-def _warn_if_understated(design: Design, now: Reading, effects: Effects) -> None:
+def _warn_if_understated(design: Design, now: Quadratic, effects: Effects) -> None:
     """Warn where labels tell so little that the working model misjudges their variance."""
     if design.family.scaled or now.grouped is None:
         return

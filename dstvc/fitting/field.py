@@ -6,7 +6,8 @@ import numpy as np
 
 from dstvc.arrays import Vector
 from dstvc.bases.moran import TIE
-from dstvc.fitting.iterate import Passes, Solver
+from dstvc.fitting.iterate import Passes
+from dstvc.fitting.refitter import Refitter
 from dstvc.fitting.rounds import Rounds
 from dstvc.model.layout import Term
 from dstvc.model.rules import Rules
@@ -15,11 +16,10 @@ from dstvc.reml.solution import Solution
 from dstvc.reml.solver import solve_again
 from dstvc.runtime.progress import Progress
 from dstvc.select.selected import Selected
+from dstvc.thresholds import CLEAR_DETAIL, FAST_DETAIL
 
 PINNED = 1e10  # times its own information, which holds a fixed effect where it is
 _BROADEST = 8  # rows of Γ, in which detail in time shows first
-_DETAIL = 2.0  # times the noise's mean square
-_CLEAR = 4.0  # standard errors
 
 
 def described(
@@ -34,17 +34,17 @@ def described(
     passes.now = now  # a model that is fitted only now has other penalties
     prior = replace(start.solution.prior, positive=start.solution.prior.positive - detailed)
     start = replace(start, solution=solve_again(start.solution, prior=prior))
-    solver = _Describer(rounds.intercept_rules, passes.reader.progress, start, selected.slopes)
+    refitter = _Describer(rounds.intercept_rules, passes.reader.progress, start, selected.slopes)
     if family.linear:
-        passes.solve(solver)
-        return solver.field.factored(polish=True), True
+        passes.solve(refitter)
+        return refitter.field.factored(polish=True), True
     if (sites := now.sites_at(mean)) is not None and not family.uneven:
         passes.reweigh(mean, replace(sites, precision=sites.precision**0))
-    converged = passes.settle(solver)[1]
-    return solver.field.factored(polish=False), converged
+    converged = passes.settle(refitter)[1]
+    return refitter.field.factored(polish=False), converged
 
 
-class _Describer(Solver):
+class _Describer(Refitter):
     """Solves for the intercept alone, from `start`. `field` is its last model, less the slopes."""
 
     tunes = False
@@ -70,6 +70,8 @@ def detailed_axes(solution: Solution, rules: Rules) -> frozenset[int]:
         if idle.any() and Term(0, (axis,)) in rules.candidates:
             columns = layout.numbers[0, :_BROADEST, layout.bases.slots(axis)][:, idle].ravel()
             size = np.sum(score[columns] ** 2) / problem.gram.diagonal[columns].sum()
-            if size > solution.variance * max(_DETAIL, 1 + _CLEAR * np.sqrt(2 / len(columns))):
+            if size > solution.variance * max(
+                FAST_DETAIL, 1 + CLEAR_DETAIL * np.sqrt(2 / len(columns))
+            ):
                 found.add(axis)
     return frozenset(found)

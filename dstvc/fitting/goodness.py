@@ -32,7 +32,7 @@ def goodness(design: Design, outcome: Outcome, logdet: float) -> tuple[float, fl
         return loglik, max(deviance, 0.0), outcome.variation
 
     totals, scale = now.totals, now.request.families[0].scale
-    kernel = now.kernel() + now.promised(solution.mean - now.point) + of_levels / 2
+    kernel = now.kernel() + now.promised(solution.mean - now.coefficients) + of_levels / 2
     deviance = totals["deviance"] - 2 * scale * (kernel - totals["kernel"][0])
     null, information, score = totals["null"]
     if now.request.families[0].blur:

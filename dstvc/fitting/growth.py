@@ -11,13 +11,13 @@ from dstvc.fitting.outcome import Outcome
 from dstvc.fitting.rebase import MOST_COLUMNS, chosen_space
 from dstvc.model.design import Design
 from dstvc.model.layout import SPACE
-from dstvc.passes.reader import Reader, Reading
+from dstvc.passes.reader import Quadratic, Reader
 
 _MOST_RANK = 1600  # a main effect is factored, in time that goes with the cube of its rank
 _MOST_WORK = 2**25  # observations × rank, which the time of a pass goes with
 
 
-def grown(reader: Reader, first: Reading, outcome: Outcome, coarse: list[int]) -> Design:
+def grown(reader: Reader, first: Quadratic, outcome: Outcome, coarse: list[int]) -> Design:
     """Return the design with twice the rank on one of the `coarse` axes, or the reader's own."""
     design = reader.design
     for axis in _leaving_noise(reader, outcome, coarse):
@@ -57,7 +57,7 @@ def _affordable(reader: Reader, axis: int) -> bool:
     return within and reader.holds_all and not exact_line
 
 
-def _doubled(reader: Reader, first: Reading, outcome: Outcome, axis: int) -> Basis:
+def _doubled(reader: Reader, first: Quadratic, outcome: Outcome, axis: int) -> Basis:
     assert reader.clouds is not None
     assert outcome.calibrator is not None
     basis, (sites, times) = reader.design.layout.basis(axis), reader.clouds

@@ -19,15 +19,12 @@ from dstvc.model.layout import log_spectrum
 from dstvc.noise.cells import Cells
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.schur import Conditioned, best_fit
+from dstvc.thresholds import EVEN_GAIN, GAIN_PER_VECTOR, UNEVEN_SITES, WORTH_STRETCHING
 
 _MOST_SITES = 8192
-_MARGIN = 2.0  # in l, by which a basis has to beat a plainer one
-_PER_VECTOR = 0.05  # in l, which other vectors can gain on what is only noise that sites share
-_NEAR = 0.9  # the share of the best gain at which a long range is worth stretching
 _STRETCHES = (3.0, 9.0), (1 / 3, 1 / 9)
 _EXACT = 2  # sites for each vector, beyond which knots draw broad vectors as well and far sooner
 _PRIOR_ROWS = 8  # at the mean variance, towards which a site's own is shrunk
-_UNEVEN = 0.25  # the variance of the log of the sites' variances
 
 
 class _Rival(NamedTuple):
@@ -78,15 +75,15 @@ class Maps:
         """Return the basis, or a like one on these points that is clearly likelier."""
         # A small map's vectors are all there at any range, and the long one is the safer.
         small = basis.spectrum == "auto"
-        rivals = [self._rival(basis, _MARGIN * small)]
-        price = 0.0 if small else _MARGIN + _PER_VECTOR * basis.budget
+        rivals = [self._rival(basis, EVEN_GAIN * small)]
+        price = 0.0 if small else EVEN_GAIN + GAIN_PER_VECTOR * basis.budget
         broad = self._rival(_broad(basis, points, 1.0), price)
-        if broad.merit > _NEAR * rivals[0].merit and points.shape[1] > 1:
+        if broad.merit > WORTH_STRETCHING * rivals[0].merit and points.shape[1] > 1:
             broad = self._stretched(broad, points)
         rivals.append(broad)
         if not small:
             rivals = [max(rivals, key=lambda rival: rival.merit)]
-        if np.var(np.log(self.variance)) > _UNEVEN:
+        if np.var(np.log(self.variance)) > UNEVEN_SITES:
             rivals += [self._scaled(one) for one in rivals if len(self.points) > one.basis.rank]
         return max(rivals, key=lambda rival: rival.merit).basis
 
@@ -96,7 +93,7 @@ class Maps:
 
     def _stretched(self, even: _Rival, points: Matrix) -> _Rival:
         """Return the rival with distances to the north stretched, for as long as that pays."""
-        best, price = even, even.price + 2 * _MARGIN + _PER_VECTOR * even.basis.rank
+        best, price = even, even.price + 2 * EVEN_GAIN + GAIN_PER_VECTOR * even.basis.rank
         for stretches in _STRETCHES[: 1 + (even.basis.geometry == "flat")]:
             for stretch in stretches if best is even and even.merit > price else ():
                 other = self._rival(_broad(even.basis, points, stretch), price)
@@ -109,7 +106,7 @@ class Maps:
         spectrum = _spectra(rival.basis)[0]
         basis, turn = scaled(rival.basis, spectrum, rival.values, np.sqrt(self.variance))
         values = rival.values @ turn
-        return _Rival(self._gain(basis, values), rival.price + _MARGIN, basis, values)
+        return _Rival(self._gain(basis, values), rival.price + EVEN_GAIN, basis, values)
 
     def _gain(self, basis: Basis, values: Matrix) -> float:
         maps = zip(self.information, self.score, strict=True)

@@ -7,14 +7,14 @@ import numpy as np
 from dstvc.arrays import Vector
 from dstvc.model.noise import Sites
 from dstvc.noise.calibrate import Calibrator
-from dstvc.passes.reader import Reading
+from dstvc.passes.reader import Quadratic
 from dstvc.passes.sites import SiteSums
 from dstvc.select.selected import Selected
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A fitted model, with the reading that it was solved on.
+    """A fitted model, with the quadratic that it was solved on.
 
     If there is a `field`, it has the intercept, fitted given the slopes of `selected`.
     `variation` is the working response's sum of squares about its mean. Where there are `sites`,
@@ -22,7 +22,7 @@ class Outcome:
     """
 
     selected: Selected
-    now: Reading
+    now: Quadratic
     converged: bool
     variation: float
     calibrator: Calibrator | None = None

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dstvc.passes.reader import Reading
+from dstvc.passes.reader import Quadratic
 
 DRIFT = 0.02  # a step, in standard errors, too small to take
 _MOST_BLUR = np.pi**2 / 3  # the logistic variance. Labels whose answers are all alike have no end
@@ -13,11 +13,11 @@ _MOST_BLUR = np.pi**2 / 3  # the logistic variance. Labels whose answers are all
 class Parameters:
     """`family` has those that the next pass is to use."""
 
-    def __init__(self, first: Reading) -> None:
+    def __init__(self, first: Quadratic) -> None:
         self.family = first.request.families[0]
 
-    def guess(self, now: Reading, guesses: int) -> None:
-        """Take rough ones from the reading at the last of so many guesses.
+    def guess(self, now: Quadratic, guesses: int) -> None:
+        """Take rough ones from the quadratic at the last of so many guesses.
 
         Too low a dispersion would let a fine interaction in to make up for it. The first guess
         starts from y itself, so its means are too high to show one.
@@ -25,10 +25,10 @@ class Parameters:
         if self.family.estimated and guesses >= 2:
             self.family = self.family.guessed(now.totals["parameters"])
 
-    def step(self, now: Reading, edf: float | None) -> float:
+    def step(self, now: Quadratic, edf: float | None) -> float:
         """Take a step, and return its length in standard errors.
 
-        The reading's residuals are those of the last solution, if any, so its `edf` goes with them.
+        The residuals are those of the last solution, if any, so its `edf` goes with them.
         """
         if self.family.blurs and now.lean is not None:
             return self._blur(now)
@@ -41,7 +41,7 @@ class Parameters:
             self.family = proposed
         return drift
 
-    def _blur(self, now: Reading) -> float:
+    def _blur(self, now: Quadratic) -> float:
         """Take the variance that the groups' effects leave in a typical cell's η.
 
         At their modes alone, labels with few answers would understate the sd and the slopes.

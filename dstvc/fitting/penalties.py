@@ -1,4 +1,4 @@
-"""The penalties of curves and groups, which take turns with θ on one reading."""
+"""The penalties of curves and groups, which take turns with θ on one quadratic."""
 
 from dataclasses import replace
 
@@ -9,14 +9,14 @@ from dstvc.model.design import Design
 from dstvc.model.groups import Effects
 from dstvc.model.layout import Prior, Term
 from dstvc.model.rules import Rules
-from dstvc.passes.reading import Reading
+from dstvc.passes.quadratic import Quadratic
 from dstvc.reml.curves import STRAIGHT, Curves
 from dstvc.reml.groups import Step, informed, newton_step
 from dstvc.reml.solution import Solution
 from dstvc.reml.solver import newton, solve
 from dstvc.select.selected import Selected
 
-MOST_STEPS = 30  # on one reading
+MOST_STEPS = 30  # on one quadratic
 _MOST_FLIPS = 6  # between a curve and a line, after which a curve stays
 _EXACT, _FINE = 1e-4, 0.1  # the gain in l that may be left, in a small model and a large one
 _CHEAP = 150  # columns
@@ -35,24 +35,24 @@ class Tuner:
         """Take the next step afresh, since the model is another."""
         self._last, self._share = None, 1.0
 
-    def start(self, now: Reading, rules: Rules, *, exact: bool) -> Reading:
-        """Return the reading under the penalties that suit it, with the columns of Z held.
+    def start(self, now: Quadratic, rules: Rules, *, exact: bool) -> Quadratic:
+        """Return the quadratic under the penalties that suit it, with the columns of Z held.
 
-        At the first reading those are zero, so curves and groups have the first claim on what a
+        At the first quadratic those are zero, so curves and groups have the first claim on what a
         varying term could also explain.
         """
         if not self._design.penalised:
             return now
         return now.under(*self._present(self.held(now, rules, exact=exact)))
 
-    def held(self, now: Reading, rules: Rules, *, exact: bool) -> Reading:
-        """Return the reading of X alone under those penalties. No curve has to pay its price."""
+    def held(self, now: Quadratic, rules: Rules, *, exact: bool) -> Quadratic:
+        """Return the quadratic of X alone under those penalties. No curve has to pay its price."""
         held, prior = now.without_fields().under(*self._present(now)), Prior({}, frozenset())
         found = Selected(solve(held.problem, prior), {})
         return self.tuned(found, held, replace(rules, penalty=None), MOST_STEPS, exact=exact)[1]
 
-    def _present(self, now: Reading) -> tuple[Vector, tuple[Matrix, ...]]:
-        """Return the reading's ridge and covariances, or if it has none some to start from."""
+    def _present(self, now: Quadratic) -> tuple[Vector, tuple[Matrix, ...]]:
+        """Return the quadratic's ridge and covariances, or if it has none some to start from."""
         ridge, effects = now.request.ridge, now.request.effects
         covariances = () if effects is None else effects.covariances
         if ridge is not None:
@@ -64,9 +64,9 @@ class Tuner:
         return ridge, tuple(unit * one for one in covariances)
 
     def tuned(
-        self, selected: Selected, now: Reading, rules: Rules, steps: int, *, exact: bool
-    ) -> tuple[Selected, Reading, float]:
-        """Return the model and the reading after at most so many steps, and their gain in l."""
+        self, selected: Selected, now: Quadratic, rules: Rules, steps: int, *, exact: bool
+    ) -> tuple[Selected, Quadratic, float]:
+        """Return the model and the quadratic after at most so many steps, and their gain in l."""
         total, self.settled = 0.0, True
         if now.request.ridge is None:
             return selected, now, total
@@ -91,7 +91,7 @@ class Tuner:
         return selected, now, total
 
     def _ridge(
-        self, selected: Selected, now: Reading, rules: Rules, tolerance: float
+        self, selected: Selected, now: Quadratic, rules: Rules, tolerance: float
     ) -> tuple[Vector, float]:
         """Return the ridge with each curve's at its best in turn, and the gain."""
         design, total = self._design, 0.0
@@ -110,7 +110,7 @@ class Tuner:
         return ridge, total
 
     def _covariances(
-        self, selected: Selected, now: Reading, tolerance: float, *, exact: bool
+        self, selected: Selected, now: Quadratic, tolerance: float, *, exact: bool
     ) -> tuple[tuple[Matrix, ...], float]:
         """Return the covariances after one of Newton's steps, if it is worth it, and the gain."""
         effects = now.effects_at(selected.solution.mean)
@@ -138,7 +138,7 @@ def _tolerance(solution: Solution) -> float:
     return float(np.clip(_EXACT * (columns / _CHEAP) ** 3, _EXACT, _FINE))
 
 
-def polished(solution: Solution, now: Reading, effects: Effects) -> Effects:
+def polished(solution: Solution, now: Quadratic, effects: Effects) -> Effects:
     """Return the effects with the step in their covariances that was too small to solve anew for.
 
     Very many labels tell a variance far more closely than the coefficients depend on it.
@@ -151,7 +151,7 @@ def polished(solution: Solution, now: Reading, effects: Effects) -> Effects:
     return replace(effects, covariances=step.covariances(1.0)) if small else effects
 
 
-def penalised_edf(solution: Solution, now: Reading) -> float:
+def penalised_edf(solution: Solution, now: Quadratic) -> float:
     """Return what groups add to the effective number of parameters, less what curves lack."""
     ridge, effects = solution.problem.gram.ridge, now.request.effects
     edf = 0.0 if ridge is None else -float(ridge @ solution.root.variance[: len(ridge)])
@@ -160,7 +160,7 @@ def penalised_edf(solution: Solution, now: Reading) -> float:
     return edf
 
 
-def is_straight(now: Reading, span: Vector) -> bool:
+def is_straight(now: Quadratic, span: Vector) -> bool:
     """Return whether a curve's columns are held at zero. Weights may have changed since."""
     assert now.request.ridge is not None
     information = now.bare.problem.gram.fixed.diagonal()[span].sum()

@@ -14,14 +14,16 @@ from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
 from dstvc.model.layout import SPACE, Term
 from dstvc.noise.cells import Cells
-from dstvc.passes.reader import Reader, Reading
+from dstvc.passes.reader import Quadratic, Reader
 from dstvc.passes.sample import Sample
+from dstvc.thresholds import CLEAR_TURN
 
 MOST_COLUMNS = 2**16  # to which the data may make an interaction grow
-_CLEAR_TURN = 0.5, 20.0  # the least fall in log|covariance|: for one site, and for all together
 
 
-def rebased(reader: Reader, first: Reading, sample: Sample, candidates: list[Candidate]) -> Design:
+def rebased(
+    reader: Reader, first: Quadratic, sample: Sample, candidates: list[Candidate]
+) -> Design:
     """Return the design on the bases that the sample favours, or the reader's own."""
     design, bases = reader.design, reader.design.bases
     terms = design.terms(candidates).values()
@@ -44,20 +46,22 @@ def rebased(reader: Reader, first: Reading, sample: Sample, candidates: list[Can
 
 
 def chosen_space(
-    cells: Cells, first: Reading, covariates: list[int], basis: Basis, points: Matrix
+    cells: Cells, first: Quadratic, covariates: list[int], basis: Basis, points: Matrix
 ) -> Basis:
     """Return the spatial basis, or a like one under which these covariates' maps are likelier."""
     maps = Maps.of(cells, first.problem, covariates, *_plain_residuals(cells, first))
     return maps.likeliest(basis, points)
 
 
-def _plain_residuals(cells: Cells, first: Reading) -> tuple[Vector, Vector]:
+def _plain_residuals(cells: Cells, first: Quadratic) -> tuple[Vector, Vector]:
     """Return the working weights, and the residuals of constant coefficients."""
     weight, residual = cells.working(first.request)
     problem, layout = first.problem, cells.design.layout
-    point = np.zeros(layout.size)
-    point[: layout.fixed] = np.linalg.lstsq(problem.gram.fixed, problem.score[: layout.fixed])[0]
-    return weight, residual - cells.fitted(point)
+    coefficients = np.zeros(layout.size)
+    coefficients[: layout.fixed] = np.linalg.lstsq(
+        problem.gram.fixed, problem.score[: layout.fixed]
+    )[0]
+    return weight, residual - cells.fitted(coefficients)
 
 
 def _with_free_ends(basis: Basis, cells: Cells, q: int, weight: Vector, residual: Vector) -> Basis:
@@ -67,7 +71,7 @@ def _with_free_ends(basis: Basis, cells: Cells, q: int, weight: Vector, residual
     scores = csr_array((weight * residual, (cells.site, cells.time))) @ times
     turn, floor = to_cosines(basis), 1e-12 * np.mean(scores**2) + 1e-300
     sines, cosines = (np.log(np.mean(s**2, axis=0) + floor).sum() for s in (scores, scores @ turn))
-    clear = sines - cosines > max(_CLEAR_TURN[0], _CLEAR_TURN[1] / len(scores))
+    clear = sines - cosines > max(CLEAR_TURN[0], CLEAR_TURN[1] / len(scores))
     return turned(basis, turn) if clear else basis
 
 

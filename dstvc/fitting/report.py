@@ -26,6 +26,7 @@ from dstvc.results.fit import Figures, Fitted
 from dstvc.results.intervals import constant_parts
 from dstvc.results.model import Loadings, Model
 from dstvc.results.variance import Variance
+from dstvc.runtime.progress import Progress
 from dstvc.select.evidence import parameters, price
 from dstvc.select.selected import Selected
 from dstvc.spec.options import Options
@@ -41,10 +42,12 @@ def report(
     outcome: Outcome,
     constant: float,
     extent: Extent,
+    progress: Progress,
 ) -> Fitted:
     """Return the fit. `constant` is the part of l that only the weights and y decide."""
     family, sites, layout = outcome.now.request.families[0], outcome.sites, design.layout
-    posterior, whole = _posterior(outcome, int(options.seed))
+    with progress.stage("Measuring uncertainty"):
+        posterior, whole = _posterior(outcome, int(options.seed))
     field = outcome.field or outcome.selected
     solution, count = field.solution, outcome.now.problem.observations
 

@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dstvc.fitting.iterate import Passes, Solver
+from dstvc.fitting.iterate import Passes
+from dstvc.fitting.refitter import Refitter
 from dstvc.fitting.sites import learn_sites
 from dstvc.model.noise import Calibration
 from dstvc.model.rules import Rules
@@ -14,10 +15,9 @@ from dstvc.noise.field import LEFT_OUT
 from dstvc.reml.likelihood import Problem
 from dstvc.select.selected import Selected
 from dstvc.select.shapes import reshaped
+from dstvc.thresholds import ABSORBED, PHI_STALE
 
 _MOST_ROUNDS = 3
-_STALE = 2.0  # a factor by which two measurements of one φ hardly differ
-_ABSORBED = 0.1  # where a column retained less, φ says nothing of a model with a weaker intercept
 
 
 class Rounds:
@@ -37,8 +37,8 @@ class Rounds:
         """Return the model, and whether its passes converged."""
         passes = self._passes
         calibration, start = self._first_calibration()
-        solver = self._solver(calibration, start, replace(self._rules, provisional=True))
-        selected = passes.solve(solver)
+        refitter = self._refitter(calibration, start, replace(self._rules, provisional=True))
+        selected = passes.solve(refitter)
 
         reweighed = learn_sites(passes, self._rules, selected.solution, self.calibrator.cells)
         if reweighed:
@@ -48,10 +48,10 @@ class Rounds:
             terms, earlier = selected.solution.terms, calibration
             calibration = self._calibrate(selected)
             if reweighed:
-                solver = Solver(self._rules, self._progress, calibration, selected)
+                refitter = Refitter(self._rules, self._progress, calibration, selected)
             elif calibration.covariates or earlier.covariates:
-                solver = self._solver(calibration, selected, self._rules)
-            selected, converged = passes.settle(solver)
+                refitter = self._refitter(calibration, selected, self._rules)
+            selected, converged = passes.settle(refitter)
             changed = selected.solution.terms != terms and bool(calibration.covariates)
             if not (converged and (changed or self._is_outdated(calibration, selected))):
                 break
@@ -62,7 +62,7 @@ class Rounds:
     def intercept_alone(self) -> Selected:
         """The model in which only the intercept varies."""
         rules = replace(self.intercept_rules, provisional=True)
-        selected = self._passes.solve(Solver(rules, self._progress, self._neutral))
+        selected = self._passes.solve(Refitter(rules, self._progress, self._neutral))
         with self._progress.stage("Refitting"):
             return replace(selected, solution=reshaped(selected.solution, rules)).refitted(rules)
 
@@ -77,7 +77,7 @@ class Rounds:
         complete = self.intercept_rules.candidates == self._rules.candidates
         calibration = self._calibrate(start, complete=complete)
         weakened, yields = 0 in calibration.covariates, calibration.inflation.max() >= LEFT_OUT
-        if yields or (weakened and calibration.retained.min() < _ABSORBED):
+        if yields or (weakened and calibration.retained.min() < ABSORBED):
             start = self._refitted(start, calibration)
             return self._calibrate(start, complete=complete), start
         if weakened:
@@ -95,18 +95,18 @@ class Rounds:
             return False
         fixed = selected.solution.fixed
         ratios = self._calibrate(selected).inflation[:fixed] / calibration.inflation[:fixed]
-        return bool(np.abs(np.log(ratios)).max() > np.log(_STALE))
+        return bool(np.abs(np.log(ratios)).max() > np.log(PHI_STALE))
 
     def _refitted(self, selected: Selected, calibration: Calibration) -> Selected:
         with self._progress.stage("Refitting"):
             selected = _under(selected, self._passes.now.problem, calibration)
             return selected.refitted(self._rules, rough=True)
 
-    def _solver(self, calibration: Calibration, start: Selected | None, rules: Rules) -> Solver:
+    def _refitter(self, calibration: Calibration, start: Selected | None, rules: Rules) -> Refitter:
         """Where no term needs calibrating, selection starts afresh, as for independent noise."""
         if calibration.covariates:
-            return Solver(rules, self._progress, calibration, start)
-        return Solver(self._rules, self._progress, replace(calibration, shapes={}))
+            return Refitter(rules, self._progress, calibration, start)
+        return Refitter(self._rules, self._progress, replace(calibration, shapes={}))
 
 
 def _under(selected: Selected, problem: Problem, calibration: Calibration) -> Selected:

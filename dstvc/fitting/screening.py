@@ -16,20 +16,18 @@ from dstvc.fitting.parameters import Parameters
 from dstvc.fitting.penalties import Tuner
 from dstvc.model.layout import Term
 from dstvc.model.rules import Rules
-from dstvc.passes.reader import Reader, Reading
+from dstvc.passes.reader import Quadratic, Reader
 from dstvc.select.pilot import pilot
 from dstvc.select.procedures import select
 from dstvc.select.selected import Selected
+from dstvc.thresholds import WILD_CELLS, WILD_DEVIANCE, WILD_KURTOSIS
 
-_KURTOSIS = 9.0  # that of an exponential variable
-_FEW = 300  # cells, among which the squared residuals are in effect shared
-_LIMIT = 9.0  # times the mean deviance of a cell
 _MOST_STEPS, _MOST_SELECTIONS = 15, 4
 _GROSS, _WIDER = 1000.0, 10.0  # times the limit
 
 
-def screened(reader: Reader, first: Reading, rules: Rules) -> tuple[Reading, Rules]:
-    """Return the reading to start from, and the rules without what only wild cells speak for.
+def screened(reader: Reader, first: Quadratic, rules: Rules) -> tuple[Quadratic, Rules]:
+    """Return the quadratic to start from, and the rules without what only wild cells speak for.
 
     A count's working weights can hide such a cell from any later fit, so the model without
     covariates is the one to ask.
@@ -39,7 +37,7 @@ def screened(reader: Reader, first: Reading, rules: Rules) -> tuple[Reading, Rul
     return _screened(reader, first, rules, set(rules.candidates))
 
 
-def rescreened(reader: Reader, first: Reading, rules: Rules, outcome: Outcome) -> Rules | None:
+def rescreened(reader: Reader, first: Quadratic, rules: Rules, outcome: Outcome) -> Rules | None:
     """Return such rules if they lack a slope of a Gaussian fit, whose residuals show the cells.
 
     Its intercept's terms describe the field, and claim nothing.
@@ -56,7 +54,7 @@ def rescreened(reader: Reader, first: Reading, rules: Rules, outcome: Outcome) -
     return None if slopes.issubset(kept.candidates) else kept
 
 
-def warn_of_outliers(now: Reading) -> None:
+def warn_of_outliers(now: Quadratic) -> None:
     if count := int(now.totals.get("beyond", 0)):
         y, values = (
             now.request.design.coding.schema.y,
@@ -70,8 +68,8 @@ def warn_of_outliers(now: Reading) -> None:
 
 
 def _screened(
-    reader: Reader, first: Reading, rules: Rules, terms: set[Term]
-) -> tuple[Reading, Rules]:
+    reader: Reader, first: Quadratic, rules: Rules, terms: set[Term]
+) -> tuple[Quadratic, Rules]:
     if not (terms - rules.keep and rules.refined and rules.penalty):
         return first, rules
     with reader.progress.stage("Screening for outliers"):
@@ -86,14 +84,16 @@ def _screened(
 class _Screen:
     """Passes in which no cell counts for much more than a limit, which follows the typical cell."""
 
-    def __init__(self, reader: Reader, first: Reading) -> None:
+    def __init__(self, reader: Reader, first: Quadratic) -> None:
         self._reader, self._parameters = reader, Parameters(first)
         self._mesh = None if reader.design.family.linear else reader.mesh
         family, totals = first.request.families[0], first.totals
         lost = totals["squares"] if family.linear else totals["null"][0] / family.scale
         family = replace(family, limit=self._limit(lost))
         # A fit that began with the wild cells would never see how wild they are.
-        request = replace(first.request, mesh=self._mesh, point=0 * first.point, quota=None)
+        request = replace(
+            first.request, mesh=self._mesh, coefficients=0 * first.coefficients, quota=None
+        )
         self._now = reader.read(replace(request, families=(family,)), first)
 
     def selected(self, rules: Rules) -> Selected | None:
@@ -101,7 +101,7 @@ class _Screen:
         constant = replace(rules, candidates=(), keep=frozenset())
         for _ in range(_MOST_STEPS):
             self._now = Tuner(self._reader.design).start(self._now, rules, exact=False)
-            if self._advance(pilot(self._now.problem, constant, self._now.point), 0.0):
+            if self._advance(pilot(self._now.problem, constant, self._now.coefficients), 0.0):
                 break
         selected, linear = None, self._reader.design.family.linear
         for _ in range(_MOST_SELECTIONS):
@@ -119,8 +119,8 @@ class _Screen:
                 break
         return selected
 
-    def gross(self) -> Reading | None:
-        """Return the reading under a wide limit, if some cell would wreck a fit that had none."""
+    def gross(self) -> Quadratic | None:
+        """Return the quadratic under a wide limit, if some cell would wreck a fit that had none."""
         now, family = self._now, self._now.request.families[0]
         # Σ d² / Σ d is about the largest deviance d, where that is far the largest.
         if family.linear or now.totals["excess"][1] <= _GROSS * now.totals["excess"][0]:
@@ -134,9 +134,9 @@ class _Screen:
         self._parameters.family = old
         drift = self._parameters.step(before, edf)
         family = replace(self._parameters.family, limit=self._limit(before.totals["bounded"]))
-        step = target - before.point
+        step = target - before.coefficients
         self._now = self._reader.advance(before, target, 0.0, family)
-        noise = family.limit / _LIMIT
+        noise = family.limit / WILD_DEVIANCE
         short = step @ before.problem.gram.times(step) < noise * (edf + before.problem.layout.fixed)
         return bool(short and drift < 2 and family.limit > 0.8 * old.limit)
 
@@ -147,9 +147,9 @@ class _Screen:
 
     def _limit(self, deviance: Vector) -> float:
         least = 1e-300 if self._reader.design.family.linear else 1.0
-        return _LIMIT * max(float(deviance) / self._reader.observations, least)
+        return WILD_DEVIANCE * max(float(deviance) / self._reader.observations, least)
 
 
 def _wild(count: float, squares: float, fourths: float) -> bool:
     """Return whether residuals with these sums of powers are heavy-tailed, and rest on few."""
-    return bool(fourths > squares**2 * max(_KURTOSIS / count, 1 / _FEW))
+    return bool(fourths > squares**2 * max(WILD_KURTOSIS / count, 1 / WILD_CELLS))

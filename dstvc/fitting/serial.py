@@ -15,8 +15,7 @@ from dstvc.noise.cells import Cells
 from dstvc.passes.reader import Reader
 from dstvc.passes.sample import Sample
 from dstvc.results.dependence import numbered
-
-_MOST = 0.98  # beyond this a site's level is all but lost
+from dstvc.thresholds import MOST_FILTER
 
 
 def check_filter(reader: Reader) -> None:
@@ -52,7 +51,7 @@ def filtered(
     filtered through x, and a slope that moves is not blurred. So are the groups' `effects`, since a
     row's labels are its own too.
     """
-    design, tile, rho = reader.design, cells.tile, min(rho, _MOST)
+    design, tile, rho = reader.design, cells.tile, min(rho, MOST_FILTER)
     schema, whole = design.coding.schema, np.ones(tile.shape, bool)
     axis = next(q for q, one in enumerate(schema.axes) if not one.period)
     others = [q for q, one in enumerate(schema.axes) if one.coord != schema.axes[axis].coord]

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from dstvc.fitting.field import described, detailed_axes
-from dstvc.fitting.iterate import Passes, Solver
+from dstvc.fitting.iterate import Passes
 from dstvc.fitting.outcome import Outcome
+from dstvc.fitting.refitter import Refitter
 from dstvc.fitting.rounds import Rounds
 from dstvc.fitting.serial import check_filter, filtered
 from dstvc.model.rules import Rules
@@ -20,7 +21,7 @@ from dstvc.select.selected import Selected
 def independent(passes: Passes, rules: Rules) -> Outcome:
     """Return the fit under the paper's assumption: noise that is independent, and of one size."""
     reader, variation = passes.reader, passes.now.variation
-    selected, converged = passes.settle(Solver(rules, reader.progress))
+    selected, converged = passes.settle(Refitter(rules, reader.progress))
     selected = selected.factored(polish=reader.design.family.linear)
     return Outcome(selected, passes.now, converged, variation)
 

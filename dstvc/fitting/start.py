@@ -18,7 +18,7 @@ from dstvc.model.rules import Rules
 from dstvc.noise.sites import estimated
 from dstvc.passes.penalties import are_diffuse
 from dstvc.passes.preview import grids
-from dstvc.passes.reader import Reader, Reading
+from dstvc.passes.reader import Quadratic, Reader
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
 from dstvc.plan import plan
@@ -57,23 +57,25 @@ class Start:
             now = self._uncoupled(now, tuner.held(now, rules, exact=False).request.effects)
         now = tuner.start(now, rules, exact=False)
         for _ in range(_MOST_STEPS):
-            step = pilot(now.problem.less(now.point), rules, None)
-            request = replace(now.request_at(now.point + step), mesh=None, sites=sites)
+            step = pilot(now.problem.less(now.coefficients), rules, None)
+            request = replace(now.request_at(now.coefficients + step), mesh=None, sites=sites)
             before, now = now, self._small.read(request, now)
             now = tuner.start(now, rules, exact=False)
             if step @ before.problem.gram.times(step) < _SHORT * now.totals["squares"]:
                 break
-        request = now.request_at(now.point)
+        request = now.request_at(now.coefficients)
         if request.effects is not None:
             return replace(request, sites=sites)
         if sites is not None and self._preview.sites == 1:
             sites = _learned(sites, now)
         if sites is not None and sites.uneven:
             self.reader.weigh_sites(sites.precision)
-        return replace(request, sites=sites, probe=_probe(now.point, design.layout.fixed, rules))
+        return replace(
+            request, sites=sites, probe=_probe(now.coefficients, design.layout.fixed, rules)
+        )
 
-    def _uncoupled(self, now: Reading, effects: Effects | None) -> Reading:
-        """Return the reading without U'WZ, which is costly to sum, if it is slight."""
+    def _uncoupled(self, now: Quadratic, effects: Effects | None) -> Quadratic:
+        """Return the quadratic without U'WZ, which is costly to sum, if it is slight."""
         assert now.grouped is not None
         assert effects is not None
         rows = len(self._preview), self.reader.observations
@@ -92,14 +94,14 @@ class Start:
         fixed += _ANCHOR * fixed[0, 0] * np.eye(len(fixed))
 
 
-def _learned(alike: Sites, now: Reading) -> Sites:
+def _learned(alike: Sites, now: Quadratic) -> Sites:
     """Return what the preview tells of the sites. Its rows lie far apart in a site's record."""
     assert now.sums is not None
     variance = now.sums.squares.sum() / now.sums.count.sum()
     return estimated(alike, now.sums, variance, 0.0, 1.0) or alike
 
 
-def _probe(point: Vector, fixed: int, rules: Rules) -> Vector:
+def _probe(coefficients: Vector, fixed: int, rules: Rules) -> Vector:
     """Return a step like the one to come, in which each column errs as much as any other."""
-    signs = np.random.default_rng([rules.seed, 3]).choice([-1.0, 1.0], len(point))
-    return np.asarray(signs * ((point != 0) | (np.arange(len(point)) < fixed)))
+    signs = np.random.default_rng([rules.seed, 3]).choice([-1.0, 1.0], len(coefficients))
+    return np.asarray(signs * ((coefficients != 0) | (np.arange(len(coefficients)) < fixed)))

@@ -1,7 +1,6 @@
 """The Gaussian statistics of a panel, from which any number of models can be fitted."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,13 +12,15 @@ from dstvc.errors import InputError, listed, warn
 from dstvc.fitting import checks
 from dstvc.fitting.adapt import adapted, adapted_problem
 from dstvc.fitting.extent import extent_of
-from dstvc.fitting.run import first_reading, fit_panel, fit_sums, on_chosen_bases
+from dstvc.fitting.first import first_sums, on_chosen_bases, sums_at_zero
+from dstvc.fitting.report import report
+from dstvc.fitting.run import estimated
 from dstvc.fitting.surveying import survey_of
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.margins import Margins
 from dstvc.model.candidates import Candidate, Terms, candidates
 from dstvc.model.design import Design
-from dstvc.passes.reader import Reader, Reading
+from dstvc.passes.reader import Quadratic, Reader
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
 from dstvc.passes.survey import Survey
@@ -74,19 +75,22 @@ class Accumulated:
         calibrates = noise_kind(options) != "independent"
         lacking = calibrates and (sample is None or len(sample) < self.nobs)
         with running():
-            if not (added or not self._exact or (lacking and data is not None)):
-                return self._fit_alone(design, found, options, shown)
-            panel = observations_of(data, coding.schema)
-            survey = survey_of(panel, shown, previewed=True)
-            checks.check_values(survey, panel.schema, panel)
-            _check_count(self._problem, survey.count)
-            check = partial(_check_same_data, self._problem, panel)
-            fitted = fit_panel(panel, survey, design, found, options, shown, check)
-            return replace(fitted, _extent=self._extent)
+            if added or not self._exact or (lacking and data is not None):
+                panel = observations_of(data, coding.schema)
+                survey = survey_of(panel, shown, previewed=True)
+                checks.check_values(survey, panel.schema, panel)
+                _check_count(self._problem, survey.count)
+                reader, first = first_sums(panel, survey, design, found, options, shown)
+                _check_same_data(self._problem, panel, first)
+            else:
+                reader, first = self._kept_sums(design, found, options, shown)
+            design, outcome = estimated(reader, first, found, options)
+            return report(design, found, options, outcome, self._constant, self._extent, shown)
 
-    def _fit_alone(
+    def _kept_sums(
         self, design: Design, found: list[Candidate], options: Options, progress: Progress
-    ) -> Fitted:
+    ) -> tuple[Reader, Quadratic]:
+        """Return what `first_sums` would, without the data."""
         problem, sample, clouds = self._problem, self._sample, None
         if noise_kind(options) == "independent":
             sample = None
@@ -103,9 +107,8 @@ class Accumulated:
                 clouds = sample.clouds(design.coding.schema.weights)
         reader = Reader(None, design, self.nobs, progress, clouds, sample=sample)
         totals = {"squares": np.array(problem.total)}
-        first = Reading(Request(design, None), totals, problem.score, problem)
-        reader, first = on_chosen_bases(reader, first, found)
-        return fit_sums(reader, first, found, options, self._constant, self._extent)
+        first = Quadratic(Request(design, None), totals, problem.score, problem)
+        return on_chosen_bases(reader, first, found)
 
     def __add__(self, other: Self) -> Self:
         if not isinstance(other, Accumulated):
@@ -151,7 +154,7 @@ def summed(
     panel: Panel, survey: Survey, design: Design, found: list[Candidate], progress: Progress
 ) -> Accumulated:
     reader = Reader(panel, design, survey.count, progress, (survey.sites, survey.times))
-    problem, extent = first_reading(reader, survey, sampled=True).problem, extent_of(panel, survey)
+    problem, extent = sums_at_zero(reader, survey, sampled=True).problem, extent_of(panel, survey)
     constant = survey.responses.total("constant")
     return Accumulated(design, found, problem, constant, reader.exact, extent, reader.sample)
 
@@ -164,7 +167,7 @@ def _check_count(kept: Problem, count: int) -> None:
         )
 
 
-def _check_same_data(kept: Problem, panel: Panel, first: Reading) -> None:
+def _check_same_data(kept: Problem, panel: Panel, first: Quadratic) -> None:
     """Refuse data whose Σ w, y'Wy and X'Wy are not those that were accumulated."""
 
     def sums(problem: Problem) -> Vector:

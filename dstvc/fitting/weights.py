@@ -5,11 +5,10 @@ import numpy as np
 from dstvc.data.schema import Schema
 from dstvc.errors import warn
 from dstvc.passes.survey import Survey
+from dstvc.thresholds import LIGHTEST_CELLS, SHARPEST_CELL
 
 # In binary digits below a typical weight: rounding in float32 and in float64, and a clear gap.
 _SINGLE, _DOUBLE, _GAP = 21, 44, 10
-_LIGHTEST = 0.25  # the share of the cells whose scatter bounds σ²
-_SHARPEST = 100.0  # no cell is believed to have noise of under a tenth of the response's sd
 
 
 def least_weight(survey: Survey, schema: Schema) -> float:
@@ -51,10 +50,10 @@ def most_weight(survey: Survey, schema: Schema) -> float:
     count, mean, squares = np.array([(one.count, one.mean, one.squares) for one in moments]).T
     weight = 0.75 * 2.0 ** np.array(sizes)
     squares += count * (mean - np.average(mean, weights=count * weight)) ** 2
-    light = np.cumsum(count) - count < _LIGHTEST * count.sum()
+    light = np.cumsum(count) - count < LIGHTEST_CELLS * count.sum()
     bound = (weight @ (squares * light)) / count[light].sum()
     most = bound * (weight @ count) / max(weight @ squares, 1e-300)
-    if not bound or 2 * np.minimum(weight, _SHARPEST * most) @ count > weight @ count:
+    if not bound or 2 * np.minimum(weight, SHARPEST_CELL * most) @ count > weight @ count:
         return np.inf
     most = 2.0 ** np.ceil(np.log2(most))
     warn(

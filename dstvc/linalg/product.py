@@ -8,9 +8,9 @@ import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, as_run, as_single
 from dstvc.bases.frame import Frame
+from dstvc.plan import plan
 from dstvc.runtime.threads import each
 
-_LEAST_SHARED = 2**23  # multiplications that are worth a thread
 _SHARES = 1, 2, 4
 _CACHED = 2**18  # cells in a batch of fields, which should fit the cache
 
@@ -41,7 +41,7 @@ def mesh_product(
     if not (read and written):
         return np.zeros_like
     work = len(frame.sites) * sum(part.rows * len(part.slots) for part in written)
-    most = max(1, min(work // _LEAST_SHARED, len(frame.sites)))
+    most = max(1, min(work // plan().thread_product, len(frame.sites)))
     count = max(count for count in _SHARES if count <= most)
     edges = np.linspace(0, len(frame.sites), count + 1).astype(int)
     shares = [_Share(frame, read, written, weights, slice(a, b)) for a, b in pairwise(edges)]

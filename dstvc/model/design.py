@@ -15,11 +15,9 @@ from dstvc.model.layout import Layout, Term
 from dstvc.model.rules import Rules
 from dstvc.spec.effects import CURVE
 from dstvc.spec.options import Options, kept_pairs
+from dstvc.thresholds import RARE_EVENT
 
 _FEW_LEVELS = 8  # up to which a category's columns are quicker to sum than its codes
-
-# In standard deviations, as for an event in one cell of seventeen. Saved fits rest on this value.
-_RARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -126,7 +124,7 @@ class Design:
         """
         centre, bounds = float(self.coding.centre[k]), self.coding.schema.bounds
         ends = bounds.covariates.get(self.names[k], ()) if bounds else ()
-        near = (end for (end,) in ends if abs(end - centre) < _RARE * self.coding.spread[k])
+        near = (end for (end,) in ends if abs(end - centre) < RARE_EVENT * self.coding.spread[k])
         return next(near, centre)
 
     @cached_property

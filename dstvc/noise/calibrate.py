@@ -20,20 +20,16 @@ from dstvc.noise.placebos import Parts, Records
 from dstvc.noise.pools import Pools
 from dstvc.noise.residuals import residuals
 from dstvc.noise.thinned import Thinned, gained, on_sample
-from dstvc.passes.reader import Reading
+from dstvc.passes.reader import Quadratic
 from dstvc.passes.sample import Sample
 from dstvc.reml.solution import Solution
 from dstvc.runtime.threads import each
 from dstvc.select.head import Head
+from dstvc.thresholds import LONG_MEMORY, ONE_SERIES, PERSISTS, RETAINED
 
 _DRAWS = 8, 4  # from the working model, for a small sample and for a large one
 _SMALL = 2**17
 _KEPT_BYTES = 2**28  # of placebos, which serve every round with the same weights
-_PERSISTS = 0.5  # a correlation at which slow noise has nine times the power of fast
-_RETAINED = 0.5  # a tail that leaves this much of a column's information is no rival to it
-# At Hurst's 0.7, noise has this much more power at a drift's frequency than at its placebos'.
-_LONG_MEMORY = 1.5
-_ONE_SERIES = 1.0  # the variance of log φ from the three or so slowest waves of one series
 
 Score = Callable[..., tuple[Matrix, Matrix]]  # from placebos to log φ and its variance
 
@@ -56,8 +52,8 @@ class Calibrator:
         found = kinds(cells, records)
         return cls(sample, cells, records, found, without_echoes(design, found, rules))
 
-    def calibrate(self, now: Reading, solution: Solution, *, complete: bool) -> Calibration:
-        """Return φ for a model that was solved on this reading.
+    def calibrate(self, now: Quadratic, solution: Solution, *, complete: bool) -> Calibration:
+        """Return φ for a model that was solved on this quadratic.
 
         Until the model is `complete`, a missing slope would pass for noise that grows with x.
         """
@@ -68,7 +64,7 @@ class Calibrator:
         information = Information.of(solution, head, self._pools, self._seed)
         inflation, doubt = self._phi(now, solution, information, complete)
         retained = information.retained()
-        matters = (layout.gamma(inflation) != 1) | (layout.gamma(retained) < _RETAINED)
+        matters = (layout.gamma(inflation) != 1) | (layout.gamma(retained) < RETAINED)
         covariates = frozenset(np.flatnonzero(matters.any(axis=(1, 2))).tolist())
         return _with_shapes(Calibration(inflation, doubt, retained, covariates, {}), solution)
 
@@ -81,7 +77,7 @@ class Calibrator:
         return [self.rules.seed, 2]
 
     def _phi(
-        self, now: Reading, solution: Solution, information: Information, complete: bool
+        self, now: Quadratic, solution: Solution, information: Information, complete: bool
     ) -> tuple[Vector, Vector]:
         """Return each column's φ, and the variance of its logarithm."""
         cells, design, sample, pools = self.cells, self.cells.design, self.sample, self._pools
@@ -95,7 +91,7 @@ class Calibrator:
         weight, left = residuals(cells, now, part, np.random.default_rng(self._seed), draws)
         scorer = Scorer.of(cells, pools, weight * left)
         noise = np.sqrt(weight) * whole_noise(cells, part, weight, left[0])
-        persists = cells.persistence(noise) > _PERSISTS
+        persists = cells.persistence(noise) > PERSISTS
         thinned = None if factors is None else Thinned.of(scorer, weight)
 
         def measure(k: int) -> tuple[Matrix, Matrix]:
@@ -113,10 +109,10 @@ class Calibrator:
         )
         return inflation, doubts
 
-    def _is_plain(self, now: Reading, solution: Solution) -> bool:
+    def _is_plain(self, now: Quadratic, solution: Solution) -> bool:
         """Return whether white covariates meet even noise, so that no placebo could raise a φ."""
         taken = solution.edf.sum() / now.problem.observations
-        if taken > 1 - _RETAINED**0.5 or not all(kind.white for kind in self.kinds.values()):
+        if taken > 1 - RETAINED**0.5 or not all(kind.white for kind in self.kinds.values()):
             return False
         weight, residual = self.cells.working(now.request_at(solution.mean))
         scores = np.sqrt(weight / (solution.variance * (1 - taken))) * residual
@@ -147,8 +143,8 @@ class Calibrator:
             # The sites' mean is one series. Its bend may be noise, and so may more of its drift
             # than shorter periods show.
             other = score(parts.placebos(random, straight=True), uneven)[0]
-            log[0, 0] = max(log[0, 0] + np.log(_LONG_MEMORY), other[0, 0])
-            doubt[0, 0] = max(doubt[0, 0], _ONE_SERIES)
+            log[0, 0] = max(log[0, 0] + np.log(LONG_MEMORY), other[0, 0])
+            doubt[0, 0] = max(doubt[0, 0], ONE_SERIES)
         if parts.lasts and persists:
             other, its_doubt = scorer.log_inflation(parts.unshifted(x).placebos(random))
             log, doubt = np.maximum(log, other), np.where(other > log, its_doubt, doubt)

@@ -126,10 +126,10 @@ class Cells:
         return effects.matrix(effects.codes(self.tile, known), x)
 
     def working(self, request: Request) -> tuple[Vector, Vector]:
-        """Return the working weights and residuals at the request's point."""
+        """Return the working weights and residuals at the request's coefficients."""
         tile, count = self.tile, len(self.site)
         known = None if request.sites is None else request.sites.find(tile.sites)
-        eta = None if request.point is None else self.fitted(request.point)
+        eta = None if request.coefficients is None else self.fitted(request.coefficients)
         if eta is not None and request.effects is not None:
             eta = eta + self.labelled(request) @ request.effects.values
         given, weighted, _ = working(tile, np.ones(count, bool), eta, request, known, sums=False)

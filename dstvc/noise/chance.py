@@ -11,13 +11,10 @@ from dstvc.bases.frame import Frame
 from dstvc.noise.cells import Cells
 from dstvc.noise.placebos import COUNT
 from dstvc.noise.pools import Pools
+from dstvc.thresholds import PHI_EVIDENCE, PHI_FEW_ROWS, PHI_MATTERS, PHI_OCTAVES
 
 _NUMBERS = 2**21  # in a temporary array
 _SPREADS = 0.03 * 3.0 ** np.arange(6)  # prior variances of log φ
-_EVIDENCE = 10.0  # twice the log of a likelihood ratio that chance passes once in a thousand
-_OCTAVES = 4.0  # over which log φ stays alike
-_FEW_ROWS = 16  # whose mean square is as uncertain as unevenness is in general
-_MATTERS = 0.25  # in log φ, which is an eighth of a standard error
 
 
 @dataclass(frozen=True)
@@ -65,7 +62,7 @@ class Scorer:
             return 0.0
         # A rare event or level rests on a few residuals, which may all be small by chance.
         rows = np.sum(x**2) ** 2 / np.sum(x**4)
-        return float(np.log(ratios[0] / ratios[1:].mean()) * rows / (rows + _FEW_ROWS))
+        return float(np.log(ratios[0] / ratios[1:].mean()) * rows / (rows + PHI_FEW_ROWS))
 
     def by_site(self, placebos: Matrix) -> Iterator[tuple[Index, Matrix]]:
         """Yield some sites at a time, with their scores as site × (placebo, residual, slot)."""
@@ -102,7 +99,7 @@ def is_even(
         expected = weight * (x - np.average(x, weights=weight)) ** 2
         real, usual = pools.pooled(squares.project(np.array([expected * noise**2, expected])))
         logs.append(np.abs(np.log((real + 1e-300) / (usual + 1e-300))).max())
-    return bool(max(logs) < _MATTERS)
+    return bool(max(logs) < PHI_MATTERS)
 
 
 def log_ratio(squares: Array, sizes: Matrix) -> tuple[Matrix, Matrix]:
@@ -131,9 +128,9 @@ def smoothed(log: Matrix, variance: Matrix, *, doubted: bool = True) -> tuple[Ma
     pools together depart from zero, clearly and by enough to matter.
     """
     octave, band = (keys.ravel() for keys in np.indices(log.shape))
-    near = np.exp(-np.abs(octave - octave[:, None]) / _OCTAVES)
+    near = np.exp(-np.abs(octave - octave[:, None]) / PHI_OCTAVES)
     # Without a slope over the octaves, the broadest, where φ is largest, would be drawn down.
-    slope = (octave - octave.mean()) / _OCTAVES
+    slope = (octave - octave.mean()) / PHI_OCTAVES
     kernel = (1 + near * (1 + (band == band[:, None])) / 2) / 2 + np.outer(slope, slope)
     values, noise = log.ravel(), np.diag(variance.ravel())
 
@@ -146,7 +143,7 @@ def smoothed(log: Matrix, variance: Matrix, *, doubted: bool = True) -> tuple[Ma
     spread = min(_SPREADS, key=deviance)
     weights = np.linalg.solve(spread * kernel + noise, spread * kernel).T
     mean = weights @ values
-    clear = deviance(0) - deviance(spread) > _EVIDENCE and np.abs(mean).max() > _MATTERS
+    clear = deviance(0) - deviance(spread) > PHI_EVIDENCE and np.abs(mean).max() > PHI_MATTERS
     if doubted and not clear:
         return np.zeros_like(log), np.zeros_like(log)
     # The constant's error rests on one pool, whose neighbours may raise φ but not vouch for it.

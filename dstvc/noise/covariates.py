@@ -7,9 +7,9 @@ import numpy as np
 from dstvc.noise.cells import Cells
 from dstvc.noise.lags import is_lagged, runs_of_three
 from dstvc.noise.placebos import Parts, Records, is_white
+from dstvc.thresholds import SHARED
 
 _LEVELS = 8  # of a category, that stand for all of its levels
-_SHARED = 0.9  # of the variance of a covariate that varies in time alone, or nearly so
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Kind:
 
     @property
     def shared(self) -> bool:
-        return self.common > _SHARED
+        return self.common > SHARED
 
 
 def kinds(cells: Cells, records: Records) -> dict[int, Kind]:

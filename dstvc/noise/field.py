@@ -19,8 +19,8 @@ from dstvc.noise.covariates import Kind
 from dstvc.noise.placebos import Records
 from dstvc.noise.pools import Pools
 from dstvc.reml.solution import Solution
+from dstvc.thresholds import PHI_HARMLESS
 
-_HARMLESS = 1.5  # a typical φ, below which the noise beyond a basis does no harm
 LEFT_OUT = 1e9  # a φ at which a term takes nothing
 
 
@@ -42,7 +42,7 @@ def field_inflation(
         if not (spanned and basis.geometry == "flat"):
             continue
         own = inflation[:, design.bases.slots(axis)]
-        if design.family.linear and typical > _HARMLESS and spanned < basis.points - 1:
+        if design.family.linear and typical > PHI_HARMLESS and spanned < basis.points - 1:
             found = _restlessness(cells, pools, records.moment, weight, residual)
             own[:] = np.maximum(found / solution.variance, 1)[pools.octave, None]
         for axes, rows in ((axis,), own[:1]), ((SPACE, axis), own[1:]):

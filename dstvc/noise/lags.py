@@ -10,9 +10,7 @@ import numpy as np
 from dstvc.arrays import Index, Vector
 from dstvc.bases.points import distinct
 from dstvc.noise.cells import Cells
-
-_ALIKE = 0.95  # a correlation of rises and falls, which allows for a few revised values
-_CLEAR = 5.0  # standard errors
+from dstvc.thresholds import CLEARLY_LAGGED, LAGGED
 
 
 def runs_of_three(cells: Cells, axis: int) -> Index:
@@ -33,4 +31,6 @@ def is_lagged(x: Vector, y: Vector, runs: Index) -> bool:
     before, now = before[before != 0], now[before != 0]
     if not (before.size and np.ptp(before) and np.ptp(now)):
         return False
-    return bool(abs(np.corrcoef(before, now)[0, 1]) > max(_ALIKE, _CLEAR / np.sqrt(len(now))))
+    return bool(
+        abs(np.corrcoef(before, now)[0, 1]) > max(LAGGED, CLEARLY_LAGGED / np.sqrt(len(now)))
+    )

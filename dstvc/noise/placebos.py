@@ -16,16 +16,18 @@ from scipy.spatial import KDTree
 from dstvc.arrays import Index, Mask, Matrix, Vector, as_single
 from dstvc.bases.points import even_sample
 from dstvc.noise.cells import Cells
+from dstvc.thresholds import (
+    CLEARLY_DEPENDENT,
+    LASTING,
+    LEAST_SHIFT,
+    SHIFTABLE_TIMES,
+    SITES_TO_A_VECTOR,
+)
 
 COUNT = 32
-LONG_ENOUGH = 8  # times in a record that can be shifted
-_NEAREST = 0.1  # the least shift, as a share of the record
-_LASTING = 0.25  # the share of a variance that a parabola explains, beyond chance
 _SWEEPS = 4
-_CLEAR = 3.5  # standard errors
 _FILLS = 10
 _NEIGHBOURS = 4
-_SITES_TO_A_VECTOR = 4  # neighbourhoods, which the spatial basis cannot see into
 
 
 @dataclass(frozen=True)
@@ -48,13 +50,13 @@ class Records:
         steps, each = int(step.max()) + 1, rows / len(points)
         linear = any(not axis.period for axis in cells.design.coding.schema.axes)
         moment = _binned(
-            step, min(steps, max(rows // LONG_ENOUGH, 1)) if rows < 2 * steps else steps
+            step, min(steps, max(rows // SHIFTABLE_TIMES, 1)) if rows < 2 * steps else steps
         )
         period = None
-        if linear and min(each, steps) >= LONG_ENOUGH:
+        if linear and min(each, steps) >= SHIFTABLE_TIMES:
             period = _binned(step, steps if steps <= 4 * each else int(each))
         vectors = max(cells.design.bases.space.rank, 100)
-        middles = points[even_sample(points, _SITES_TO_A_VECTOR * vectors)]
+        middles = points[even_sample(points, SITES_TO_A_VECTOR * vectors)]
         block = KDTree(middles).query(points)[1][cells.site]
         ranks = np.minimum(np.arange(_NEIGHBOURS) + 2, len(points))
         return cls(cells.site, moment, period, block, KDTree(points).query(points, ranks)[1])
@@ -75,7 +77,7 @@ def is_white(x: Vector, records: Records) -> bool:
     ratios += [abs(v[1:] @ v[:-1]) / np.sqrt(len(v)) for v in (x, x[by_map])]
     sums = np.bincount(records.site, x) / np.sqrt(np.bincount(records.site))
     ratios.append(abs(sums @ sums[records.neighbours[:, 0]]) / np.sqrt(2 * len(sums)))
-    return bool(max(ratios) < _CLEAR)
+    return bool(max(ratios) < CLEARLY_DEPENDENT)
 
 
 def _binned(step: Index, count: int) -> Index:
@@ -133,7 +135,7 @@ class Parts:
             sums = np.bincount(records.site, curve * self.moving)
             slow += np.sum(sums**2 / np.maximum(np.bincount(records.site, curve**2), 1e-300))
         by_chance = 2 * len(records.neighbours) / len(records.site)
-        return bool(slow > (by_chance + _LASTING) * (self.moving @ self.moving))
+        return bool(slow > (by_chance + LASTING) * (self.moving @ self.moving))
 
     def unshifted(self, x: Vector) -> "Parts":
         """Return parts whose placebos only change the signs of x."""
@@ -142,7 +144,7 @@ class Parts:
     def placebos(self, random: np.random.Generator, *, straight: bool = False) -> Matrix:
         """Return them as row × placebo, in float32. `straight` counts a bend as chance."""
         records = self.records
-        shares = np.linspace(_NEAREST, 1 - _NEAREST, COUNT)
+        shares = np.linspace(LEAST_SHIFT, 1 - LEAST_SHIFT, COUNT)
         signs = random.choice(np.array([-1, 1], np.float32), (int(records.block.max()) + 1, COUNT))
         values = signs.take(records.block, axis=0)
         values *= as_single(self.rest)[:, None]

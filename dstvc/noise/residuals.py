@@ -7,25 +7,25 @@ import numpy as np
 from dstvc.arrays import Matrix, Vector
 from dstvc.model.noise import at_sites
 from dstvc.noise.cells import Cells
-from dstvc.passes.reader import Reading
+from dstvc.passes.reader import Quadratic
 from dstvc.reml.solution import Solution
 
 _SOLVED = 1e-5  # the error that a solve may leave, in the residuals' variance for each column
 
 
 def residuals(
-    cells: Cells, now: Reading, solution: Solution, random: np.random.Generator, draws: int
+    cells: Cells, now: Quadratic, solution: Solution, random: np.random.Generator, draws: int
 ) -> tuple[Vector, Matrix]:
     """Return the working weights, and working residuals: those of y, and then of draws.
 
     The draws are from the working model, and are fitted as y is. So they show what the fit itself
-    does to noise that is independent. `now` and `point` must be for these rows alone.
+    does to noise that is independent. `now` and `coefficients` must be for these rows alone.
     """
     tile, sites, count = cells.tile, now.request.sites, len(cells.site)
     weight, residual = cells.working(now.request)
     sd = np.sqrt(solution.variance)
     noise = sd * random.standard_normal((1 + draws, count)) / np.sqrt(weight)
-    noise[0] = residual - cells.fitted(solution.mean - now.point)
+    noise[0] = residual - cells.fitted(solution.mean - now.coefficients)
     ridge = solution.ridge.copy()
     if now.request.ridge is not None:
         ridge[: len(now.request.ridge)] = now.request.ridge
@@ -49,7 +49,7 @@ def residuals(
             )
         return np.asarray(values - (error * (cells.by_site(weight * values) - pull))[:, cells.site])
 
-    columns, steps = solution.columns, np.zeros((1 + draws, len(now.point)))
+    columns, steps = solution.columns, np.zeros((1 + draws, len(now.coefficients)))
     before, left = np.inf, levelled(noise)
     # Where the model takes nearly all of the noise, what it leaves needs a second, finer solve.
     while (size := np.mean(weight * left[-1] ** 2)) < before / 10:

@@ -10,11 +10,9 @@ from dstvc.arrays import Vector
 from dstvc.model.noise import Sites
 from dstvc.noise.cells import Cells
 from dstvc.passes.sites import SiteSums, stepped
+from dstvc.thresholds import CLEARLY_UNLIKE, FEWEST_FREEDOM, HEAVIEST_SITE
 
-_CLEAR = 3.0  # standard errors
-_FEWEST = 5  # degrees of freedom, below which an estimated weight has no finite variance
 _BATCHES = 4  # of a site's record
-_WIDEST = 30.0  # no site weighs more than so many typical ones: a constant record proves little
 _LEAST_RIDGE = 1e-6  # of a site's weight, so that eliminating its level leaves some digits
 
 
@@ -65,7 +63,7 @@ def _ridge(scores: Vector, weight: Vector, left: float) -> float:
 
     typical = np.log(np.median(weight))
     best = minimize_scalar(deviance, bounds=(typical + np.log(_LEAST_RIDGE), typical + 8))
-    return float(np.exp(best.x)) if scores @ scores - best.fun > _CLEAR**2 else np.inf
+    return float(np.exp(best.x)) if scores @ scores - best.fun > CLEARLY_UNLIKE**2 else np.inf
 
 
 def _by_batches(cells: Cells, squares: Vector) -> float:
@@ -93,20 +91,22 @@ def _variances(squares: Vector, count: Vector, independence: float) -> Vector:
     """Return each site's variance over their mean, shrunk under an inverse gamma prior."""
     variance = squares / np.maximum(count, 1) / max(squares.sum() / max(count.sum(), 1), 1e-300)
     variance, freedom = np.maximum(variance, 0), independence * count
-    telling = freedom >= _FEWEST
+    telling = freedom >= FEWEST_FREEDOM
     if np.count_nonzero(telling) < 2 or not variance.any():
         return np.ones(len(count))
-    half, floor = freedom[telling] / 2, np.median(variance[telling]) / _WIDEST
+    half, floor = freedom[telling] / 2, np.median(variance[telling]) / HEAVIEST_SITE
     logs = (
-        np.log(np.maximum(variance[telling], floor or 1 / _WIDEST)) - digamma(half) + np.log(half)
+        np.log(np.maximum(variance[telling], floor or 1 / HEAVIEST_SITE))
+        - digamma(half)
+        + np.log(half)
     )
     chance = polygamma(1, half)
     error = np.sqrt(np.sum(2 * chance**2 + polygamma(3, half))) / len(half)
     spread = np.var(logs, ddof=1) - chance.mean()
-    if spread < _CLEAR * error:
+    if spread < CLEARLY_UNLIKE * error:
         return np.ones(len(count))
     shape = brentq(lambda a: polygamma(1, a) - spread, 1e-3, 1e12)
     typical = np.exp(logs.mean() + digamma(shape) - np.log(shape))
     shrunk = (2 * shape * typical + freedom * variance) / (2 * shape + freedom)
-    shrunk = np.maximum(shrunk, np.exp(logs.mean()) / _WIDEST)
+    shrunk = np.maximum(shrunk, np.exp(logs.mean()) / HEAVIEST_SITE)
     return np.asarray(shrunk / np.average(shrunk, weights=count + 1))

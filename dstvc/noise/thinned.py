@@ -10,19 +10,18 @@ from dstvc.model.design import Design
 from dstvc.noise.chance import Scorer, log_ratio, smoothed
 from dstvc.noise.information import Information, filled
 from dstvc.noise.pools import Pools
-from dstvc.passes.reader import Reader, Reading
+from dstvc.passes.reader import Quadratic, Reader
 from dstvc.passes.sample import Sample
 from dstvc.reml.solution import Solution
 from dstvc.reml.solver import solve
 from dstvc.runtime.progress import Progress
 from dstvc.select.head import Head
-
-_HIGH = 1.0  # standard errors
+from dstvc.thresholds import PHI_HIGH
 
 
 def on_sample(
-    design: Design, sample: Sample, now: Reading, solution: Solution
-) -> tuple[Reading, Solution]:
+    design: Design, sample: Sample, now: Quadratic, solution: Solution
+) -> tuple[Quadratic, Solution]:
     """Return the same model, fitted to the sample alone."""
     clouds = sample.clouds(design.coding.schema.weights)
     reader = Reader(None, design, len(sample), Progress(False), clouds, sample=sample)
@@ -103,7 +102,7 @@ class Thinned:
         between, variance = smoothed(log - within, variance)
         within, doubt = smoothed(within + uneven, doubt, doubted=white)
         # An error in the shared part grows as that part does, so it is taken at its high end.
-        shared = np.maximum(np.expm1(between + _HIGH * np.sqrt(variance)), 0)
+        shared = np.maximum(np.expm1(between + PHI_HIGH * np.sqrt(variance)), 0)
         shared *= sizes[:1] * len(self.weight) / alone
         # Octaves that the sample cannot resolve share no more than the last that it can.
         last = np.minimum(np.arange(len(gained)), len(log) - 1)

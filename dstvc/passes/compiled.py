@@ -87,7 +87,7 @@ class _Stretch:
         self._scale = np.append(1 / coding.spread[columns], 1)
         self._scores = [one for one in (tally.scores, tally.probed) if one is not None]
         self._constants = np.zeros((len(self._scores), len(columns)))
-        for row, given in zip(self._constants, (request.point, request.probe), strict=False):
+        for row, given in zip(self._constants, (request.coefficients, request.probe), strict=False):
             row[varying:] = 0 if given is None else given[columns[varying:]]
 
         nodes, self._pairs = np.zeros(len(tile.times), np.intp), np.tril_indices(len(columns))
@@ -123,7 +123,7 @@ class _Stretch:
         level, precision, known = np.zeros(len(sites)), np.ones(len(sites)), None
         if request.sites is not None:
             known = request.sites.find(self._tile.sites[sites])
-            if request.point is not None:
+            if request.coefficients is not None:
                 level = at_sites(request.sites.level, known, 0)
                 precision = at_sites(request.sites.precision, known, 1)
         fields[0, 0, 0] += level
@@ -146,7 +146,7 @@ class _Stretch:
             if tally.probed is not None:
                 tally.probed_sites.add(known, own[1, :1])
         if tally.weights is not None:
-            if request.point is not None:
+            if request.coefficients is not None:
                 tally.count(
                     "response", np.vstack([by_x[3, 0], totals[2], by_x[2]]) @ (1 / precision)
                 )
@@ -208,7 +208,7 @@ class _Stretch:
         time, site = np.divmod(self._heaviest.cells, len(tile.sites))
         rows, name = tile.rows(site * len(tile.times) + time), request.design.coding.schema.weights
         weight = np.ones(rows.shape) if name is None else rows.values[name].astype(float)
-        if request.sites is not None and request.point is not None:
+        if request.sites is not None and request.coefficients is not None:
             weight *= rows.by_site(
                 at_sites(request.sites.precision, request.sites.find(rows.sites), 1)
             )

@@ -38,7 +38,7 @@ def sum_block(
 
     `values` is time × (weight, the columns of X after the constant, y) × site, with NaN in gaps.
     The time basis has these `shares` in these `slots`, as time × a multiple of four. The first is
-    the constant, whose scores are in `own`. For the point and perhaps the probe, `fields` and
+    the constant, whose scores are in `own`. For the estimate and perhaps the probe, `fields` and
     `scores` are varying column × slot × site, and `constants` has a coefficient for each column.
     `products` is node × pair × site. `own` has Σ x w r, Σ x w v and Σ x w y, as
     3 × column × site, `totals` the count, Σ w r² and Σ w y², and `mass` each cell's w Σ x².

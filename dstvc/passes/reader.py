@@ -22,7 +22,7 @@ from dstvc.model.noise import Sites
 from dstvc.passes.assemble import gram_of, levels_of, with_levels
 from dstvc.passes.groups import Thinning
 from dstvc.passes.penalties import Grouped
-from dstvc.passes.reading import Reading
+from dstvc.passes.quadratic import Quadratic
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
 from dstvc.passes.sites import SiteSums, stepped
@@ -33,9 +33,9 @@ from dstvc.reml.likelihood import Problem
 from dstvc.runtime.progress import Progress
 from dstvc.runtime.threads import each
 
-__all__ = ["Levelling", "Reader", "Reading"]
+__all__ = ["Levelling", "Quadratic", "Reader"]
 
-Levelling: TypeAlias = Callable[[Request, Reading], Request]
+Levelling: TypeAlias = Callable[[Request, Quadratic], Request]
 
 _MOST_HALVINGS = 8
 
@@ -85,37 +85,42 @@ class Reader:
         sites, times = self.clouds
         self.clouds, self.mesh = (replace(sites, counts=sites.counts * precision), times), None
 
-    def start(self, request: Request) -> Reading:
+    def start(self, request: Request) -> Quadratic:
         """Read with a new Gram matrix. If a first one shows holes, read again on a finer mesh."""
         if request.effects is None and self.design.factors:
             request = replace(request, effects=Effects.at_zero(self.design.factors))
         first, mesh = self._nodes is None and self.tiles is None, self.laid()
         self._coupled = request.coupled
         self.exact = mesh.exact and self._coupled and not self._thins
-        reading = self.read(replace(request, mesh=mesh), None)
-        weights = reading.bare.problem.gram.margins[0].weights[0]
+        quadratic = self.read(replace(request, mesh=mesh), None)
+        weights = quadratic.bare.problem.gram.margins[0].weights[0]
         if first and not mesh.exact and has_holes(weights, int(self.share * self.observations)):
             self.mesh, self._fine = None, True
             return self.start(replace(request, quota=None))
-        return reading
+        return quadratic
 
-    def read(self, request: Request, earlier: Reading | None) -> Reading:
+    def read(self, request: Request, earlier: Quadratic | None) -> Quadratic:
         """Run a pass. Without a mesh in the request, the Gram matrix is the earlier one."""
         sums = self._sums(self._thinned(request, earlier))
         self._summed = None if request.probe is None else sums
         return self._assembled(request, sums, earlier)
 
-    def reassembled(self, now: Reading, sites: Sites) -> Reading:
-        """Return the last reading, which had a probe, for levels of another variance."""
+    def reassembled(self, now: Quadratic, sites: Sites) -> Quadratic:
+        """Return the last quadratic, which had a probe, for levels of another variance."""
         assert self._summed is not None
         return self._assembled(replace(now.request, sites=sites), self._summed, None)
 
-    def site_sums_at(self, now: Reading, point: Vector) -> tuple[Sites, SiteSums]:
-        """Return the sites and their sums at a point near a Gaussian reading, without a pass."""
-        sites, sums, levels, step = now.request.sites, now.sums, now.levels, point - now.point
+    def site_sums_at(self, now: Quadratic, coefficients: Vector) -> tuple[Sites, SiteSums]:
+        """Return the sites and their sums at nearby coefficients, for a Gaussian y and no pass."""
+        sites, sums, levels, step = (
+            now.request.sites,
+            now.sums,
+            now.levels,
+            coefficients - now.coefficients,
+        )
         assert sites is not None
         assert sums is not None
-        squares = now.problem.less(point).total - now.penalty_at(point)
+        squares = now.problem.less(coefficients).total - now.penalty_at(coefficients)
         if now.request.effects is not None:
             return sites, sums.moved(0 * sums.weight, squares)
         if levels is None:
@@ -130,7 +135,7 @@ class Reader:
             squares -= sites.ridge * float(sites.level @ sites.level)
         return sites, sums.moved(fall, squares)
 
-    def _assembled(self, request: Request, sums: Sums, earlier: Reading | None) -> Reading:
+    def _assembled(self, request: Request, sums: Sums, earlier: Quadratic | None) -> Quadratic:
         sites = request.sites
         self.sample = self.sample if sums.sample is None else sums.sample
         by_site = None if sums.sites is None or sites is None else sums.sites.over(len(sites.level))
@@ -159,8 +164,8 @@ class Reader:
             gain = float(pull @ rise - sites.ridge * sites.level @ sites.level) / 2
         total, known = float(sums.totals["squares"]) - 2 * gain, not self.design.family.linear
         problem = Problem(gram, score, total, self.observations, known)
-        problem = problem if request.point is None else problem.less(-request.point)
-        bare = Reading(
+        problem = problem if request.coefficients is None else problem.less(-request.coefficients)
+        bare = Quadratic(
             request, sums.totals, score, problem, by_site, levels, rise, gain, grouped, sums.pull
         )
         bare = replace(bare, probed=probed)
@@ -181,19 +186,19 @@ class Reader:
 
     def advance(
         self,
-        now: Reading,
+        now: Quadratic,
         target: Vector,
         penalty: float,
         family: Family,
         levelled: Levelling | None = None,
-    ) -> Reading:
+    ) -> Quadratic:
         """Read at the target, halving the step while it raises the penalised deviance.
 
         `penalty` is step' V⁻¹ step. The penalised quadratic gains (f − f²/2) step' H step at a
         share f of the step, so the deviance rises if the kernel falls that far short of it.
         Each request is first `levelled`, by default as that method does it.
         """
-        step, old = target - now.point, now.request
+        step, old = target - now.coefficients, now.request
         curvature = step @ now.problem.gram.times(step)
         null = old.null
         if "null" in now.totals:
@@ -202,12 +207,14 @@ class Reader:
         families = tuple(dict.fromkeys([family, old.families[0]]))
         mesh = None if self.design.family.linear else self.mesh
         for share in 0.5 ** np.arange(_MOST_HALVINGS):
-            point = now.point + share * step
-            request = Request(self.design, mesh, point, families, null, now.sites_at(point, share))
-            request = replace(request, effects=now.effects_at(point, share), ridge=old.ridge)
+            coefficients = now.coefficients + share * step
+            request = Request(
+                self.design, mesh, coefficients, families, null, now.sites_at(coefficients, share)
+            )
+            request = replace(request, effects=now.effects_at(coefficients, share), ridge=old.ridge)
             request = replace(request, coupled=old.coupled)
             new = self.read((levelled or self.levelled)(request, now), now)
-            if old.point is None:
+            if old.coefficients is None:
                 break
             alike = new
             if old.ridge is not None and old.effects and new.request.ridge is not old.ridge:
@@ -221,8 +228,8 @@ class Reader:
                 break
         return new
 
-    def levelled(self, request: Request, now: Reading) -> Request:
-        """Return the request with levels and effects that suit its point.
+    def levelled(self, request: Request, now: Quadratic) -> Request:
+        """Return the request with levels and effects that suit its coefficients.
 
         A Gram matrix that is not exact only guesses them.
         """
@@ -245,7 +252,7 @@ class Reader:
     def _thins(self) -> bool:
         return bool(self.design.factors) and self._coupled and self.observations > plan().gram_rows
 
-    def _thinned(self, request: Request, earlier: Reading | None) -> Request:
+    def _thinned(self, request: Request, earlier: Quadratic | None) -> Request:
         if request.mesh is None or self.clouds is None or not self._thins:
             return request
         count, weight = self.observations, None
@@ -267,7 +274,7 @@ class Reader:
             return sum_tile(self.sample.compact, request)
         assert self.panel is not None
         self.passes += 1
-        first = request.point is None or self.passes == 1
+        first = request.coefficients is None or self.passes == 1
         stage = f"Pass {self.passes}: {'summing' if first else 'refining'}"
         sums = run_pass(self.panel, sum_tile, request, merge_sums, self.progress, stage)
         if (count := int(sums.totals.get("count", 0))) != self.observations:

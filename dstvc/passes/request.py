@@ -14,23 +14,25 @@ from dstvc.passes.sample import Quota
 
 @dataclass(frozen=True)
 class Request:
-    """What a pass is to sum: the score at a point, and the Gram weights if `mesh` is given.
+    """What a pass is to sum: the score, and the Gram weights if a `mesh` is given.
 
-    `point` holds coefficients for all columns. None asks for the start: zero, or for a response
-    that is not Gaussian a mean halfway to the data. `families` has the current parameters, and then
-    the last. `null` is the intercept of the model without covariates. `sites` have levels and
-    variances, and get sums of their own. A `quota` asks for a sample. `effects` are the
-    groups', and `thinning` picks the rows of their Gram matrix. `ridge` is the curves' penalty on
-    the columns of X. Until it is given, no penalty is applied, and any change of penalties
-    brings a new one. A pass that is not `scored` leaves
-    Z'Wr out. `keyed` is `ConstantTally`'s, and `compiled` allows the compiled kernel.
-    The exact product of the Gram matrix with a `probe`
-    shows how much the mesh misses. Groups that are not `coupled` leave U'WZ out.
+    `coefficients` are those of all columns, at which the score is taken. None asks for the start:
+    zero, or for a response that is not Gaussian a mean halfway to the data. `families` has the
+    current parameters, and then the last. `null` is the intercept of the model without covariates.
+
+    `sites` have levels and variances, and get sums of their own. `effects` are the groups', and
+    `thinning` picks the rows of their Gram matrix. Groups that are not `coupled` leave U'WZ out.
+    `ridge` is the curves' penalty on the columns of X. Until it is given, no penalty is applied,
+    and any change of penalties brings a new one.
+
+    A `quota` asks for a sample. The exact product of the Gram matrix with a `probe` shows how much
+    the mesh misses. A pass that is not `scored` leaves Z'Wr out. `keyed` is `ConstantTally`'s, and
+    `compiled` allows the compiled kernel.
     """
 
     design: Design
     mesh: Mesh | None
-    point: Vector | None = None
+    coefficients: Vector | None = None
     families: tuple[Family, ...] = (Family(),)
     null: float = 0.0
     sites: Sites | None = None

@@ -52,7 +52,7 @@ class Tally:
 
     def __init__(self, request: Request, tile: Tile) -> None:
         design, mesh, effects = request.design, request.mesh, request.effects
-        self.request, self.scores = request, ScoreTally(design, request.point)
+        self.request, self.scores = request, ScoreTally(design, request.coefficients)
         self.probed = None if request.probe is None else ScoreTally(design, request.probe)
         self.probed_sites = KeyedTally(1)
         self.by_site: list[SiteSums] = []
@@ -64,7 +64,7 @@ class Tally:
                 self._groups = GroupTally(
                     design, mesh, effects, request.thinning, coupled=request.coupled
                 )
-        rows = 1 + (request.thinning is not None and request.point is None)
+        rows = 1 + (request.thinning is not None and request.coefficients is None)
         self._pull = np.zeros((rows, 0 if effects is None else len(effects.values)))
 
     def add(self, stretch: Tile) -> None:

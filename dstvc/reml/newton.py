@@ -10,11 +10,10 @@ from dstvc.arrays import Vector
 from dstvc.model.layout import Theta
 from dstvc.plan import plan
 from dstvc.reml.likelihood import Derivatives
+from dstvc.thresholds import MOST_FALL, PATTERNS, ROUGHNESS
 
 MOST_ALPHA = 200.0
 _MOST_STRENGTH = 32.0
-_PATTERNS, _MOST_FALL = 8, 6.0  # the eighth column keeps a twentieth of the first's sd
-_ROUGHNESS = 0.25  # the prior sd by which α may fall short of 1, which is the kernel itself
 
 
 class Likelihood(Protocol):
@@ -46,7 +45,7 @@ def maximise(
     `steepest`, and each has a weak prior against values below 1. A flat spectrum is noise under
     another name, and a small map cannot rule it out.
     """
-    best, radius, precision = start, 2.5, regularised / _ROUGHNESS**2
+    best, radius, precision = start, 2.5, regularised / ROUGHNESS**2
     most = [steepest(spectrum) if regularised else MOST_ALPHA for spectrum in spectra]
     for _ in range(plan().newton_steps):
         if not spectra:
@@ -76,8 +75,8 @@ def steepest(spectrum: Vector) -> float:
 
     The likelihood may prefer to cut all but one or two, and intervals would then be far too narrow.
     """
-    fall = -np.sort(spectrum)[-_PATTERNS:][0]
-    return float(min(_MOST_FALL / max(fall, 1e-9), MOST_ALPHA))
+    fall = -np.sort(spectrum)[-PATTERNS:][0]
+    return float(min(MOST_FALL / max(fall, 1e-9), MOST_ALPHA))
 
 
 def _shortfall(trial: Likelihood) -> Vector:

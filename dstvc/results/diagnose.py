@@ -15,14 +15,13 @@ from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError, warn
 from dstvc.graphs.graph import run_pass, share
+from dstvc.plan import plan
 from dstvc.results.dependence import Correlation, autocorrelation, moran, numbered
 from dstvc.results.fit import Fitted
 from dstvc.results.labels import cycle_length, site_coordinates, time_values
 from dstvc.results.totals import BIN_EDGES, Gathered, Request, Totals, gather, merge
 from dstvc.runtime.progress import Progress
 
-MOST_CELLS = 2**18  # in each sample, and in a table's lists of sites and of times
-WHOLE_MAP = 2**15  # a map of more sites is sampled by region
 _REGION_SITES = 1024
 _LAGS = np.arange(1, 25)
 # A correlation of 0.1 at lag 1 makes the standard error of a mean about a tenth too small.
@@ -52,9 +51,15 @@ def checks(fit: Fitted, data: Any) -> xr.Dataset:
     if isinstance(panel, Cube):
         panel.check_dimensions()
     cube = panel if isinstance(panel, Cube) and not panel.listed else None
-    count = max(space.points // _REGION_SITES, 2) if space.points > WHOLE_MAP else 0
+    count = max(space.points // _REGION_SITES, 2) if space.points > plan().diagnosed_sites else 0
     regions = space.knots[even_sample(space.knots, count)] if count else space.knots[:0]
-    request = Request(model, fit.sigma or 1.0, regions, MOST_CELLS, None if cube else MOST_CELLS)
+    request = Request(
+        model,
+        fit.sigma or 1.0,
+        regions,
+        plan().diagnosed_cells,
+        None if cube else plan().diagnosed_cells,
+    )
     gathered = run_pass(panel, gather, request, merge, Progress(None), "Checking residuals")
     if not gathered.overall[0]:
         raise InputError(
@@ -149,7 +154,11 @@ def _dependence(schema: Schema, gathered: Gathered) -> xr.Dataset:
     series, maps, sites = gathered.series, gathered.maps, gathered.sites
     z = _centred(series)
     lagged = [autocorrelation(_series(series, q), series.points[:, q], z, _LAGS) for q in linear]
-    sites = Totals(sites.keys[:MOST_CELLS], sites.sums[:, :MOST_CELLS], MOST_CELLS)
+    sites = Totals(
+        sites.keys[: plan().diagnosed_cells],
+        sites.sums[:, : plan().diagnosed_cells],
+        plan().diagnosed_cells,
+    )
     figures: list[tuple[str, Any, Any, str]] = [
         ("autocorrelation", ("linear_axis", "lag"), lagged, "residual autocorrelation"),
         (

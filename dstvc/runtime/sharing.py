@@ -20,8 +20,8 @@ import numpy as np
 import xarray as xr
 
 from dstvc.arrays import Array
+from dstvc.plan import plan
 
-MOST_IN_GRAPH = 2**22  # bytes; Dask warns of a graph of 10 MB
 _ARRAYS_IN_GRAPH = 8  # that share those bytes
 _PIECE = 2**22
 # Dask's only word on a result that has outlived its client is the name of the key that it misses.
@@ -48,7 +48,7 @@ def share(value: Any) -> Any:
     """Return a delayed value that many tasks can take. The graph holds it once, if it is small."""
     if (client := active_client()) is not None:
         content = cloudpickle.dumps(value, protocol=5)
-        if len(content) > MOST_IN_GRAPH:
+        if len(content) > plan().graph_bytes:
             return _sent(client, content)
     return dask.delayed(value, name=f"shared-{uuid4().hex}", traverse=False)
 
@@ -56,7 +56,7 @@ def share(value: Any) -> Any:
 def share_array(values: Array, chunks: tuple[tuple[int, ...], ...]) -> Any:
     """Return a NumPy array as a Dask array, named by its content so that repeats are merged."""
     client = active_client()
-    if client is None or values.nbytes * _ARRAYS_IN_GRAPH <= MOST_IN_GRAPH:
+    if client is None or values.nbytes * _ARRAYS_IN_GRAPH <= plan().graph_bytes:
         meta = np.empty((0,) * values.ndim, values.dtype)
         return da.from_array(values, chunks, meta=meta)
     edges = [np.cumsum([0, *sizes]) for sizes in chunks]
@@ -77,7 +77,7 @@ def would_swell_graph(variable: xr.Variable) -> bool:
     size = len(cloudpickle.dumps(variable, protocol=5, buffer_callback=buffers.append))
     size += sum(memoryview(buffer).nbytes for buffer in buffers)
     # Packed values take as little as an eighth of the bytes that they unpack to.
-    return size * _ARRAYS_IN_GRAPH > MOST_IN_GRAPH and size * 8 >= variable.nbytes
+    return size * _ARRAYS_IN_GRAPH > plan().graph_bytes and size * 8 >= variable.nbytes
 
 
 @contextmanager

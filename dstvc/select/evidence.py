@@ -12,9 +12,7 @@ from scipy.special import log_expit
 
 from dstvc.model.layout import Layout, Term, Theta, log_spectrum
 from dstvc.reml.likelihood import Problem
-
-_FEWEST = 100  # observations, at which BIC lets in one false term in three hundred
-_RULED_OUT = -4.0  # log odds, below which a term adds under 2% of its variance
+from dstvc.thresholds import FEWEST_OBSERVATIONS, RULED_OUT
 
 
 class Evidence(NamedTuple):
@@ -39,7 +37,9 @@ def price(problem: Problem, term: Term, positive: frozenset[int], penalty: float
     layout = problem.layout
     if term.covariate and problem.calibrates(term.covariate):
         effective = problem.observations * problem.deflation(layout.columns(term)[:1])[0] ** 2
-        penalty = min(penalty, float(np.log(max(effective * term.is_interaction, _FEWEST))))
+        penalty = min(
+            penalty, float(np.log(max(effective * term.is_interaction, FEWEST_OBSERVATIONS)))
+        )
     return penalty * parameters(layout, term, positive)
 
 
@@ -48,5 +48,5 @@ def in_doubt(rejected: dict[Term, Evidence]) -> dict[Term, Theta]:
     return {
         term: Theta(theta.strength + float(log_expit(log_odds)), theta.alpha)
         for term, (log_odds, theta) in rejected.items()
-        if log_odds > _RULED_OUT
+        if log_odds > RULED_OUT
     }

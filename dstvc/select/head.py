@@ -10,12 +10,12 @@ from dstvc.model.layout import SPACE, Layout, Prior, Shape, Term, Theta, log_spe
 from dstvc.model.leading import LEAST_HEAD, HeadSize, choose_head
 from dstvc.reml.likelihood import Problem, RoughlyKnown
 from dstvc.reml.schur import Conditioned, SchurUpdate, best_fit
+from dstvc.thresholds import TRUST
 
 ALL_IN_HEAD = 1500  # candidates with no more columns than this, together, have no tail
 INTERACTION_HEAD = 200
 _MAIN_COLUMNS = 2400
 _INTERACTION_COLUMNS = 8000
-_TRUST = 40  # observations' worth of belief in a term's φ, or for a main effect one for each column
 
 FIXED = Term(-1, ())
 PACES = 1.0, 8.0, 64.0, 512.0, 4096.0
@@ -126,7 +126,7 @@ class Head:
             retained = problem.calibration.retained[columns]
             candidate = candidate.calibrated(mean[columns], variance, inflation, retained)
             # φ is pooled and columns' errors go together, so all may score high at once by chance.
-            trust = _TRUST if term.is_interaction else max(_TRUST, len(inside))
+            trust = TRUST if term.is_interaction else max(TRUST, len(inside))
             candidate = replace(candidate, residual=candidate.residual + trust)
             problem = RoughlyKnown(problem.gram, problem.score, 0, len(inside) + trust, known=True)
             size *= float(np.mean(retained / inflation))

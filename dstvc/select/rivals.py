@@ -10,8 +10,7 @@ from dstvc.model.design import Design
 from dstvc.model.layout import Term
 from dstvc.model.rules import Rules
 from dstvc.reml.solution import Solution
-
-_DRAWN = 0.9  # the share of a variance that one thing explains of another that it mimics
+from dstvc.thresholds import MIMICKED
 
 
 def without_mimics(design: Design, gram: Gram, rules: Rules) -> Rules:
@@ -28,7 +27,7 @@ def without_mimics(design: Design, gram: Gram, rules: Rules) -> Rules:
     def mimics(term: Term) -> bool:
         rival = term.covariate and Term(0, term.axes) in rules.candidates
         k = design.varying[term.covariate]
-        return bool(rival) and any(drawn[axis][k] > _DRAWN for axis in term.axes)
+        return bool(rival) and any(drawn[axis][k] > MIMICKED for axis in term.axes)
 
     kept = (term for term in rules.candidates if term in rules.keep or not mimics(term))
     return replace(rules, candidates=tuple(kept))
@@ -64,4 +63,4 @@ def cancelling(solution: Solution, total: float) -> tuple[Term | int, Term] | No
     size = np.sqrt(np.where(products.diagonal() > total, products.diagonal(), np.inf))
     correlation = np.triu(products / size / size[:, None])[:, -len(solution.terms) :]
     i, j = np.unravel_index(correlation.argmin(), correlation.shape)
-    return (names[i], solution.terms[j]) if correlation[i, j] < -np.sqrt(_DRAWN) else None
+    return (names[i], solution.terms[j]) if correlation[i, j] < -np.sqrt(MIMICKED) else None

@@ -19,11 +19,10 @@ from dstvc.reml.solution import Solution
 from dstvc.reml.solver import solve_again
 from dstvc.select.head import PACES, Head, is_paced
 from dstvc.select.tail import less_tail
+from dstvc.thresholds import DRIFT_VECTORS, EVEN_GAIN
 
-_MARGIN = 2.0  # in l, by which a pace has to beat the one in force
 _TOLERANCE = 0.1
 _BINS = 4  # to an octave of ranks
-_DRIFT = 2  # time vectors
 _STEEPEST = 12.0
 
 Reshaped = dict[Term, tuple[Shape, Theta]]
@@ -62,7 +61,7 @@ def _slope_shapes(head: Head, prior: Prior) -> Reshaped:
                 term, candidate, prior.positive, None, _TOLERANCE
             )
         best = max(fits, key=lambda shape: fits[shape].gain, default=None)
-        if best and fits[best].gain > fits[calibration.shapes.get(term, Shape())].gain + _MARGIN:
+        if best and fits[best].gain > fits[calibration.shapes.get(term, Shape())].gain + EVEN_GAIN:
             found[term] = best, fits[best].thetas[0]
 
     if any(is_paced(problem, term) for term in head.positions):
@@ -83,7 +82,7 @@ def _noise_shape(solution: Solution, term: Term) -> tuple[Shape, Theta] | None:
     space, time = (values[values > 0] / values.max() for values in sides)
     used = problem.layout.eigenvalues(term, positive) > 0
     # A covariate that drifts lives in the slowest vectors, so those must not shape the noise.
-    used.reshape(len(sides[0]), -1)[:, : min(_DRIFT, len(time) // 4)] = False
+    used.reshape(len(sides[0]), -1)[:, : min(DRIFT_VECTORS, len(time) // 4)] = False
     information = np.maximum(diagonal[columns][used], 1e-300)
     evidence = (score * problem.deflation(columns))[used] ** 2 / information / solution.variance
     information = information * problem.deflation(columns)[used] ** 2

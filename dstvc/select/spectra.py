@@ -9,9 +9,8 @@ from dstvc.model.layout import Term
 from dstvc.reml.schur import Conditioned, SchurUpdate
 from dstvc.select.head import Head
 from dstvc.select.selection import Candidates, Selection
+from dstvc.thresholds import ENOUGH_VECTORS, EVEN_GAIN
 
-_SPECTRUM_MARGIN = 2.0  # in l, within which the evidence for two spectra is even
-_ENOUGH_VECTORS = 12  # positive ones, with which an axis does without the rest in a tie
 _GAIN_LEFT = 0.05
 
 
@@ -38,8 +37,8 @@ def sweep(selection: Selection, terms: list[Term]) -> None:
     selection.sweep(terms, try_the_other)
     for axis, fits in others.items():
         gain = sum(other.gain - selection.gains[term] for term, other in fits.items())
-        starved = np.count_nonzero(head.layout.basis(axis).eigenvalues > TIE) < _ENOUGH_VECTORS
-        if gain > (_SPECTRUM_MARGIN if starved != (axis in positive) else -_SPECTRUM_MARGIN):
+        starved = np.count_nonzero(head.layout.basis(axis).eigenvalues > TIE) < ENOUGH_VECTORS
+        if gain > (EVEN_GAIN if starved != (axis in positive) else -EVEN_GAIN):
             prior = selection.prior.updated({term: one.thetas[0] for term, one in fits.items()})
             selection.prior = replace(prior, positive=prior.positive ^ {axis})
 

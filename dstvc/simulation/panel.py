@@ -23,10 +23,9 @@ from dstvc.fitting.prepare import bases_of
 from dstvc.graphs.graph import share
 from dstvc.model.candidates import candidates, processes
 from dstvc.model.layout import Layout, Term
+from dstvc.plan import plan
 from dstvc.simulation.weather import Weather
 from dstvc.spec.axes import Cyclic, Linear, Space, TimeAxis
-
-_CHUNK_CELLS = 2**22
 
 
 def simulate(
@@ -100,7 +99,9 @@ def simulate(
     weather = Weather.of(noise, "noise"), Weather.of(covariates, "covariates")
     on_knots = bases.from_knots() @ gamma
     shared = share(_Truth(bases, on_knots, family, dispersion, missing, seed, *weather))
-    chunks = plan_tiles({0: (sites,), 1: (times,)}, [0], _CHUNK_CELLS, cut_above=_CHUNK_CELLS)
+    chunks = plan_tiles(
+        {0: (sites,), 1: (times,)}, [0], plan().simulated_cells, cut_above=plan().simulated_cells
+    )
 
     def lazy(function: Any) -> Any:
         return da.blockwise(

@@ -205,8 +205,8 @@ def test_an_unreadable_coordinate_is_named():
         fit(data.assign_coords(east=("site", lazy)))
 
 
-def test_data_in_memory_stays_out_of_the_graphs_of_a_cluster(reference, monkeypatch):
-    monkeypatch.setattr("dstvc.runtime.sharing.MOST_IN_GRAPH", 100)
+def test_data_in_memory_stays_out_of_the_graphs_of_a_cluster(reference, monkeypatch, planned):
+    planned(graph_bytes=100)
     data, sent, send = cube(), [], sharing._sent
     monkeypatch.setattr(
         sharing, "_sent", lambda c, content: send(c, sent.append(content) or content)

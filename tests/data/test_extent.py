@@ -21,8 +21,8 @@ TIMES = {
 
 
 @pytest.mark.parametrize("times", TIMES.values(), ids=TIMES)
-def test_a_table_leaves_its_observed_sites_and_times_as_it_spelt_them(times, tmp_path, monkeypatch):
-    monkeypatch.setattr("dstvc.data.table.TILE_ROWS", 50)
+def test_a_table_leaves_its_observed_sites_and_times_as_it_spelt_them(times, tmp_path, planned):
+    planned(tile_rows=50)
     rows = table().sample(frac=1, random_state=0)
     rows = rows.assign(lon=170 + 20 * rows.east, lat=rows.north, when=times[rows.t.astype(int)])
     rows["y"] = rows.y.where((rows.site != 3) & (rows.t != 0))

@@ -68,10 +68,10 @@ def test_the_basis_is_that_of_a_dense_eigendecomposition(zones, rows, touching):
     assert_same_basis(found._model.design.bases.space, points, *moran_vectors(touching))
 
 
-def test_a_large_graph_gets_the_same_leading_vectors_from_a_sparse_solver(monkeypatch):
+def test_a_large_graph_gets_the_same_leading_vectors_from_a_sparse_solver(planned):
     points = np.random.default_rng(0).uniform(size=(300, 2))
     links = (np.linalg.norm(points[:, None] - points, axis=2) < 0.12) - np.eye(300)
-    monkeypatch.setattr(neighbours, "_MOST_DENSE", 0)
+    planned(dense_sites=0)
     basis = neighbours.graph_basis(
         points, "flat", sparse.csr_array(links), rank=20, spectrum="auto", short=64
     )

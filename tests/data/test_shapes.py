@@ -125,8 +125,8 @@ def test_parts_in_different_crs_add_up(zones):
     np.testing.assert_allclose(both.fixed.estimate, linear(zones).fixed.estimate)
 
 
-def test_intricate_shapes_are_kept_as_centroids(zones, monkeypatch):
-    monkeypatch.setattr(shapes, "MOST_VERTICES", 50)
+def test_intricate_shapes_are_kept_as_centroids(zones, planned):
+    planned(kept_vertices=50)
     sites = linear(zones, space="geometry")._extent.sites
     np.testing.assert_allclose(sites, zones.drop_duplicates("site")[["east", "north"]])
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import dstvc.data.table
 from dstvc import Linear, Space
 from dstvc.data.rows import RowReader
 from tests.data.panels import (
@@ -65,8 +64,8 @@ def test_a_balanced_table_gives_the_fit_of_its_cube_and_keeps_its_index(referenc
     np.testing.assert_allclose(predicted.to_numpy()[np.argsort(rows.x)], expected, atol=1e-4)
 
 
-def test_a_long_pandas_table_is_cut_into_tiles(reference, monkeypatch):
-    monkeypatch.setattr(dstvc.data.table, "TILE_ROWS", 50)
+def test_a_long_pandas_table_is_cut_into_tiles(reference, planned):
+    planned(tile_rows=50)
     found = fit(table())
     assert_same_fit(found, reference)
     np.testing.assert_allclose(found.predict(table()), reference.predict(table()), atol=1e-4)

@@ -11,9 +11,8 @@ from tests.store.panels import assert_agree
 
 
 @pytest.fixture
-def small_tiles(monkeypatch):
-    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**15)
-    monkeypatch.setattr("dstvc.data.table.TILE_ROWS", 3000)
+def small_tiles(planned):
+    planned(tile_bytes=2**15, tile_rows=3000)
 
 
 def forms(data):

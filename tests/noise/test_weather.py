@@ -31,10 +31,10 @@ def test_levels_unevenness_and_dispersion_set_each_sites_mean_and_sd():
     assert data.y.mean("time").std() == pytest.approx(4, rel=0.12)
 
 
-def test_chunks_join_without_a_seam(monkeypatch):
+def test_chunks_join_without_a_seam(planned):
     noise = {"rho": 0.9, "nugget": 0}
     whole = dstvc.simulate(50, 600, **BARE, noise=noise).y
-    monkeypatch.setattr("dstvc.simulation.panel._CHUNK_CELLS", 2000)
+    planned(simulated_cells=2000)
     cut = dstvc.simulate(50, 600, **BARE, noise=noise).y
     assert min(cut.data.numblocks) > 1
     assert_allclose(cut, whole, atol=2e-3)

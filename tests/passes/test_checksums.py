@@ -19,8 +19,8 @@ FULL = MODEL | {"x": ["x", "code"], "weights": "weight", "offset": "known", "ter
 
 
 @pytest.fixture(autouse=True)
-def small_tiles(monkeypatch):
-    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**10)
+def small_tiles(planned):
+    planned(tile_bytes=2**10)
 
 
 @pytest.fixture(scope="module")

@@ -10,17 +10,18 @@ import xarray as xr
 import dstvc
 from dstvc.data.panel import observations_of
 from dstvc.graphs.graph import run_pass
+from dstvc.plan import Plan
 from dstvc.runtime.progress import Progress
 from tests.passes.stores import hooked, netcdf_files
 from tests.store.panels import MODEL, panel
 
 
 @pytest.fixture(autouse=True)
-def pauses(monkeypatch):
+def pauses(monkeypatch, planned):
     """Return the pauses that were asked for, none of which is made. Each chunk is a tile."""
     asked = []
     monkeypatch.setattr("dstvc.graphs.faults.sleep", asked.append)
-    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**10)
+    planned(tile_bytes=2**10)
     return asked
 
 
@@ -87,8 +88,7 @@ def failing(times, chunks):
 
 @pytest.fixture(scope="module")
 def reference():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("dstvc.data.cube.TILE_BYTES", 2**10)
+    with Plan(tile_bytes=2**10).in_force():
         return dstvc.fit(failing(0, [])[0], **MODEL, terms="S")
 
 
@@ -128,8 +128,8 @@ def test_a_chunk_that_keeps_failing_is_named_without_reading_the_panel_again(chu
     assert all(count == 1 for (_, number), count in reads.items() if number != chunk)
 
 
-def test_a_tile_of_many_chunks_that_all_fail_at_first_is_read(monkeypatch):
-    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**26)
+def test_a_tile_of_many_chunks_that_all_fail_at_first_is_read(planned):
+    planned(tile_bytes=2**26)
     data, reads = failing(2, list(np.ndindex(4, 3)))
     assert one_pass(data) == data.y.size
     assert {(name, count) for (name, _), count in reads.items()} == {("y", 1), ("x", 3)}

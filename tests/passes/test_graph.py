@@ -1,5 +1,6 @@
 import logging
 from collections import Counter
+from dataclasses import replace
 
 import dask
 import numpy as np
@@ -23,10 +24,10 @@ def case(request):
     exact = request.param == "exact"
     data, model = (panel(), MODEL) if exact else (panel(sites=420, times=12), COARSE)
     data = data[["y", "x"]]
-    with pytest.MonkeyPatch.context() as patch, (Plan() if exact else COARSE_MESH).in_force():
+    with (sizes := Plan() if exact else COARSE_MESH).in_force():
         assert dstvc.accumulate(data, **model)._exact == exact
         reference = dstvc.fit(data, **model)
-        patch.setattr("dstvc.data.cube.TILE_BYTES", data.y.nbytes // 4)
+    with replace(sizes, tile_bytes=data.y.nbytes // 4).in_force():
         yield data, model, reference
 
 
@@ -64,13 +65,12 @@ def test_chunks_and_the_order_of_dims_do_not_change_the_fit(case, form, tmp_path
 
 @pytest.mark.parametrize("coarse", [False, True], ids=["exact", "coarse"])
 @MATRIX_FREE.in_force()
-def test_chunks_do_not_change_a_fit_that_has_a_tail_and_a_category(coarse, monkeypatch, planned):
-    planned(mesh_sums=2**10 if coarse else 2**23)
-    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**26)
+def test_chunks_do_not_change_a_fit_that_has_a_tail_and_a_category(coarse, planned):
+    planned(mesh_sums=2**10 if coarse else 2**23, tile_bytes=2**26)
     data, model = panel(sites=420, times=12), COARSE | {"x": ["x", "soil"], "weights": "weight"}
     reference = dstvc.fit(data, **model)
     assert len(reference._model.posterior.draws)
-    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**14)
+    planned(tile_bytes=2**14)
     assert_agree(dstvc.fit(data.transpose().chunk(site=50, time=5), **model), reference)
 
 

@@ -115,15 +115,14 @@ def test_noise_that_is_correlated_in_space_shows_in_the_fitted_residuals(panel):
 
 
 @pytest.mark.parametrize("most", [2**18, 400, 20])
-def test_chunks_order_and_tables_change_nothing_even_on_a_sample(fit, panel, monkeypatch, most):
-    monkeypatch.setattr(diagnose, "MOST_CELLS", most)
+def test_chunks_order_and_tables_change_nothing_even_on_a_sample(fit, panel, planned, most):
+    planned(diagnosed_cells=most)
     if most == 400:
-        monkeypatch.setattr(diagnose, "WHOLE_MAP", 10)
+        planned(diagnosed_sites=10)
     # A site that is there twice has repeats, which are pooled.
     panel = panel.isel(site=[*range(50), 3, 7])
     whole, table = diagnose.checks(fit, panel), as_table(panel).sample(frac=1, random_state=0)
-    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 24 * 200)
-    monkeypatch.setattr("dstvc.data.table.TILE_ROWS", 300)
+    planned(tile_bytes=24 * 200, tile_rows=300)
     cut = diagnose.checks(fit, panel.chunk(site=17, time=7).transpose("time", "site", ...))
     xr.testing.assert_allclose(cut, whole)
     for rows in table, dd.from_pandas(table, npartitions=3):
@@ -135,7 +134,7 @@ def test_chunks_order_and_tables_change_nothing_even_on_a_sample(fit, panel, mon
         np.testing.assert_allclose(found.rmse_by_site, by_place)
 
 
-def test_what_a_pass_keeps_does_not_grow_with_scattered_rows(fit, monkeypatch):
+def test_what_a_pass_keeps_does_not_grow_with_scattered_rows(fit, monkeypatch, planned):
     sizes, merge = [], diagnose.merge
 
     def measured(parts):
@@ -144,8 +143,7 @@ def test_what_a_pass_keeps_does_not_grow_with_scattered_rows(fit, monkeypatch):
         return merged
 
     monkeypatch.setattr(diagnose, "merge", measured)
-    monkeypatch.setattr(diagnose, "MOST_CELLS", 500)
-    monkeypatch.setattr("dstvc.data.table.TILE_ROWS", 2000)
+    planned(diagnosed_cells=500, tile_rows=2000)
     random = np.random.default_rng(3)
     rows = pd.DataFrame(random.random((20_000, 5)), columns=["east", "north", "time", "x2", "x3"])
     rows["y"] = fit.predict(rows) + np.sin(9 * rows.east) + random.normal(size=len(rows))

@@ -12,7 +12,6 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import dstvc
-from dstvc.data import table
 from dstvc.data.extent import Extent
 from dstvc.plan import Plan
 from tests.oracle import Posterior, thetas_of
@@ -111,10 +110,8 @@ def test_piece_by_piece_equals_all_at_once(ask, fit, data):
 
 
 @each_result
-def test_a_table_gives_the_numbers_of_the_cube_under_its_own_index(
-    ask, fit, data, rows, monkeypatch
-):
-    monkeypatch.setattr(table, "TILE_ROWS", 70)
+def test_a_table_gives_the_numbers_of_the_cube_under_its_own_index(ask, fit, data, rows, planned):
+    planned(tile_rows=70)
     on_cube = ask(fit, data).compute()
     on_cube = on_cube.to_dataarray() if isinstance(on_cube, xr.Dataset) else on_cube
     order = np.random.default_rng(0).permutation(len(rows))

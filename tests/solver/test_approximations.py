@@ -8,7 +8,6 @@ import xarray as xr
 
 import dstvc
 from dstvc.bases import mesh
-from dstvc.fitting import iterate
 from tests.oracle import Posterior, thetas_of
 from tests.panels import MATRIX_FREE, Case, independent
 
@@ -23,10 +22,8 @@ def matrix_free():
 
 
 @pytest.fixture
-def coarse(monkeypatch):
-    monkeypatch.setattr(mesh, "_CHEAP_PRODUCT", 0)
-    monkeypatch.setattr(mesh, "_SPARSE", 0)
-    monkeypatch.setattr(mesh, "_COARSE_CELLS", 1)
+def coarse(planned):
+    planned(cheap_product=0, sparse_observations=0, coarse_cells=1)
 
 
 def errors(fit, dense):
@@ -165,8 +162,8 @@ def test_a_solver_that_stops_short_says_so(limit, message):
 
 
 @pytest.mark.filterwarnings("ignore:.*overdispersed")
-def test_running_out_of_passes_says_so(monkeypatch):
-    monkeypatch.setattr(iterate, "MOST_PASSES", 3)
+def test_running_out_of_passes_says_so(planned):
+    planned(passes=3)
     with pytest.warns(dstvc.FitWarning, match="still moved after 3 passes"):
         fit = Case(family="poisson").fit(terms="S")
     assert not fit.converged

@@ -7,16 +7,14 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import dstvc
-from dstvc.data import cube, table
-from dstvc.linalg import product
+from dstvc.plan import Plan
 from tests.panels import Case, cases, explicit, quick
 
 
 def checked_margins(case, terms=None, **arguments):
     """Compare all that the solver can ask for, and return the margins that answered."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(cube, "TILE_BYTES", case.sites * case.times * 6)
-        patch.setattr(table, "TILE_ROWS", case.sites * case.times // 3)
+    cells = case.sites * case.times
+    with Plan(tile_bytes=6 * cells, tile_rows=cells // 3).in_force():
         statistics = dstvc.accumulate(case.data(), terms=terms, **(case.arguments | arguments))
     design, problem, dense = statistics._design, statistics._problem, case.dense()
     gram, layout, a = problem.gram, design.layout, explicit(design, dense)
@@ -39,8 +37,7 @@ def checked_margins(case, terms=None, **arguments):
         block, vectors = truth[np.ix_(columns, columns)], random.normal(size=(2, len(columns)))
         assert_allclose(gram.dense(groups), block, **close)
         assert_allclose(gram.product(columns)(vectors), vectors @ block, **close)
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(product, "_LEAST_SHARED", 1)
+        with Plan(thread_product=1).in_force():
             assert_allclose(gram.product(columns)(vectors), vectors @ block, **close)
 
     covariates, slots = np.nonzero(random.random((layout.varying, layout.shape[2])) < 0.8)

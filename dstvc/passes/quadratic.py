@@ -17,12 +17,12 @@ from dstvc.reml.likelihood import Problem
 
 
 @dataclass(frozen=True)
-class Reading:
-    """An inexact Gram matrix errs only in proportion to the distance from the request's point.
+class Quadratic:
+    """An inexact Gram matrix errs only in proportion to the distance from `coefficients`.
 
     Sites' levels and groups' effects are eliminated: `rise` is how far they would move with the
     coefficients held, and `gain` what that less all penalties adds to the kernel. `pull` is that of
-    `Sums`. With curves or groups, `unpenalised` is the reading before their penalties.
+    `Sums`. With curves or groups, `unpenalised` is the quadratic before their penalties.
     """
 
     request: Request
@@ -36,16 +36,16 @@ class Reading:
     grouped: Grouped | None = None
     pull: Matrix | float = 0.0
     lean: Lean | None = None
-    unpenalised: "Reading | None" = None
+    unpenalised: "Quadratic | None" = None
     probed: Vector | None = None  # the exact product with the request's probe
 
     @property
-    def point(self) -> Vector:
-        given = self.request.point
+    def coefficients(self) -> Vector:
+        given = self.request.coefficients
         return np.zeros_like(self.problem.score) if given is None else given
 
     @property
-    def bare(self) -> "Reading":
+    def bare(self) -> "Quadratic":
         return self.unpenalised or self
 
     @property
@@ -59,19 +59,19 @@ class Reading:
         return float(total - score**2 / weight)
 
     def under(
-        self, ridge: Vector, covariances: tuple[Matrix, ...] = (), like: "Reading | None" = None
-    ) -> "Reading":
-        """Return the reading with this ridge on X, and these covariances of the groups' effects.
+        self, ridge: Vector, covariances: tuple[Matrix, ...] = (), like: "Quadratic | None" = None
+    ) -> "Quadratic":
+        """Return the quadratic with this ridge on X, and these covariances of the groups' effects.
 
         One `like` it has the same Gram matrix and the same penalties.
         """
-        bare, effects, point = self.bare, self.request.effects, self.point
+        bare, effects, coefficients = self.bare, self.request.effects, self.coefficients
         effects = None if effects is None else replace(effects, covariances=covariances)
         if like is None:
             gram, lean = penalised(bare.problem.gram, ridge, bare.grouped, effects)
         else:
             gram, lean = like.problem.gram, like.lean
-        score, rise, fixed = bare.score.copy(), bare.rise, point[: len(ridge)]
+        score, rise, fixed = bare.score.copy(), bare.rise, coefficients[: len(ridge)]
         score[: len(ridge)] -= ridge * fixed
         gain = bare.gain - 0.5 * float(ridge @ fixed**2)
         if effects is not None and lean is not None:
@@ -85,19 +85,19 @@ class Reading:
             bare,
             request=replace(bare.request, ridge=ridge, effects=effects),
             score=score,
-            problem=problem.less(-point) if point.any() else problem,
+            problem=problem.less(-coefficients) if coefficients.any() else problem,
             rise=rise,
             gain=gain,
             lean=lean,
             unpenalised=bare,
         )
 
-    def without_fields(self) -> "Reading":
-        """Return the reading of X alone, for y less what the columns of Z fit at its point."""
+    def without_fields(self) -> "Quadratic":
+        """Return the quadratic of X alone, for y less what the columns of Z fit."""
         bare, fixed = self.bare, self.problem.layout.fixed
         gram = bare.problem.gram
         gram = Gram(replace(gram.layout, varying=0), gram.fixed, gram.margins)
-        request = replace(self.request, point=self.point[:fixed])
+        request = replace(self.request, coefficients=self.coefficients[:fixed])
         problem = replace(bare.problem, gram=gram, score=bare.problem.score[:fixed])
         return replace(bare, request=request, score=bare.score[:fixed], problem=problem)
 
@@ -128,30 +128,30 @@ class Reading:
         shares = self.levels.fixed[:, 0] / self.levels.diagonal
         return float(shares.sum() * max(1 - taken / np.count_nonzero(shares), 0))
 
-    def sites_at(self, point: Vector, share: float = 1.0) -> Sites | None:
-        """Return the sites, with the levels that the quadratic gives them at a point."""
+    def sites_at(self, coefficients: Vector, share: float = 1.0) -> Sites | None:
+        """Return the sites, with the levels that the quadratic gives them at some coefficients."""
         sites, levels = self.request.sites, self.levels
         if sites is None or levels is None or self.sums is None:
             return sites
-        fall = levels.sums((point - self.point)[None])[0] / levels.diagonal
+        fall = levels.sums((coefficients - self.coefficients)[None])[0] / levels.diagonal
         return replace(stepped(sites, self.sums), level=sites.level + share * self.rise - fall)
 
-    def effects_at(self, point: Vector, share: float = 1.0) -> Effects | None:
+    def effects_at(self, coefficients: Vector, share: float = 1.0) -> Effects | None:
         """Return the same for the groups' effects, with a share of the rise that is their own."""
         effects = self.request.effects
         if effects is None or self.lean is None:
             return effects
-        fall = self.lean.fall((point - self.point)[None])[:, 0]
+        fall = self.lean.fall((coefficients - self.coefficients)[None])[:, 0]
         return effects.moved(effects.values + share * self.rise - fall)
 
-    def request_at(self, point: Vector) -> Request:
-        """Return the request at another point, with the levels and the effects that go with it."""
-        sites, effects = self.sites_at(point), self.effects_at(point)
-        request = replace(self.request, point=point, sites=sites, effects=effects)
+    def request_at(self, coefficients: Vector) -> Request:
+        """Return the request at other coefficients, with the levels and the effects that suit them."""
+        sites, effects = self.sites_at(coefficients), self.effects_at(coefficients)
+        request = replace(self.request, coefficients=coefficients, sites=sites, effects=effects)
         return replace(request, quota=None, probe=None)
 
-    def penalty_at(self, point: Vector) -> float:
+    def penalty_at(self, coefficients: Vector) -> float:
         """Return that of the curves and of the groups' effects."""
-        ridge, effects = self.request.ridge, self.effects_at(point)
-        curves = 0.0 if ridge is None else float(ridge @ point[: len(ridge)] ** 2)
+        ridge, effects = self.request.ridge, self.effects_at(coefficients)
+        curves = 0.0 if ridge is None else float(ridge @ coefficients[: len(ridge)] ** 2)
         return curves + (0.0 if effects is None else effects.penalty)

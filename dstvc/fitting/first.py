@@ -1,0 +1,71 @@
+"""The first sums, on the bases that a preview or the sample chooses."""
+
+from dataclasses import replace
+
+from dstvc.data.panel import Panel
+from dstvc.fitting.adapt import adapted
+from dstvc.fitting.rebase import rebased
+from dstvc.fitting.start import Start
+from dstvc.model.candidates import Candidate
+from dstvc.model.design import Design
+from dstvc.passes.reader import Quadratic, Reader
+from dstvc.passes.request import Request
+from dstvc.passes.sample import Quota
+from dstvc.passes.survey import Survey
+from dstvc.runtime.progress import Progress
+from dstvc.spec.options import Options, noise_kind
+
+
+def first_sums(
+    panel: Panel,
+    survey: Survey,
+    design: Design,
+    candidates: list[Candidate],
+    options: Options,
+    progress: Progress,
+) -> tuple[Reader, Quadratic]:
+    """Return the Gram matrix and the score of a surveyed panel, and the reader for more passes."""
+    calibrates = noise_kind(options) != "independent"
+    design = adapted(design, candidates) if calibrates else design
+    reader = Reader(panel, design, survey.count, progress, (survey.sites, survey.times))
+    quota = Quota.of(design.coding, survey.sites, survey.times, survey.count)
+    preview, survey.preview = survey.preview, None  # it is large
+    if preview is None or not (quota.thins if calibrates else not reader.laid().exact):
+        del preview
+        return on_chosen_bases(reader, sums_at_zero(reader, survey, sampled=calibrates), candidates)
+    with progress.stage("Fitting the preview"):
+        start = Start(reader, preview.sample(design.coding, len(survey.times)))
+        del preview
+        if calibrates:
+            start.choose_bases(candidates)
+        reader = start.reader
+        rules = reader.design.rules(candidates, options, survey.count)
+        request = start.request(rules, calibrates=calibrates)
+        del start
+    return reader, reader.start(replace(request, quota=quota if calibrates else None))
+
+
+def sums_at_zero(reader: Reader, survey: Survey, *, sampled: bool) -> Quadratic:
+    """Sum the Gram matrix, and take a sample on the way if the noise is to be calibrated."""
+    design = reader.design
+    quota = Quota.of(design.coding, survey.sites, survey.times, survey.count) if sampled else None
+    variance = survey.moments[design.coding.schema.y].squares / survey.count
+    family = survey.responses.started(design.family, survey.count, variance)
+    return reader.start(Request(design, None, families=(family,), quota=quota))
+
+
+def on_chosen_bases(
+    reader: Reader, first: Quadratic, candidates: list[Candidate]
+) -> tuple[Reader, Quadratic]:
+    """Let the sample choose the bases, and sum again if they have changed."""
+    if reader.sample is None:
+        return reader, first
+    with reader.progress.stage("Choosing the bases"):
+        design = rebased(reader, first, reader.sample, candidates)
+    return (reader, first) if design is reader.design else read_again(reader, first, design)
+
+
+def read_again(reader: Reader, first: Quadratic, design: Design) -> tuple[Reader, Quadratic]:
+    other = replace(reader, design=design)
+    other.passes = reader.passes
+    return other, other.start(replace(first.request, design=design, quota=None))

@@ -1,0 +1,132 @@
+"""The thresholds at which the method decides something about the data, each with its reason.
+
+A change here can change an answer, so judge it by `benchmarks.noise` and `benchmarks.baselines`.
+Sizes that choose a path are in `plan`, and a numerical tolerance stands beside its iteration.
+"""
+
+# What counts as evidence
+# -----------------------
+# A gain in l within which two choices are even, so that the plainer one stays: of a spectrum, a
+# pace or a spatial basis.
+EVEN_GAIN = 2.0
+# The log odds below which a term is no longer in doubt. It would add under 2% of its variance.
+RULED_OUT = -4.0
+# What BIC counts at least. It then lets in one false term in three hundred.
+FEWEST_OBSERVATIONS = 100
+# A gain in l on the head for which an interaction that another may mimic is tried in the model.
+WORTHY_GAIN = 1.0
+# The same in log odds from outside the model, for an interaction with a long tail.
+WORTHY_ODDS = -2.0
+# Observations' worth of belief in a term's φ. A main effect has one for each column, if that is
+# more.
+TRUST = 40
+# The share of a variance that one thing explains of another that it mimics.
+MIMICKED = 0.9
+# Positive eigenvalues with which an axis does without the rest, where the evidence is even.
+ENOUGH_VECTORS = 12
+
+# The smoothness of a calibrated fit's terms
+# ------------------------------------------
+# The prior sd by which α may fall short of 1, which is the kernel itself.
+ROUGHNESS = 0.25
+# The eighth column keeps a twentieth of the first's sd, or intervals would be far too narrow.
+PATTERNS, MOST_FALL = 8, 6.0
+# The slowest time vectors, in which a drifting covariate lives. They must not shape the noise.
+DRIFT_VECTORS = 2
+
+# Covariates and their placebos
+# -----------------------------
+# Standard errors by which one of six checks has to fail for a covariate not to be white.
+CLEARLY_DEPENDENT = 3.5
+# The share of its variance that all sites have in common, for a covariate that is an index.
+SHARED = 0.9
+# The share of its variance that a parabola explains beyond chance, for a covariate that drifts.
+LASTING = 0.25
+# The correlation of rises and falls for a covariate that is the response's past. It allows for a
+# few revised values.
+LAGGED = 0.95
+# Standard errors for the same, which has several lags to be met by chance.
+CLEARLY_LAGGED = 5.0
+# The times that a record needs for its shifts to differ.
+SHIFTABLE_TIMES = 8
+# As a share of the record. A shorter one would keep the tie to y.
+LEAST_SHIFT = 0.1
+# Neighbourhoods for each spatial vector, so that the basis cannot see into one.
+SITES_TO_A_VECTOR = 4
+
+# φ
+# -
+# Twice the log of a likelihood ratio that chance passes once in a thousand. Below it, a white
+# covariate's φ stays 1.
+PHI_EVIDENCE = 10.0
+# It also stays 1 within this much in log φ, which is an eighth of a standard error.
+PHI_MATTERS = 0.25
+# Octaves of the spatial rank over which log φ stays alike.
+PHI_OCTAVES = 4.0
+# Rows whose mean square is as uncertain as the unevenness of noise is in general.
+PHI_FEW_ROWS = 16
+# Standard errors by which a thinned sample's shared part is raised, since its error is scaled up
+# with it.
+PHI_HIGH = 1.0
+# A typical φ below which the noise beyond a basis does no harm.
+PHI_HARMLESS = 1.5
+# A factor within which two measurements of one φ hardly differ.
+PHI_STALE = 2.0
+# A serial correlation at which slow noise has nine times the power of fast.
+PERSISTS = 0.5
+# At Hurst's 0.7, noise has this much more power at a drift's frequency than at its placebos'.
+LONG_MEMORY = 1.5
+# The variance of log φ from the three or so slowest waves of one series.
+ONE_SERIES = 1.0
+# An intercept that leaves a column this share of its information is no rival to it.
+RETAINED = 0.5
+# Where a column retained less, φ says nothing of a model with a weaker intercept.
+ABSORBED = 0.1
+
+# Sites and weights
+# -----------------
+# Standard errors by which sites have to differ to get levels, or variances.
+CLEARLY_UNLIKE = 3.0
+# Degrees of freedom below which an estimated weight has no finite variance.
+FEWEST_FREEDOM = 5
+# In typical sites: a constant record proves little.
+HEAVIEST_SITE = 30.0
+# The share of the cells, by the user's weights, whose scatter bounds σ².
+LIGHTEST_CELLS = 0.25
+# The response's variance over the least that a weight may claim for the noise.
+SHARPEST_CELL = 100.0
+# The AR(1) correlation beyond which a site's level is all but lost.
+MOST_FILTER = 0.98
+
+# The bases that the data choose
+# ------------------------------
+# An edge between sites that is so many times the next shorter is a leap, and sets no range.
+GAP = 3.0
+# The range on knots, in their spacings. With less, a smooth field would sag between them.
+KNOT_RANGE = 4.0
+# In l, which other vectors can gain on what is only noise that sites share.
+GAIN_PER_VECTOR = 0.05
+# The share of the best gain at which a long range is tried with a stretch.
+WORTH_STRETCHING = 0.9
+# The variance of the log of the sites' variances, from which the prior may follow them.
+UNEVEN_SITES = 0.25
+# The fall in log|covariance| for which a short axis gets cosines: for one site, and for all
+# together.
+CLEAR_TURN = 0.5, 20.0
+# Standard errors by which the residuals have to show detail beyond a basis.
+CLEAR_DETAIL = 4.0
+# Times the noise's power that the rest of a time axis's spectrum has to hold.
+FAST_DETAIL = 2.0
+# The share of the residuals' variance for which a rank doubles: a twentieth of their sd.
+WORTHWHILE_DETAIL = 0.1
+# The share of the cells up to which a covariate is measured from its usual value, not its mean.
+RARE_EVENT = 0.25
+
+# Wild cells
+# ----------
+# That of an exponential variable, beyond which residuals are heavy-tailed.
+WILD_KURTOSIS = 9.0
+# Cells among which the squared residuals are in effect shared, if they rest on few.
+WILD_CELLS = 300
+# What one cell may count for while terms are screened, in mean deviances.
+WILD_DEVIANCE = 9.0
