@@ -145,7 +145,7 @@ class Quadratic:
         return effects.moved(effects.values + share * self.rise - fall)
 
     def request_at(self, coefficients: Vector) -> Request:
-        """Return the request at other coefficients, with the levels and the effects that suit them."""
+        """Return the request at other coefficients, with the levels and effects that suit them."""
         sites, effects = self.sites_at(coefficients), self.effects_at(coefficients)
         request = replace(self.request, coefficients=coefficients, sites=sites, effects=effects)
         return replace(request, quota=None, probe=None)

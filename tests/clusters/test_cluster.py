@@ -8,6 +8,7 @@ import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
+from contextvars import copy_context
 
 import cloudpickle
 import dask
@@ -121,7 +122,7 @@ def test_a_fit_outlives_all_its_workers_on_ones_that_join_late(
     planned(graph_bytes=0)
     early = list(cluster.workers)
     with ThreadPoolExecutor(1) as pool:
-        running = pool.submit(dstvc.fit, gated(data, gate), **MODEL)
+        running = pool.submit(copy_context().run, dstvc.fit, gated(data, gate), **MODEL)
         try:
             assert Event(f"{gate} reached").wait(300)
             for name in early:
