@@ -44,7 +44,7 @@ def by_dstvc(trawls, held, terms, rank):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the one with pacific_cod.parquet")
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=["main", "interaction"])
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=["main"])
     arguments = parser.parse_args()
     trawls = pd.read_parquet(arguments.folder / "pacific_cod.parquet")
     trawls["log_depth"], rows = np.log(trawls.depth), []
