@@ -2,8 +2,10 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from dstvc.bases.points import MOST_POINTS
-from dstvc.fitting.iterate import Passes
+from dstvc.fitting.iterate import COARSE_ERROR, Passes
 from dstvc.model.layout import SPACE, Term
 from dstvc.model.noise import Sites
 from dstvc.model.rules import Rules
@@ -25,6 +27,11 @@ def repeated_sites(reader: Reader, rules: Rules) -> Sites | None:
     return Sites.alike(points, columns)
 
 
+def differ(sites: Sites) -> bool:
+    """Return whether their weights would move the estimates by more than passes may leave."""
+    return bool(np.std(np.log(sites.precision)) >= COARSE_ERROR)
+
+
 def learn_sites(passes: Passes, rules: Rules, point: Solved, cells: Cells) -> bool:
     """Give the passes the levels and variances that a model shows. Return whether any changed."""
     if (alike := repeated_sites(passes.reader, rules)) is None:
@@ -37,6 +44,9 @@ def learn_sites(passes: Passes, rules: Rules, point: Solved, cells: Cells) -> bo
         independence = independence_of(cells, cells.standardised(request))
     variance = point.variance * max(plain.squares.sum() / max(sums.squares.sum(), 1e-300), 1e-12)
     sites = estimated(alike, plain, variance, point.edf_of_space, independence)
+    if passes.now.probed is not None and not used.uneven and not differ(sites or alike):
+        # The step from the preview's fit leaves such small differences by itself.
+        sites = estimated(alike, plain, variance, point.edf_of_space, 0.0)
     if sites is None and not (used.has_levels or used.uneven):
         passes.forget_sites()
         return False

@@ -10,7 +10,7 @@ import numpy as np
 from dstvc.arrays import Vector
 from dstvc.fitting.penalties import Tuner
 from dstvc.fitting.rebase import rebased
-from dstvc.fitting.sites import repeated_sites
+from dstvc.fitting.sites import differ, repeated_sites
 from dstvc.model.candidates import Candidate
 from dstvc.model.groups import Effects
 from dstvc.model.noise import Sites
@@ -50,6 +50,9 @@ class Start:
         if now.variation <= 1e-14 * now.problem.total or (
             design.factors and self._preview.sites < 1
         ):
+            return Request(design, None)
+        # Few scattered rows are read again far sooner than they are fitted.
+        if self.reader.laid().listed:
             return Request(design, None)
         sites = repeated_sites(self.reader, rules) if calibrates else None
         tuner = Tuner(design)
@@ -96,7 +99,8 @@ def _learned(alike: Sites, now: Reading) -> Sites:
     """Return what the preview tells of the sites. Its rows lie far apart in a site's record."""
     assert now.sums is not None
     variance = now.sums.squares.sum() / now.sums.count.sum()
-    return estimated(alike, now.sums, variance, 0.0, 1.0) or alike
+    sites = estimated(alike, now.sums, variance, 0.0, 1.0) or alike
+    return sites if differ(sites) else estimated(alike, now.sums, variance, 0.0, 0.0) or alike
 
 
 def _probe(point: Vector, fixed: int, rules: Rules) -> Vector:

@@ -24,7 +24,8 @@ def estimated(
     """Return the sites with their levels and variances, or None if they are all alike.
 
     `sums` and σ², the `variance`, are those of a model that has neither. Its intercept has `taken`
-    so many degrees of freedom in space. Sites differ in variance only if `independence` is given.
+    so many degrees of freedom in space. Sites differ in variance only if `independence` is above 0.
+    Without it, σ² is known.
     """
     seen = sums.weight > 0
     precision = np.ones(len(seen))
