@@ -114,8 +114,11 @@ class ConstantTally:
         if self._by_row:
             site, time, numbers, weighted = map(np.hstack, zip(*self._by_row, strict=True))
             frame = _at_cells(self._frame, site, time)
-            for total, values in zip(self._cross, numbers, strict=True):
-                total += frame.project(weighted * values)
+            step = max(1, 2**18 // weighted.size)  # columns that share one product with Ê
+            for first in range(0, len(numbers), step):
+                values = (numbers[first : first + step, None] * weighted).reshape(-1, len(site))
+                found = frame.project(values)
+                self._cross[first : first + step] += found.reshape(-1, *self._cross.shape[1:])
         self._by_site, self._by_row = [], []
 
     def _add_levels(
