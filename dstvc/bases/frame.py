@@ -56,6 +56,10 @@ class Frame:
         if self.cells is not None:
             sums = [np.bincount(self._flat, v, sites * times) for v in values]
             values = np.array(sums, values.dtype).reshape(-1, sites, times)
+            if times < sites:  # One product reads Ê once for the whole stack.
+                by_site = values @ self.times if self._sites_first else values
+                by_row = np.tensordot(by_site, self.sites, (1, 0)).swapaxes(1, 2)
+                return by_row if self._sites_first else np.asarray(by_row @ self.times)
         if self._sites_first:
             by_site = (values.reshape(-1, times) @ self.times).reshape(-1, sites, slots)
             return np.asarray(self.sites.T @ by_site)

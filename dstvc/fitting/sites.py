@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from dstvc.bases.points import MOST_POINTS
-from dstvc.fitting.iterate import COARSE_ERROR, Passes
+from dstvc.fitting.convergence import COARSE_ERROR
+from dstvc.fitting.iterate import Passes
 from dstvc.model.layout import SPACE, Term
 from dstvc.model.noise import Sites
 from dstvc.model.rules import Rules
@@ -42,7 +43,9 @@ def learn_sites(passes: Passes, rules: Rules, coefficients: Solution, cells: Cel
     if cells.design.family.uneven or coefficients.problem.calibrates(0):
         request = replace(passes.now.request_at(coefficients.mean), sites=alike)
         independence = independence_of(cells, cells.standardised(request))
-    variance = coefficients.variance * max(plain.squares.sum() / max(sums.squares.sum(), 1e-300), 1e-12)
+    variance = coefficients.variance * max(
+        plain.squares.sum() / max(sums.squares.sum(), 1e-300), 1e-12
+    )
     sites = estimated(alike, plain, variance, coefficients.edf_of_space, independence)
     if passes.now.probed is not None and not used.uneven and not differ(sites or alike):
         # The step from the preview's fit leaves such small differences by itself.
