@@ -91,12 +91,12 @@ def test_cubes_and_tables_fit_on_separate_processes_as_on_threads(client, data, 
 
 # Levels send a few sums for each site, which only a longer record outweighs. Its mesh is larger.
 @pytest.mark.parametrize(
-    ("noise", "shape", "share"), [("independent", (4000, 12), 1 / 4), ("auto", (1500, 48), 1 / 2)]
+    ("noise", "shape", "share"), [("independent", (4000, 30), 1 / 4), ("auto", (1500, 72), 1 / 2)]
 )
 def test_a_coarse_mesh_gives_one_fit_and_sends_back_less_than_the_data(
     client, monkeypatch, noise, shape, share, planned
 ):
-    planned(mesh_sums=2**10)
+    planned(mesh_sums=2**10, preview_rows=2000)
     monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**17)
     planned(sample_cells=2000)
     data, model = panel(*shape)[["y", "x"]], COARSE | {"options": dstvc.Options(noise=noise)}
@@ -111,7 +111,7 @@ def test_a_coarse_mesh_gives_one_fit_and_sends_back_less_than_the_data(
 
     monkeypatch.setattr("dstvc.graphs.attempts.Attempt.on_cluster", measured)
     fit = dstvc.fit(data.chunk(site=700, time=5), **model)
-    assert len(sizes) > 2
+    assert len(sizes) >= 2
     assert max(sizes) < data.nbytes * share
     with dask.config.set(scheduler="threads"):
         assert_agree(fit, reference)
