@@ -92,12 +92,18 @@ def test_cubes_and_tables_fit_on_separate_processes_as_on_threads(client, data, 
 
 # Levels send a few sums for each site, which only a longer record outweighs. Its mesh is larger.
 @pytest.mark.parametrize(
-    ("noise", "shape", "share"), [("independent", (4000, 12), 1 / 4), ("auto", (1500, 48), 1 / 2)]
+    ("noise", "shape", "share"), [("independent", (4000, 30), 1 / 4), ("auto", (1500, 72), 1 / 2)]
 )
 def test_a_coarse_mesh_gives_one_fit_and_sends_back_less_than_the_data(
     client, monkeypatch, noise, shape, share, planned
 ):
+<<<<<<< HEAD
     planned(mesh_sums=2**10, tile_bytes=2**17, sample_cells=2000)
+=======
+    planned(mesh_sums=2**10, preview_rows=2000)
+    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**17)
+    planned(sample_cells=2000)
+>>>>>>> main
     data, model = panel(*shape)[["y", "x"]], COARSE | {"options": dstvc.Options(noise=noise)}
     with dask.config.set(scheduler="threads"):
         reference = dstvc.fit(data, **model)
