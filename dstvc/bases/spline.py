@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PPoly
+from scipy.interpolate import CubicSpline
+from scipy.sparse import csr_array
 
 from dstvc.arrays import Array, Matrix, Vector
 
@@ -54,7 +55,23 @@ class Spline:
 
     def at(self, x: Array) -> Array:
         """Return the columns, along a first axis."""
-        return np.moveaxis(np.asarray(self._pieces(x)), -1, 0)
+        if not self.rank:
+            return np.empty((0, *np.shape(x)))
+        knots, flat = self.knots, np.ravel(x)
+        piece = np.searchsorted(knots[1:-1], flat, "right")
+        step = np.diff(knots)[piece]
+        after = (flat - knots[piece]) / step
+        # A piece blends the values and the second derivatives at its two knots.
+        blend, squared = np.empty((len(flat), 4)), step * step / 6
+        for k, share in enumerate([1 - after, after]):
+            inside = np.clip(share, 0, 1)
+            blend[:, k], blend[:, 2 + k] = share, (inside * inside * inside - share) * squared
+        places = np.arange(len(knots))[:, None] + [0, 1, len(knots), len(knots) + 1]
+        rows = csr_array(
+            (blend.ravel(), places.take(piece, axis=0).ravel(), 4 * np.arange(len(flat) + 1)),
+            (len(flat), 2 * len(knots)),
+        )
+        return np.moveaxis((rows @ self._at_knots).reshape(*np.shape(x), self.rank), -1, 0)
 
     def of_cells(self, values: Mapping[str, Array], name: str) -> Array:
         """Return them for a tile's variable. What is missing counts as the first knot."""
@@ -62,13 +79,10 @@ class Spline:
         return self.at(np.where(np.isfinite(x), x.astype(float), self.knots[0]))
 
     @cached_property
-    def _pieces(self) -> PPoly:
-        knots, width = self.knots, np.ptp(self.knots)
-        cubic = CubicSpline(knots, self.values, bc_type="natural")
-        pieces = np.pad(cubic.c, ((0, 0), (1, 1), (0, 0)))
-        pieces[2, [0, -1]] = cubic(knots[[0, -1]], 1)
-        pieces[3, [0, -1]] = self.values[0] - width * pieces[2, 0], self.values[-1]
-        return PPoly(pieces, np.concatenate([[knots[0] - width], knots, [knots[-1] + width]]))
+    def _at_knots(self) -> Matrix:
+        """The values, and below them the second derivatives, which are zero at the ends."""
+        bends = CubicSpline(self.knots, self.values, bc_type="natural")(self.knots[1:-1], 2)
+        return np.vstack([self.values, np.pad(bends, ((1, 1), (0, 0)))])
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -80,7 +80,9 @@ class ConstantTally:
             taken = means[:, self._design.dense[len(weighted) :]]
             numbers = numbers - np.moveaxis(slab.by_site(taken), -1, 0)
         if len(numbers) and slab.cells is None:
-            self.add_grid(*nodes, numbers[:, None] * weighted)
+            # One column at a time, so that its products stay in the cache.
+            times = self._frame.times[nodes[1]]
+            self._add_sums(nodes[0], np.array([_by_slot(one * weighted, times) for one in numbers]))
         elif len(numbers):
             self._by_row.append((slab.by_site(nodes[0]), slab.by_time(nodes[1]), numbers, weighted))
             if sum(part[2].size + part[3].size for part in self._by_row) > _WAITING:
@@ -90,8 +92,10 @@ class ConstantTally:
 
     def add_grid(self, sites: Index, times: Index, products: Array) -> None:
         """Add Σ w x_k x_p, as dense column × varying one × some site nodes × some time nodes."""
-        sums = products.reshape(-1, len(times)) @ self._frame.times[times]
-        self._by_site.append((sites, sums.reshape(*products.shape[:3], -1)))
+        self._add_sums(sites, _by_slot(products, self._frame.times[times]))
+
+    def _add_sums(self, sites: Index, sums: Array) -> None:
+        self._by_site.append((sites, sums))
         if sum(part[1].size for part in self._by_site) > _WAITING:
             self._project()
 
@@ -147,6 +151,10 @@ class ConstantTally:
     def _frame(self) -> Frame:
         bases, mesh, (sites, times) = self._design.bases, self._mesh, self._nodes
         return Frame(mesh.site_basis(bases, sites), mesh.time_basis(bases, times))
+
+
+def _by_slot(values: Array, times: Matrix) -> Array:
+    return np.asarray(values.reshape(-1, len(times)) @ times).reshape(*values.shape[:-1], -1)
 
 
 def _level_rows(design: Design, mesh: Mesh, levels: Keyed) -> Iterator[tuple[int, Array]]:

@@ -97,13 +97,7 @@ def test_cubes_and_tables_fit_on_separate_processes_as_on_threads(client, data, 
 def test_a_coarse_mesh_gives_one_fit_and_sends_back_less_than_the_data(
     client, monkeypatch, noise, shape, share, planned
 ):
-<<<<<<< HEAD
-    planned(mesh_sums=2**10, tile_bytes=2**17, sample_cells=2000)
-=======
-    planned(mesh_sums=2**10, preview_rows=2000)
-    monkeypatch.setattr("dstvc.data.cube.TILE_BYTES", 2**17)
-    planned(sample_cells=2000)
->>>>>>> main
+    planned(mesh_sums=2**10, tile_bytes=2**17, sample_cells=2000, preview_rows=2000)
     data, model = panel(*shape)[["y", "x"]], COARSE | {"options": dstvc.Options(noise=noise)}
     with dask.config.set(scheduler="threads"):
         reference = dstvc.fit(data, **model)
