@@ -71,7 +71,8 @@ class Spline:
             (blend.ravel(), places.take(piece, axis=0).ravel(), 4 * np.arange(len(flat) + 1)),
             (len(flat), 2 * len(knots)),
         )
-        return np.moveaxis((rows @ self._at_knots).reshape(*np.shape(x), self.rank), -1, 0)
+        values = np.asarray(rows @ self._at_knots)
+        return np.moveaxis(values.reshape(*np.shape(x), self.rank), -1, 0)
 
     def of_cells(self, values: Mapping[str, Array], name: str) -> Array:
         """Return them for a tile's variable. What is missing counts as the first knot."""
