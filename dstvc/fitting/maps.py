@@ -167,7 +167,10 @@ def _fit(
     for spectrum in _spectra(basis):
         inside, size = np.flatnonzero(spectrum > 0), float(given.gram.diagonal().mean())
         logs = log_spectrum(spectrum[inside])
-        found = best_fit(problem, given.take(inside), logs, size, None, 0.1, regularised=True)
+        # Bases are compared by their best likelihood, which a prior on α would lower unevenly.
+        found = best_fit(
+            problem, given.take(inside), logs, size, None, 0.1, regularised=True, flat=True
+        )
         if found.gain > best[0]:
             best = found.gain, np.pad(found.mean, (0, basis.rank - len(inside)))
     return best

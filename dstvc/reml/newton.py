@@ -38,14 +38,15 @@ def maximise(
     trusted: Callable[[At], bool] = lambda _: True,
     *,
     regularised: bool = False,
+    flat: bool = False,
 ) -> tuple[At, bool]:
     """Return the best trial, and whether the gain left is below `tolerance`.
 
     The search ends early at a trial that is not `trusted`. If `regularised`, no α passes
-    `steepest`, and each has a weak prior against values below 1. A flat spectrum is noise under
-    another name, and a small map cannot rule it out.
+    `steepest`, and unless a `flat` spectrum is welcome each has a weak prior against values below
+    1. Such a spectrum is noise under another name, and a small map cannot rule it out.
     """
-    best, radius, precision = start, 2.5, regularised / ROUGHNESS**2
+    best, radius, precision = start, 2.5, (regularised and not flat) / ROUGHNESS**2
     most = [steepest(spectrum) if regularised else MOST_ALPHA for spectrum in spectra]
     for _ in range(plan().newton_steps):
         if not spectra:

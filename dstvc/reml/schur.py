@@ -125,6 +125,7 @@ def best_fit(
     tolerance: float,
     *,
     regularised: bool = False,
+    flat: bool = False,
 ) -> SchurUpdate:
     """Return the candidate at its best θ. `size` is a typical diagonal entry of its own Z'Z."""
 
@@ -132,7 +133,9 @@ def best_fit(
         return SchurUpdate(problem, candidate, spectrum, thetas[0])
 
     def best_from(trial: SchurUpdate) -> SchurUpdate:
-        return maximise(evaluate, trial, [spectrum], tolerance, regularised=regularised)[0]
+        return maximise(evaluate, trial, [spectrum], tolerance, regularised=regularised, flat=flat)[
+            0
+        ]
 
     most = steepest(spectrum) if regularised else np.inf
     start = start and start._replace(alpha=min(start.alpha, most))
