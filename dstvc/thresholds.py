@@ -59,7 +59,7 @@ SITES_TO_A_VECTOR = 4
 # Twice the log of a likelihood ratio that chance passes once in a thousand. Below it, a white
 # covariate's φ stays 1.
 PHI_EVIDENCE = 10.0
-# It also stays 1 within this much in log φ, which is an eighth of a standard error.
+# It also stays 1 within this much in log φ, which would change a standard error by an eighth.
 PHI_MATTERS = 0.25
 # Octaves of the spatial rank over which log φ stays alike.
 PHI_OCTAVES = 4.0

@@ -75,7 +75,7 @@ class Spline:
         return np.moveaxis(values.reshape(*np.shape(x), self.rank), -1, 0)
 
     def of_cells(self, values: Mapping[str, Array], name: str) -> Array:
-        """Return them for a tile's variable. What is missing counts as the first knot."""
+        """Return the columns for a tile's variable. What is missing counts as the first knot."""
         x = values[name]
         return self.at(np.where(np.isfinite(x), x.astype(float), self.knots[0]))
 

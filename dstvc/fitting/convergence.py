@@ -59,7 +59,7 @@ def step_penalty(solution: Solution, step: Vector) -> float:
 
 
 def distance(solution: Solution, now: Quadratic) -> float:
-    """Return the distance from the quadratic to the solution, in standard errors."""
+    """Return the distance from a pass's coefficients to the solution, in standard errors."""
     step = solution.mean - now.coefficients
     return float(
         np.sqrt(max(step @ now.problem.gram.times(step) + now.risen, 0) / solution.variance)

@@ -12,7 +12,7 @@ from dstvc.model.noise import Noise
 from dstvc.noise.calibrate import Calibrator
 from dstvc.reml.posterior import Posterior
 from dstvc.results.dependence import autocorrelation, moran, numbered
-from dstvc.select.rivals import cancelling
+from dstvc.select.cancelling import cancelling
 from dstvc.thresholds import SHIFTABLE_TIMES
 
 _MAP_CELLS = 2**15

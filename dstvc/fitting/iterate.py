@@ -232,7 +232,7 @@ class Passes:
             )
 
     def _settled_exactly(self, refitter: Refitter, solution: Solution, drift: float) -> bool:
-        """Return that on an exact mesh, where the family's parameters moved by `drift`."""
+        """Return whether an exact mesh's passes have settled. The family moved by `drift`."""
         if refitter.repeated and drift <= 1 and self._steady(0.8):
             refitter.keep_terms()
         solution.improve(1e-6)

@@ -17,7 +17,7 @@ class Parameters:
         self.family = first.request.families[0]
 
     def guess(self, now: Quadratic, guesses: int) -> None:
-        """Take rough ones from the quadratic at the last of so many guesses.
+        """Take rough parameters from the pass that followed so many guesses.
 
         Too low a dispersion would let a fine interaction in to make up for it. The first guess
         starts from y itself, so its means are too high to show one.

@@ -38,7 +38,7 @@ class Tuner:
     def start(self, now: Quadratic, rules: Rules, *, exact: bool) -> Quadratic:
         """Return the quadratic under the penalties that suit it, with the columns of Z held.
 
-        At the first quadratic those are zero, so curves and groups have the first claim on what a
+        In the first pass those are zero, so curves and groups have the first claim on what a
         varying term could also explain.
         """
         if not self._design.penalised:

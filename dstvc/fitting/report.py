@@ -19,8 +19,7 @@ from dstvc.linalg.gram import Gram
 from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
 from dstvc.model.layout import Term
-from dstvc.reml.posterior import Figures as Whole
-from dstvc.reml.posterior import Posterior, spliced, summarise
+from dstvc.reml.posterior import Posterior, Totals, spliced, summarise
 from dstvc.reml.solution import Solution
 from dstvc.results.fit import Figures, Fitted
 from dstvc.results.intervals import constant_parts
@@ -113,7 +112,7 @@ def report(
     return Fitted(model, terms, _fixed(model, gram), figures, options, extent)
 
 
-def _posterior(outcome: Outcome, seed: int) -> tuple[Posterior, Whole]:
+def _posterior(outcome: Outcome, seed: int) -> tuple[Posterior, Totals]:
     solution, field = outcome.selected.solution, outcome.field
     posterior, whole = summarise(solution, outcome.selected.doubtful, seed)
     if field is None:
@@ -125,7 +124,7 @@ def _posterior(outcome: Outcome, seed: int) -> tuple[Posterior, Whole]:
     # The slopes add to the figures as if their columns were orthogonal.
     edf = np.clip(solution.edf[~own[solution.columns] & (solution.ridge > 0)], 0, 1 - 1e-12)
     pinned = (layout.fixed - 1) * np.log(PINNED)
-    return spliced(described, posterior, own, layout.fixed), Whole(
+    return spliced(described, posterior, own, layout.fixed), Totals(
         figures.logdet - np.log1p(-edf).sum() - pinned,
         figures.logdet_error,
         figures.edf + edf.sum(),

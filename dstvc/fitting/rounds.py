@@ -103,7 +103,7 @@ class Rounds:
             return selected.refitted(self._rules, rough=True)
 
     def _refitter(self, calibration: Calibration, start: Selected | None, rules: Rules) -> Refitter:
-        """Where no term needs calibrating, selection starts afresh, as for independent noise."""
+        """Where no term needs calibrating, selection starts afresh, with the final rules."""
         if calibration.covariates:
             return Refitter(rules, self._progress, calibration, start)
         return Refitter(self._rules, self._progress, replace(calibration, shapes={}))

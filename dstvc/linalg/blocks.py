@@ -37,8 +37,9 @@ class Blocks:
 
     def keep(self, kind: Hashable, rows: Index, columns: Index, block: Matrix) -> None:
         with self._lock:
-            self._kept[kind, rows.tobytes(), columns.tobytes()] = rows, columns, block
-            self._bytes += block.nbytes
+            key = kind, rows.tobytes(), columns.tobytes()
+            self._bytes += block.nbytes * (key not in self._kept)
+            self._kept[key] = rows, columns, block
             while self._bytes > _MOST_BYTES and self._kept:
                 self._bytes -= self._kept.popitem(last=False)[1][2].nbytes
 

@@ -13,12 +13,12 @@ from dstvc.model.leading import HeadSize, choose_head
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.patches import Patches, make_patches
 
-_ROOM = 2.0  # by which a prior sd may grow while its patches serve
+_ROOM = 2.0  # patches are chosen for prior sds so many times larger, since θ will move
 
 
 @dataclass(frozen=True)
 class Equations:
-    """All that does not depend on θ or on y.
+    """All that is kept from one θ or y to the next.
 
     The `columns` are in the order of the terms, after the fixed effects, and `head` holds positions
     among them. `product` multiplies by their Gram matrix, and `single_product` does so in float32.

@@ -41,7 +41,7 @@ class Posterior:
 
 
 @dataclass(frozen=True)
-class Figures:
+class Totals:
     """log|H| and edf of the whole model, with the standard error of the first."""
 
     logdet: float
@@ -52,18 +52,18 @@ class Figures:
 
 def summarise(
     solution: Solution, doubtful: dict[Term, Theta], seed: int
-) -> tuple[Posterior, Figures]:
+) -> tuple[Posterior, Totals]:
     root, head = solution.root, solution.equations.head
     solution.improve(1e-7)
     # The covariance is Φ^½ H⁻¹ Φ^½ σ².
     sd = np.sqrt(solution.variance) * solution.scale / solution.problem.deflation(solution.columns)
     edf = float(np.sum(1 - solution.ridge * root.variance))
-    figures = Figures(root.logdet, 0.0, edf, solution.converged)
+    figures = Totals(root.logdet, 0.0, edf, solution.converged)
     draws = signs = np.empty((0, len(sd)))
     if isinstance(solution, IterativeSolution):
         signs, powers = solution.probe(DRAWS, [seed, 1], 0.04)
         extra = root.colour(powers.inverse_root) ** 2 - root.colour(signs) ** 2
-        figures = Figures(
+        figures = Totals(
             root.logdet + float(powers.log.mean()),
             float(powers.log.std(ddof=1) / np.sqrt(DRAWS)),
             edf - float(extra.mean(axis=0) @ solution.ridge),

@@ -77,7 +77,7 @@ class Solution:
         return slice(*edges[self.terms.index(term) :][:2])
 
     def prior_variance(self, term: Term) -> float:
-        """Return that of a term at a typical cell."""
+        """Return a term's prior variance at a typical cell."""
         span = self.span(term)
         return float(self.variance * np.sum((self.scale[span] / self._deflation[span]) ** 2))
 
@@ -110,7 +110,7 @@ class Solution:
 
     @property
     def edf_of_space(self) -> float:
-        """That of the intercept's constant and its spatial term."""
+        """The edf of the intercept's constant and its spatial term."""
         term = Term(0, (SPACE,))
         return 1 + float(self.edf[self.span(term)].sum() if term in self.terms else 0)
 

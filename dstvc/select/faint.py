@@ -54,6 +54,7 @@ def with_faint_terms(selected: Selected, selection: Selection) -> Selected:
     solution = solve_again(
         solution if sorted(prior.thetas) == solution.terms else trial, prior=prior
     )
+    # A term that was tried only as a rival is not in doubt: the other holds its variance.
     rejected = {term: inside.get(term, one) for term, one in evidence.items() if term not in kept}
     selected = replace(
         selected, solution=solution, faint=frozenset(kept), doubtful=in_doubt(rejected)
@@ -109,7 +110,7 @@ def _tried(
 
 
 def _outside_evidence(solution: Solution, terms: list[Term]) -> dict[Term, Evidence]:
-    """Return that for terms outside the model, roughly."""
+    """Return rough evidence for terms outside the model."""
     if not terms:
         return {}
     problem = solution.problem
