@@ -12,8 +12,8 @@ from dstvc.model.design import Design
 def extended(design: Design, outcome: Outcome) -> Design:
     """Return the design whose bases know what lasts away from the data, and what is lost."""
     bases, layout, edf = design.bases, design.layout, np.zeros(design.layout.size)
-    for selected in filter(None, [outcome.selected, outcome.field]):
-        edf[selected.solution.columns] = selected.solution.edf
+    for solution in outcome.solutions:
+        edf[solution.columns] = solution.edf
     rows, kept = (layout.gamma(one).reshape(-1, bases.shape[1]) for one in (outcome.mean, edf))
     time = tuple(
         carried(basis, rows[:, bases.slots(q)], kept[:, bases.slots(q)])

@@ -184,7 +184,7 @@ def check_collinear(design: Design, gram: Matrix) -> None:
 def check_varies(design: Design, now: Quadratic) -> None:
     """Refuse a response that its offset leaves constant, which the survey cannot see."""
     schema = design.coding.schema
-    if now.variation <= 1e-14 * now.bare.problem.total:
+    if not now.varies:
         raise InputError(
             f"{schema.y!r} less the offset {schema.offset!r} is constant over the observed cells, "
             "so there is nothing to fit. Check that they are the variables you meant."

@@ -4,8 +4,6 @@ An axis's points are cut into cells, two for each vector of that finer basis. De
 different points of one cell have in common.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
@@ -29,8 +27,7 @@ def coarse_axes(outcome: Outcome, rules: Rules) -> list[int]:
     axes = [axis for axis, basis in bases.items() if basis.grows and 2 * basis.rank < basis.points]
     if not axes:
         return []
-    request = replace(outcome.now.request_at(outcome.mean), sites=outcome.sites)
-    weight, residual = cells.working(request)
+    weight, residual = cells.working(outcome.request)
     x, variance = design.mixing @ cells.varying, np.mean(weight * residual**2)
 
     def has_detail(term: Term, axis: int) -> bool:
@@ -38,13 +35,11 @@ def coarse_axes(outcome: Outcome, rules: Rules) -> list[int]:
         # An interaction's detail along one axis is sought at the present resolution of the other.
         across = np.zeros(len(weight), np.intp)
         for other in set(term.axes) - {axis}:
-            coefficients, cell = _partition(cells, other, layout.basis(other).rank + 1)
-            across = cell[coefficients]
-        coefficients, cell = _partition(
-            cells, axis, min(4 * bases[axis].rank, bases[axis].points // 2)
-        )
+            point, cell = _partition(cells, other, layout.basis(other).rank + 1)
+            across = cell[point]
+        point, cell = _partition(cells, axis, min(4 * bases[axis].rank, bases[axis].points // 2))
         score, information = (
-            csr_array((column * values, (coefficients, across)))
+            csr_array((column * values, (point, across)))
             for values in (residual, x[term.covariate])
         )
         shared, error = _shared_variance(score, information, cell)
@@ -53,27 +48,19 @@ def coarse_axes(outcome: Outcome, rules: Rules) -> list[int]:
 
     # A field can be too fine for its basis to show at all.
     terms = {term for term in rules.candidates if not (term.covariate or term.is_interaction)}
-    terms.update(selected(outcome))
+    terms.update(outcome.terms)
     return [a for a in axes if any(has_detail(term, a) for term in terms if a in term.axes)]
-
-
-def selected(outcome: Outcome) -> set[Term]:
-    parts = filter(None, [outcome.selected, outcome.field])
-    return {term for selected in parts for term in selected.solution.terms}
 
 
 def _partition(cells: Cells, axis: int, size: int) -> tuple[Index, Index]:
     """Return each row's point on an axis, and each point's place among `size` compact cells."""
     points: Matrix
     if axis == SPACE:
-        points, coefficients = (
-            stretched(cells.tile.sites, cells.design.bases.space.stretch),
-            cells.site,
-        )
+        points, point = (stretched(cells.tile.sites, cells.design.bases.space.stretch), cells.site)
     else:
         points, position = distinct(cells.tile.times[:, [axis]])
-        coefficients = position[cells.time]
-    return coefficients, np.asarray(KDTree(points[even_sample(points, size)]).query(points)[1])
+        point = position[cells.time]
+    return point, np.asarray(KDTree(points[even_sample(points, size)]).query(points)[1])
 
 
 def _shared_variance(score: csr_array, information: csr_array, cell: Index) -> tuple[float, float]:

@@ -11,7 +11,7 @@ from dstvc.model.layout import Term
 from dstvc.model.noise import Noise
 from dstvc.noise.calibrate import Calibrator
 from dstvc.reml.posterior import Posterior
-from dstvc.results.dependence import autocorrelation, moran, numbered
+from dstvc.results.dependence import autocorrelation, moran
 from dstvc.select.cancelling import cancelling
 from dstvc.thresholds import SHIFTABLE_TIMES
 
@@ -49,9 +49,7 @@ def _correlations(calibrator: Calibrator, residuals: Vector) -> tuple[float, flo
     axes, times = cells.design.coding.schema.axes, cells.tile.times
     serial = np.nan
     for q in [q for q, axis in enumerate(axes) if not axis.period][:1]:
-        # Other coordinates, such as the hour beside the month, make series of their own.
-        others = [j for j, axis in enumerate(axes) if axis.coord != axes[q].coord]
-        series = cells.site * len(times) + numbered(times[:, others])[cells.time]
+        series = cells.series(q)
         serial = autocorrelation(series, times[cells.time, q], residuals, np.array([1]))[0].value
     maps = np.flatnonzero(cells.step % -(-len(residuals) // _MAP_CELLS) == 0)
     points = cells.tile.sites[cells.site[maps]]

@@ -6,7 +6,6 @@ import numpy as np
 
 from dstvc.bases.moran import Basis, moran_basis
 from dstvc.bases.product import Bases
-from dstvc.fitting.detail import selected
 from dstvc.fitting.outcome import Outcome
 from dstvc.fitting.rebase import MOST_COLUMNS, chosen_space
 from dstvc.model.design import Design
@@ -38,7 +37,7 @@ def marked(reader: Reader, outcome: Outcome, coarse: list[int]) -> Design:
 
 def _leaving_noise(reader: Reader, outcome: Outcome, axes: list[int]) -> list[int]:
     """Return the axes that can double, and leave the selected terms two observations a column."""
-    sizes = {term: len(reader.design.layout.columns(term)) for term in selected(outcome)}
+    sizes = {term: len(reader.design.layout.columns(term)) for term in outcome.terms}
     return [
         axis
         for axis in axes
@@ -66,7 +65,7 @@ def _doubled(reader: Reader, first: Quadratic, outcome: Outcome, axis: int) -> B
     finer = replace(finer, budget=2 * basis.rank, grows=True)
     if axis != SPACE:
         return finer
-    mapped = sorted({term.covariate for term in selected(outcome) if SPACE in term.axes} or {0})
+    mapped = sorted({term.covariate for term in outcome.terms if SPACE in term.axes} or {0})
     return chosen_space(outcome.calibrator.cells, first, mapped, finer, points)
 
 

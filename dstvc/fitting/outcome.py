@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dstvc.arrays import Vector
+from dstvc.model.layout import Term
 from dstvc.model.noise import Sites
 from dstvc.noise.calibrate import Calibrator
 from dstvc.passes.reader import Quadratic
+from dstvc.passes.request import Request
 from dstvc.passes.sites import SiteSums
+from dstvc.reml.solution import Solution
 from dstvc.select.selected import Selected
 
 
@@ -37,8 +40,21 @@ class Outcome:
             return self.selected.solution.mean
         return np.asarray(self.selected.slopes + self.field.solution.mean)
 
+    @property
+    def solutions(self) -> list[Solution]:
+        """That of the slopes, and then that of the `field` if there is one."""
+        return [part.solution for part in (self.selected, self.field) if part is not None]
+
+    @property
+    def terms(self) -> set[Term]:
+        return {term for solution in self.solutions for term in solution.terms}
+
+    @property
+    def request(self) -> Request:
+        """That of a pass at the fitted coefficients."""
+        return replace(self.now.request_at(self.mean), sites=self.sites)
+
     def residuals(self) -> Vector:
         """Return the sample's, standardised."""
         assert self.calibrator is not None
-        request = replace(self.now.request_at(self.mean), sites=self.sites)
-        return self.calibrator.cells.standardised(request)
+        return self.calibrator.cells.standardised(self.request)

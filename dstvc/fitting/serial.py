@@ -14,7 +14,6 @@ from dstvc.model.groups import Effects
 from dstvc.noise.cells import Cells
 from dstvc.passes.reader import Reader
 from dstvc.passes.sample import Sample
-from dstvc.results.dependence import numbered
 from dstvc.thresholds import MOST_FILTER
 
 
@@ -54,8 +53,7 @@ def filtered(
     design, tile, rho = reader.design, cells.tile, min(rho, MOST_FILTER)
     schema, whole = design.coding.schema, np.ones(tile.shape, bool)
     axis = next(q for q, one in enumerate(schema.axes) if not one.period)
-    others = [q for q, one in enumerate(schema.axes) if one.coord != schema.axes[axis].coord]
-    series = cells.site * len(tile.times) + numbered(tile.times[:, others])[cells.time]
+    series = cells.series(axis)
     position = tile.times[cells.time, axis]
     order = np.lexsort((position, series))
     before = np.empty_like(order)

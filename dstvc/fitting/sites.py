@@ -33,25 +33,23 @@ def differ(sites: Sites) -> bool:
     return bool(np.std(np.log(sites.precision)) >= COARSE_ERROR)
 
 
-def learn_sites(passes: Passes, rules: Rules, coefficients: Solution, cells: Cells) -> bool:
+def learn_sites(passes: Passes, rules: Rules, solution: Solution, cells: Cells) -> bool:
     """Give the passes the levels and variances that a model shows. Return whether any changed."""
     if (alike := repeated_sites(passes.reader, rules)) is None:
         return False
-    used, sums = passes.site_sums(coefficients.mean, alike)
+    used, sums = passes.site_sums(solution.mean, alike)
     plain = sums.after(-used.level).weighed(1 / used.precision)
     independence = None
-    if cells.design.family.uneven or coefficients.problem.calibrates(0):
-        request = replace(passes.now.request_at(coefficients.mean), sites=alike)
+    if cells.design.family.uneven or solution.problem.calibrates(0):
+        request = replace(passes.now.request_at(solution.mean), sites=alike)
         independence = independence_of(cells, cells.standardised(request))
-    variance = coefficients.variance * max(
-        plain.squares.sum() / max(sums.squares.sum(), 1e-300), 1e-12
-    )
-    sites = estimated(alike, plain, variance, coefficients.edf_of_space, independence)
+    variance = solution.variance * max(plain.squares.sum() / max(sums.squares.sum(), 1e-300), 1e-12)
+    sites = estimated(alike, plain, variance, solution.edf_of_space, independence)
     if passes.now.probed is not None and not used.uneven and not differ(sites or alike):
         # The step from the preview's fit leaves such small differences by itself.
-        sites = estimated(alike, plain, variance, coefficients.edf_of_space, 0.0)
+        sites = estimated(alike, plain, variance, solution.edf_of_space, 0.0)
     if sites is None and not (used.has_levels or used.uneven):
         passes.forget_sites()
         return False
-    passes.reweigh(coefficients.mean, sites or alike)
+    passes.reweigh(solution.mean, sites or alike)
     return True

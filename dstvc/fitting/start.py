@@ -47,9 +47,7 @@ class Start:
         """Return that of the first pass, with the sites' levels and variances if it shows any."""
         design, now = self.reader.design, self._now
         # Labels that lie at other sites than the preview's would start nowhere near their end.
-        if now.variation <= 1e-14 * now.problem.total or (
-            design.factors and self._preview.sites < 1
-        ):
+        if not now.varies or (design.factors and self._preview.sites < 1):
             return Request(design, None)
         # Few scattered rows are read again far sooner than they are fitted.
         if self.reader.laid().listed:

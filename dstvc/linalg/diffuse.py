@@ -59,8 +59,6 @@ class Diffuse:
 
         return multiply
 
-    single_product = product
-
     def fall(self, stacks: Array) -> Matrix:
         """Return M⁻¹U'WZ times stacks of Γ, as effect × batch."""
         flat = stacks.reshape(len(stacks), self.slopes.shape[1])

@@ -139,8 +139,7 @@ class Gram:
         products = []
         if entries.size and found_at.size:
             products = [one.product(active, asked, single=single) for one in self.margins]
-            for part in self.parts[len(self.margins) :]:
-                products.append((part.single_product if single else part.product)(active | asked))
+            products += [part.product(active | asked) for part in self.parts[len(self.margins) :]]
         above, beside = self.border[:, as_run(columns)], self.border[:, as_run(wanted[fixed:])]
 
         def multiply(vectors: Matrix) -> Matrix:

@@ -66,8 +66,6 @@ class Taken:
         forward, backward = self.coupling.maps(active)
         return lambda stacks: backward(-self.boost * self.inverse.solve(forward(stacks)))
 
-    single_product = product
-
     def fall(self, stacks: Array) -> Matrix:
         """Return M⁻¹C times stacks of Γ, as effect × batch."""
         return self.inverse.solve(self.coupling.maps(np.asarray(stacks.any(axis=0)))[0](stacks))

@@ -112,8 +112,6 @@ class Absorbed:
 
         return multiply
 
-    single_product = product
-
 
 @dataclass(frozen=True)
 class Static:

@@ -94,9 +94,6 @@ class Margins:
         light, unit = self._single if single else (self, 1.0)
         return mesh_product(light.frame, light.weights, active, asked, unit)
 
-    def single_product(self, active: Array) -> Callable[[Array], Array]:
-        return self.product(active, single=True)
-
     @cached_property
     def _single(self) -> tuple["Margins", float]:
         unit = float(np.abs(self.weights).max())

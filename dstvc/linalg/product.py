@@ -37,7 +37,8 @@ def mesh_product(
     It works in the type of the `weights`, which are in multiples of `unit`. Sites are shared out by
     the mesh's size alone, so the sums do not depend on the machine.
     """
-    read, written = _parts(active, frame), _parts(asked, frame)
+    read = _parts(active, frame)
+    written = read if np.array_equal(active, asked) else _parts(asked, frame)
     if not (read and written):
         return np.zeros_like
     work = len(frame.sites) * sum(part.rows * len(part.slots) for part in written)

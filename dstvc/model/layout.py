@@ -122,6 +122,12 @@ class Layout:
                 product[np.outer(*fine).ravel()] = 0
         return product
 
+    def in_spectrum(self, term: Term, positive: frozenset[int]) -> tuple[Index, Vector]:
+        """Return the term's columns that lie in its spectrum, and their log(λ / largest λ)."""
+        spectrum = log_spectrum(self.eigenvalues(term, positive))
+        inside = np.isfinite(spectrum)
+        return self.columns(term)[inside], spectrum[inside]
+
     def leading(
         self, term: Term, size: int, positive: frozenset[int], undecided: frozenset[int]
     ) -> Index:

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array, eye_array
 
 from dstvc.arrays import Array, Index, Matrix, Vector, as_single
 from dstvc.bases.frame import Frame
+from dstvc.bases.points import distinct
 from dstvc.data.tile import Tile
 from dstvc.model.design import Design
 from dstvc.passes.covariates import Covariates
@@ -73,6 +74,15 @@ class Cells:
         axes = self.design.coding.schema.axes
         keys = [self.tile.times[:, q] for q in np.argsort([not axis.period for axis in axes])]
         return np.argsort(np.lexsort(keys))[self.time] if axes else self.time
+
+    def series(self, axis: int) -> Index:
+        """Return a number for each row's series along a time axis.
+
+        Other coordinates, such as the hour beside the month, make series of their own.
+        """
+        axes, times = self.design.coding.schema.axes, self.tile.times
+        others = [q for q, other in enumerate(axes) if other.coord != axes[axis].coord]
+        return np.asarray(self.site * len(times) + distinct(times[:, others])[1][self.time])
 
     def by_site(self, values: Matrix) -> Matrix:
         """Return each site's sum, for each row of values."""

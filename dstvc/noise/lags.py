@@ -8,17 +8,13 @@ far too small for a forecast or a new site.
 import numpy as np
 
 from dstvc.arrays import Index, Vector
-from dstvc.bases.points import distinct
 from dstvc.noise.cells import Cells
 from dstvc.thresholds import CLEARLY_LAGGED, LAGGED
 
 
 def runs_of_three(cells: Cells, axis: int) -> Index:
     """Return the rows at three successive times of one series, as 3 × run."""
-    axes, times = cells.design.coding.schema.axes, cells.tile.times
-    # Other coordinates, such as the hour beside the month, make series of their own.
-    others = [q for q, other in enumerate(axes) if other.coord != axes[axis].coord]
-    series = cells.site * len(times) + distinct(times[:, others])[1][cells.time]
+    series, times = cells.series(axis), cells.tile.times
     step = np.unique(times[:, axis], return_inverse=True)[1][cells.time]
     order = np.lexsort((step, series))
     follows = (np.diff(series[order]) == 0) & (np.diff(step[order]) == 1)

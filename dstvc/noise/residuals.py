@@ -19,7 +19,7 @@ def residuals(
     """Return the working weights, and working residuals: those of y, and then of draws.
 
     The draws are from the working model, and are fitted as y is. So they show what the fit itself
-    does to noise that is independent. `now` and `coefficients` must be for these rows alone.
+    does to noise that is independent. `now` and `solution` must be for these rows alone.
     """
     tile, sites, count = cells.tile, now.request.sites, len(cells.site)
     weight, residual = cells.working(now.request)

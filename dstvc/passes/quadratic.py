@@ -58,6 +58,11 @@ class Quadratic:
             weight, total, score = problem.gram.border[0, 0], problem.total, problem.score[0]
         return float(total - score**2 / weight)
 
+    @property
+    def varies(self) -> bool:
+        """Whether the `variation` is more than rounding error."""
+        return self.variation > 1e-14 * self.bare.problem.total
+
     def under(
         self, ridge: Vector, covariances: tuple[Matrix, ...] = (), like: "Quadratic | None" = None
     ) -> "Quadratic":

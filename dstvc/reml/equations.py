@@ -8,7 +8,7 @@ import numpy as np
 
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.linalg.krylov import Product
-from dstvc.model.layout import Prior, Term, Theta, log_spectrum, prior_sd
+from dstvc.model.layout import Prior, Term, Theta, prior_sd
 from dstvc.model.leading import HeadSize, choose_head
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.patches import Patches, make_patches
@@ -37,10 +37,9 @@ class Equations:
     @classmethod
     def of(cls, problem: Problem, prior: Prior, size: HeadSize) -> "Equations":
         layout, gram, terms = problem.layout, problem.gram, sorted(prior.thetas)
-        spectra = [log_spectrum(layout.eigenvalues(term, prior.positive)) for term in terms]
-        parts = [layout.columns(t)[np.isfinite(s)] for t, s in zip(terms, spectra, strict=True)]
-        spectra = [spectrum[np.isfinite(spectrum)] for spectrum in spectra]
-        columns = np.concatenate([np.arange(layout.fixed), *parts])
+        used = [layout.in_spectrum(term, prior.positive) for term in terms]
+        columns = np.concatenate([np.arange(layout.fixed), *(own for own, _ in used)])
+        spectra = [spectrum for _, spectrum in used]
 
         leading = choose_head(layout, terms, prior.positive, frozenset(), size)
         parts = [np.arange(layout.fixed), *(layout.columns(t)[leading[t]] for t in terms)]

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from dstvc.arrays import Index, Mask, Matrix, Vector
-from dstvc.model.layout import Term, Theta, log_spectrum, prior_sd
+from dstvc.model.layout import Term, Theta, prior_sd
 from dstvc.reml.iterative import IterativeSolution
 from dstvc.reml.solution import Solution
 
@@ -79,9 +79,8 @@ def summarise(
     layout = solution.layout
     doubt = np.zeros(layout.size)
     for term, theta in doubtful.items():
-        spectrum = log_spectrum(layout.eigenvalues(term, solution.prior.positive))
-        inside = np.isfinite(spectrum)
-        doubt[layout.columns(term)[inside]] = prior_sd(theta, spectrum[inside])
+        columns, spectrum = layout.in_spectrum(term, solution.prior.positive)
+        doubt[columns] = prior_sd(theta, spectrum)
     posterior = Posterior(
         solution.mean,
         solution.columns,

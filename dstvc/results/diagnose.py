@@ -53,13 +53,8 @@ def checks(fit: Fitted, data: Any) -> xr.Dataset:
     cube = panel if isinstance(panel, Cube) and not panel.listed else None
     count = max(space.points // _REGION_SITES, 2) if space.points > plan().diagnosed_sites else 0
     regions = space.knots[even_sample(space.knots, count)] if count else space.knots[:0]
-    request = Request(
-        model,
-        fit.sigma or 1.0,
-        regions,
-        plan().diagnosed_cells,
-        None if cube else plan().diagnosed_cells,
-    )
+    most = plan().diagnosed_cells
+    request = Request(model, fit.sigma or 1.0, regions, most, None if cube else most)
     gathered = run_pass(panel, gather, request, merge, Progress(None), "Checking residuals")
     if not gathered.overall[0]:
         raise InputError(
@@ -154,11 +149,8 @@ def _dependence(schema: Schema, gathered: Gathered) -> xr.Dataset:
     series, maps, sites = gathered.series, gathered.maps, gathered.sites
     z = _centred(series)
     lagged = [autocorrelation(_series(series, q), series.points[:, q], z, _LAGS) for q in linear]
-    sites = Totals(
-        sites.keys[: plan().diagnosed_cells],
-        sites.sums[:, : plan().diagnosed_cells],
-        plan().diagnosed_cells,
-    )
+    most = plan().diagnosed_cells
+    sites = Totals(sites.keys[:most], sites.sums[:, :most], most)
     figures: list[tuple[str, Any, Any, str]] = [
         ("autocorrelation", ("linear_axis", "lag"), lagged, "residual autocorrelation"),
         (

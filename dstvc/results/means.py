@@ -12,7 +12,7 @@ from scipy.sparse import csr_array, diags_array
 
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.bases.frame import Frame
-from dstvc.bases.points import distinct
+from dstvc.bases.points import distinct, renumbered
 from dstvc.data.tile import Tile
 from dstvc.model.layout import SPACE
 from dstvc.results.model import Model
@@ -122,7 +122,7 @@ def cell_sums(model: Model, tile: Tile, count: int) -> CellSums:
             used = used[np.argsort(group[used], kind="stable")]
             for cells in np.split(used, 1 + np.flatnonzero(np.diff(group[used]))):
                 site, time = slab.locate(cells)
-                (rows, row), (columns, column) = _renumbered(site), _renumbered(time)
+                (rows, row), (columns, column) = renumbered(site), renumbered(time)
                 frame = Frame(sites[rows], times[columns], (row, column))
                 sums.basis[group[cells[0]]] += frame.project(weight[cells][None])[0]
                 if model.level_variance:
@@ -190,9 +190,3 @@ def _pieces(points: Matrix, weights: csr_array) -> Iterator[tuple[Matrix, csr_ar
     for start in range(0, len(used), _POINTS):
         some = used[start : start + _POINTS]
         yield points[some], by_point[:, some]
-
-
-def _renumbered(numbers: Index) -> tuple[Index, Index]:
-    """Return the distinct numbers, and each one's place among them, without a sort."""
-    present = np.bincount(numbers) > 0
-    return np.flatnonzero(present), (np.cumsum(present) - 1)[numbers]

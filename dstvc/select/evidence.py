@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_expit
 
-from dstvc.model.layout import Layout, Term, Theta, log_spectrum
+from dstvc.model.layout import Layout, Term, Theta
 from dstvc.reml.likelihood import Problem
 from dstvc.thresholds import FEWEST_OBSERVATIONS, RULED_OUT
 
@@ -24,8 +24,7 @@ class Evidence(NamedTuple):
 
 def parameters(layout: Layout, term: Term, positive: frozenset[int]) -> int:
     """Return the size of a term's θ. Where all its eigenvalues are tied, α is fixed."""
-    spectrum = log_spectrum(layout.eigenvalues(term, positive))
-    return 2 if np.ptp(spectrum[np.isfinite(spectrum)]) else 1
+    return 2 if np.ptp(layout.in_spectrum(term, positive)[1]) else 1
 
 
 def price(problem: Problem, term: Term, positive: frozenset[int], penalty: float) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from dstvc.arrays import Vector
-from dstvc.model.layout import Prior, Term, Theta, log_spectrum, prior_sd
+from dstvc.model.layout import Prior, Term, Theta, prior_sd
 from dstvc.reml.schur import diagonal_gains
 from dstvc.reml.solution import Solution
 from dstvc.reml.solver import solve_again, with_overlap
@@ -117,10 +117,9 @@ def _outside_evidence(solution: Solution, terms: list[Term]) -> dict[Term, Evide
     score = problem.score - problem.gram.times(solution.mean)
     found = {}
     for term in terms:
-        spectrum = log_spectrum(problem.layout.eigenvalues(term, solution.prior.positive))
-        columns = problem.layout.columns(term)[np.isfinite(spectrum)]
+        columns, spectrum = problem.layout.in_spectrum(term, solution.prior.positive)
         # The model's own terms take up some of each column. The finest ones show how much.
-        spectrum, diagonal = spectrum[np.isfinite(spectrum)], problem.gram.diagonal[columns]
+        diagonal = problem.gram.diagonal[columns]
         fine = spectrum <= np.quantile(spectrum, 1 / 3)
         left = np.sum(score[columns[fine]] ** 2) / max(
             solution.variance * diagonal[fine].sum(), 1e-300

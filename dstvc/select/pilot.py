@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dstvc.arrays import Index, Vector
-from dstvc.model.layout import Prior, Term, Theta, log_spectrum
+from dstvc.arrays import Vector
+from dstvc.model.layout import Prior, Term, Theta
 from dstvc.model.leading import HeadSize
 from dstvc.model.rules import Rules
 from dstvc.plan import plan
@@ -33,12 +33,8 @@ def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
         left = problem.score - problem.gram.times(start)
         score = left + diagonal * start
 
-    def used(term: Term) -> tuple[Index, Vector]:
-        spectrum = log_spectrum(layout.eigenvalues(term, positive))
-        return layout.columns(term)[np.isfinite(spectrum)], spectrum[np.isfinite(spectrum)]
-
     def guess(term: Term) -> tuple[float, Theta]:
-        columns, spectrum = used(term)
+        columns, spectrum = layout.in_spectrum(term, positive)
         size = float(diagonal[columns].mean())
         alone = np.maximum(diagonal[columns], 1e-10 * size), score[columns] ** 2 / noise, spectrum
         theta = diagonal_guess(*alone, size, (1, np.inf))
@@ -46,7 +42,8 @@ def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
 
     guesses = zip(rules.candidates, each(guess, rules.candidates), strict=True)
     prior = Prior({term: theta for term, (gain, theta) in guesses if gain > 2}, positive)
-    columns = np.concatenate([np.arange(layout.fixed), *(used(term)[0] for term in prior.thetas)])
+    used = (layout.in_spectrum(term, positive)[0] for term in prior.thetas)
+    columns = np.concatenate([np.arange(layout.fixed), *used])
     tolerance = 1e-3 * len(columns) * max(1, len(columns) / 2000)
     if problem.known:
         # The working model errs in proportion to the step, so a long one can be rough.
