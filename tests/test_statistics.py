@@ -103,6 +103,18 @@ def test_a_covariate_accumulated_as_constant_needs_the_same_data_to_vary(data, r
     assert_agree(statistics.fit(data, terms=terms), reference)
 
 
+def test_a_covariate_that_differs_only_in_its_own_squares_is_refused():
+    data, model = panel(sites=40, times=12).fillna(0.0), {"y": "y", "x": ["x"]}
+    model = {name: COARSE[name] for name in ("space", "time")} | model
+    statistics = dstvc.accumulate(data, **model, terms="LM")
+    y, x = xr.broadcast(data.y, data.x)
+    kept = np.column_stack([np.ones(y.size), y.values.ravel()])
+    change = np.random.default_rng(0).normal(size=y.size)
+    change -= kept @ np.linalg.lstsq(kept, change, rcond=None)[0]
+    with pytest.raises(dstvc.InputError, match="or its covariates differ"):
+        statistics.fit(data.assign(x=x + change.reshape(y.shape)), terms="S")
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -168,7 +168,7 @@ def _check_count(kept: Problem, count: int) -> None:
 
 
 def _check_same_data(kept: Problem, panel: Panel, first: Quadratic) -> None:
-    """Refuse data whose Σ w, y'Wy and X'Wy are not those that were accumulated."""
+    """Refuse data whose Σ w, y'Wy, X'Wy or X'WX are not those that were accumulated."""
 
     def sums(problem: Problem) -> Vector:
         return np.hstack([problem.gram.border[0, 0], problem.total, problem.score[:fixed]])
@@ -177,7 +177,11 @@ def _check_same_data(kept: Problem, panel: Panel, first: Quadratic) -> None:
     # X and y have been centred and X scaled, so these bound the sums of their products.
     sizes = np.array([weight, kept.total, *[np.sqrt(weight * kept.total)] * fixed])
     read = first.totals.get("response", sums(first.bare.problem))
-    if not (np.abs(read - sums(kept)) <= 1e-6 * sizes).all():
+    same = (np.abs(read - sums(kept)) <= 1e-6 * sizes).all()
+    # A pass that starts from a preview may weigh the sites, and so sum another X'WX.
+    if same and "response" not in first.totals:
+        same = np.allclose(first.bare.problem.gram.fixed, kept.gram.fixed, 1e-6, 1e-6 * weight)
+    if not same:
         y = panel.schema.y
         raise InputError(
             f"The values of {y!r}{panel.origin(y)} or its covariates differ from those that "
