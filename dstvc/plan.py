@@ -15,8 +15,6 @@ class Plan:
     dense_columns: int = 3000  # a model up to this size is factored whole in the end
     search_columns: int = 1000  # and up to this size at every step
     interaction_head: int = 400  # columns that a larger model's interactions have in its head
-    large_head: int = 2400  # and that they get where the probes are slow
-    slow_steps: int = 20
     krylov_steps: int = 500  # after which an iteration gives up
     newton_steps: int = 60
     mesh_sums: int = 2**23  # numbers in the sums of an exact mesh

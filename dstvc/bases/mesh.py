@@ -7,6 +7,7 @@ Past that, a node stands for the sites or times nearest to it. Z'y never goes th
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -22,6 +23,7 @@ _NODES_PER_VECTOR = 4
 _FINE_NODES_PER_VECTOR = 20  # in time, where a node is near in several axes at once
 _HOLES = 0.002  # a share of the panel
 _SAMPLE = 32_768
+_NEIGHBOURS = 9
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,20 @@ class Nodes:
         """Return nodes that include the nearest to each place. A crowd gets all, unsearched."""
         crowd = len(places) > 32 * len(self)
         return np.arange(len(self)) if crowd else np.unique(self.nearest(places))
+
+    def around(self, places: Matrix, holes: list[Index]) -> Index:
+        """Return the positions of some places whose nodes lie just outside these sets of nodes.
+
+        Just where the data end decides how much they say of a field within a hole.
+        """
+        if self.correction is None or not holes:
+            return np.empty(0, np.intp)
+        near = self._tree.query(self.places, 1 + np.arange(min(_NEIGHBOURS, len(self))))[1]
+        edge = np.zeros(len(self), bool)
+        for inside in (np.isin(near, hole) for hole in holes):
+            edge |= inside.any(axis=1) & ~inside[:, 0]
+        found = np.flatnonzero(edge[self.nearest(places)])
+        return found[even_sample(places[found], len(self))] if found.size else found
 
     def uncorrected(self) -> "Nodes":
         """Return the nodes with the true basis. A correction would leak data into a hole."""
@@ -90,10 +106,26 @@ class Mesh:
         return self.times.corrected(bases.at_times(self.times.points[nodes]))
 
 
+class Edges(NamedTuple):
+    """The sites and the times along the edges of large holes, as positions in their clouds.
+
+    The data are `ragged` if they have other holes too.
+    """
+
+    sites: Index
+    times: Index
+    ragged: bool
+
+
 def plan_mesh(
-    bases: Bases, sites: Cloud, times: Cloud, observations: int, pairs: int, *, fine: bool = False
+    bases: Bases,
+    sites: Cloud,
+    times: Cloud,
+    observations: int,
+    pairs: int,
+    edges: Edges | None = None,
 ) -> Mesh:
-    """Return the exact mesh if it is small, and otherwise a coarse one; `fine` suits holes."""
+    """Return the exact mesh if it is small, and otherwise a coarse one, which suits any holes."""
     (rows, slots), most_sums = bases.shape, plan().mesh_sums
     sites, times = _needed(sites, rows), _needed(times, slots)
     size = len(sites), len(times)
@@ -113,11 +145,12 @@ def plan_mesh(
     least_sites, least_times = (max(_NODES_PER_VECTOR * rank, 256) for rank in bases.shape)
     cells = min(plan().coarse_cells, most_sums // pairs)
     most_times = max(least_times, min(cells // min(size[0], least_sites), 8192))
-    if fine:
+    if edges is not None and edges.ragged:
         room = 2 * most_sums // pairs // min(size[0], least_sites)
         most_times = max(most_times, min(room, _FINE_NODES_PER_VECTOR * slots))
     if size[1] > 1.5 * most_times:
         chosen, sample = _choose(time_nodes.places, times.counts, most_times)
+        chosen = chosen if edges is None else np.union1d(chosen, edges.times)
         time_nodes = _coarse(time_nodes, times.counts, chosen, sample, bases, space=False)
     most_sites = max(least_sites, min(cells // len(time_nodes), 8192))
     if size[0] > 1.5 * most_sites:
@@ -126,8 +159,9 @@ def plan_mesh(
         by_knots = sample[KDTree(sites.points[sample]).query(bases.space.knots)[1]]
         gap = KDTree(sites.points[chosen]).query(sites.points[by_knots])[0]
         chosen = np.union1d(chosen, by_knots[gap > (0.25 * bases.space.reach or bases.space.range)])
+        chosen = chosen if edges is None else np.union1d(chosen, edges.sites)
         site_nodes = _coarse(site_nodes, sites.counts, chosen, sample, bases, space=True)
-    if fine:
+    if edges is not None:
         return Mesh(site_nodes.uncorrected(), time_nodes.uncorrected())
     return Mesh(site_nodes, time_nodes)
 

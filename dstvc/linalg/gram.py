@@ -10,6 +10,7 @@ from dstvc.arrays import Array, Index, Matrix, Vector, as_run
 from dstvc.linalg.blocks import Blocks
 from dstvc.linalg.diffuse import Diffuse
 from dstvc.linalg.groups import Taken
+from dstvc.linalg.holes import Hole, holes_in
 from dstvc.linalg.levels import Absorbed
 from dstvc.linalg.margins import Columns, Margins
 from dstvc.linalg.product import pair_number
@@ -122,6 +123,13 @@ class Gram:
         varying = range(self.layout.varying)
         parts = [np.ravel(sum(one.diagonal(p) for one in self.margins)) for p in varying]
         return np.concatenate([self.border.diagonal(), *parts])
+
+    @cached_property
+    def holes(self) -> list[Hole]:
+        if (source := self.unpenalised or self.plain) is not None:
+            return source.holes
+        frame, weights = self.margins[0].frame, self.margins[0].weights[0]
+        return holes_in(frame, weights) if frame.cells is None else []
 
     def product(
         self, columns: Index, wanted: Index | None = None, *, single: bool = False

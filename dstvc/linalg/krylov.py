@@ -69,25 +69,35 @@ class Powers:
     converged: bool
 
 
-def lanczos(product: Product, probes: Matrix, tolerance: float, steps: int | None = None) -> Powers:
-    """Return functions of B at the probes, stopping at a relative residual of `tolerance`."""
-    norms = np.linalg.norm(probes, axis=1)
-    current, before = probes / norms[:, None], np.zeros_like(probes)
+def lanczos(
+    product: Product, probes: Matrix, tolerance: float, metric: Product = lambda rows: rows
+) -> Powers:
+    """Return functions of B at the probes, stopping at a relative residual of `tolerance`.
+
+    B is the `product` after the `metric`, which also measures all lengths.
+    """
+
+    def normalised(rows: Matrix) -> tuple[Vector, Matrix, Matrix]:
+        images = metric(rows)
+        lengths = np.sqrt(np.maximum(np.einsum("ij,ij->i", rows, images), 1e-300))
+        units = rows / lengths[:, None]
+        return lengths, units, units if images is rows else images / lengths[:, None]
+
+    (norms, current, measured), before = normalised(probes), np.zeros_like(probes)
     vectors: list[Matrix] = []
     diagonals, couplings = [], []
     coupling, pivot, residual = np.zeros(len(probes)), np.ones(len(probes)), np.ones(len(probes))
-    while len(vectors) < (steps or plan().krylov_steps) and residual.max() > tolerance:
+    while len(vectors) < plan().krylov_steps and residual.max() > tolerance:
         vectors.append(current.astype(np.float32))
         count_step()
-        image = product(current) - coupling[:, None] * before
-        diagonal = np.einsum("ij,ij->i", image, current)
+        image = product(measured) - coupling[:, None] * before
+        diagonal = np.einsum("ij,ij->i", image, measured)
         image -= diagonal[:, None] * current
-        pivot = diagonal - coupling**2 / pivot
-        coupling = np.linalg.norm(image, axis=1)
+        pivot, before = diagonal - coupling**2 / pivot, current
+        coupling, current, measured = normalised(image)
         residual *= coupling / np.abs(pivot)
         diagonals.append(diagonal)
         couplings.append(coupling)
-        before, current = current, image / np.maximum(coupling, 1e-150)[:, None]
 
     weights, log = np.empty((2, len(vectors), len(probes))), np.empty(len(probes))
     for j, (main, off) in enumerate(

@@ -7,8 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from dstvc.arrays import Index, Vector
-from dstvc.bases.mesh import Mesh, has_holes, plan_mesh
+from dstvc.arrays import Vector
+from dstvc.bases.mesh import Edges, Mesh, has_holes, plan_mesh
 from dstvc.bases.points import Cloud
 from dstvc.data.panel import Panel
 from dstvc.data.tile import Tile
@@ -19,7 +19,7 @@ from dstvc.linalg.gram import Gram
 from dstvc.model.design import Design
 from dstvc.model.groups import Effects
 from dstvc.model.noise import Sites
-from dstvc.passes.assemble import gram_of, levels_of, with_levels
+from dstvc.passes.assemble import Held, gram_of, levels_of, with_levels
 from dstvc.passes.groups import Thinning
 from dstvc.passes.penalties import Grouped
 from dstvc.passes.quadratic import Quadratic
@@ -58,10 +58,10 @@ class Reader:
     mesh: Mesh | None = field(default=None, init=False)
     passes: int = field(default=0, init=False)
     tiles: list[Tile] | None = field(default=None, init=False)
-    _fine: bool = field(default=False, init=False)
+    _edges: Edges | None = field(default=None, init=False)
     _coupled: bool = field(default=True, init=False)
     _summed: Sums | None = field(default=None, init=False)  # by the last pass, if it had a probe
-    _nodes: Index | None = field(default=None, init=False)  # the sites' nodes that have data
+    _nodes: Held | None = field(default=None, init=False)  # those that have data
 
     @property
     def holds_all(self) -> bool:
@@ -75,7 +75,7 @@ class Reader:
             pairs = varying * (varying + 1) // 2
             with self.progress.stage("Laying the mesh"):
                 self.mesh = plan_mesh(
-                    self.design.bases, *self.clouds, self.observations, pairs, fine=self._fine
+                    self.design.bases, *self.clouds, self.observations, pairs, self._edges
                 )
         return self.mesh
 
@@ -93,11 +93,27 @@ class Reader:
         self._coupled = request.coupled
         self.exact = mesh.exact and self._coupled and not self._thins
         quadratic = self.read(replace(request, mesh=mesh), None)
-        weights = quadratic.bare.problem.gram.margins[0].weights[0]
-        if first and not mesh.exact and has_holes(weights, int(self.share * self.observations)):
-            self.mesh, self._fine = None, True
+        if first and not mesh.exact and (edges := self._edges_in(quadratic.bare.problem.gram)):
+            self.mesh, self._edges = None, edges
             return self.start(replace(request, quota=None))
         return quadratic
+
+    def _edges_in(self, gram: Gram) -> Edges | None:
+        """Return where a Gram matrix on a coarse mesh has holes, or None if it has none."""
+        assert self.clouds is not None
+        assert self._nodes is not None
+        weights, count = gram.margins[0].weights[0].copy(), int(self.share * self.observations)
+        if not has_holes(weights, count):
+            return None
+        for hole in gram.holes:
+            weights[np.ix_(hole.sites.inside, hole.times.inside)] = weights.mean()
+        mesh, (sites, times), nodes = self.laid(), self.clouds, self._nodes
+        places = self.design.bases.time_places(times.points)
+        return Edges(
+            mesh.sites.around(sites.points, [nodes[0][hole.sites.inside] for hole in gram.holes]),
+            mesh.times.around(places, [nodes[1][hole.times.inside] for hole in gram.holes]),
+            has_holes(weights, count),
+        )
 
     def read(self, request: Request, earlier: Quadratic | None) -> Quadratic:
         """Run a pass. Without a mesh in the request, the Gram matrix is the earlier one."""
@@ -126,7 +142,7 @@ class Reader:
         if levels is None:
             assert self._nodes is not None
             free, gram = replace(sites, ridge=1e-300), now.bare.problem.gram
-            levels = levels_of(self.design, gram, self.laid(), self._nodes, free, sums)
+            levels = levels_of(self.design, gram, self.laid(), self._nodes[0], free, sums)
         fall = levels.sums(step[None])[0]
         if now.levels is not None:
             rise = now.rise - fall / levels.diagonal
@@ -142,7 +158,7 @@ class Reader:
         gram: Gram
         if request.mesh is not None and sums.weights is not None:
             gram, nodes = gram_of(self.design, request.mesh, sums.weights, self.observations)
-            levels, grouped, self._nodes = None, None, nodes[0]
+            levels, grouped, self._nodes = None, None, nodes
             if sums.groups is not None:
                 grouped = Grouped.of(self.design, request.mesh, sums.groups, gram, nodes)
                 gram.fixed[:] = grouped.whole.fixed

@@ -10,6 +10,7 @@ from dstvc.arrays import Index, Matrix, Vector
 from dstvc.linalg.krylov import Product
 from dstvc.model.layout import Prior, Term, Theta, prior_sd
 from dstvc.model.leading import HeadSize, choose_head
+from dstvc.reml.holes import Depths
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.patches import Patches, make_patches
 
@@ -31,6 +32,7 @@ class Equations:
     head: Index
     head_gram: Matrix
     patches: list[Patches]
+    depths: Depths | None
     product: Product
     single_product: Callable[[], Product]
 
@@ -53,6 +55,7 @@ class Equations:
             head,
             gram.dense(parts),
             make_patches(gram, columns, head, _ROOM * scale),
+            Depths.of(gram, columns, head, scale),
             gram.product(columns),
             cache(lambda: gram.product(columns, single=True)),
         )

@@ -1,11 +1,16 @@
 """A solution with a tail: conjugate gradients for the estimates, and random probes for log|H|."""
 
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
 from dstvc.arrays import Matrix, Vector
 from dstvc.linalg.krylov import Iterates, Powers, conjugate_gradients, lanczos
 from dstvc.model.layout import Prior
 from dstvc.reml.equations import Equations
+from dstvc.reml.holes import HoleRoot
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.overlap import Overlap
 from dstvc.reml.preconditioner import Root
@@ -13,8 +18,22 @@ from dstvc.reml.solution import Solution, Tolerance
 from dstvc.runtime.threads import each
 
 _PROBES_AT_ONCE = 8
-_OVERLAP_PROBES = 4  # their noise in θ is a small part of its standard error
+_FEW_PROBES = 4  # their noise in θ is a small part of its standard error
 _OVERLAP_RESIDUAL = 0.05
+_LOG_RESIDUAL = 0.3
+
+
+class Draws(NamedTuple):
+    """Random `signs`, and `rows` u that move with them. `whitened` is R'Hu.
+
+    Each of the `logs` estimates log|R'HR|.
+    """
+
+    signs: Matrix
+    rows: Matrix
+    whitened: Matrix
+    logs: Vector | None
+    converged: bool
 
 
 class IterativeSolution(Solution):
@@ -87,36 +106,50 @@ class IterativeSolution(Solution):
         images[:, self.fixed :] += rows[:, self.fixed :]
         return images
 
-    def probe(
-        self, count: int, seed: list[int], tolerance: float, steps: int | None = None
-    ) -> tuple[Matrix, Powers]:
-        """Return random signs z, and functions of B = R'HR at them. R B^-½ z is a draw of u."""
-        signs = np.random.default_rng(seed).choice([-1.0, 1.0], (count, len(self.scale)))
+    def precondition(self, rows: Matrix) -> Matrix:
+        plain = super().precondition(rows)
+        return plain if self._holes is None else plain + self._holes.times(rows)
 
-        def whitened(rows: Matrix) -> Matrix:
-            return self.root.whiten(self._quick_times(self.root.colour(rows)))
-
-        batches = np.array_split(signs, max(2, count // _PROBES_AT_ONCE))
-        parts = each(lambda probes: lanczos(whitened, probes, tolerance, steps), batches)
-        return signs, Powers(
-            np.vstack([part.inverse_root for part in parts]),
-            np.vstack([part.root for part in parts]),
-            np.concatenate([part.log for part in parts]),
-            all(part.converged for part in parts),
+    def drawn(self, count: int, seed: list[int], tolerance: float) -> Draws:
+        """Return draws with the covariance H⁻¹."""
+        random, root = np.random.default_rng(seed), self.root
+        signs = random.choice([-1.0, 1.0], (count, len(self.scale)))
+        if self._holes is None:
+            powers = _in_batches(lambda rows: lanczos(self._whitened, rows, tolerance), signs)
+            rows = root.colour(powers.inverse_root)
+            return Draws(signs, rows, powers.root, powers.log, powers.converged)
+        # With M for the preconditioner, (M H)^-½ turns draws of covariance M into those of H⁻¹.
+        # Lengths under H make light of what is slowest to converge, hence the finer tolerance.
+        powers = _in_batches(
+            lambda rows: lanczos(self.precondition, rows, tolerance / 2, self._quick_times),
+            root.colour(signs) + self._holes.drawn(count, random),
         )
+        rows = powers.inverse_root
+        return Draws(signs, rows, root.whiten(self._quick_times(rows)), None, powers.converged)
 
-    def measured_overlap(self, seed: int, steps: int | None) -> tuple[Overlap, bool]:
-        """Return the overlap at this θ, and whether its probes converged in so many steps.
+    def logs(self, seed: list[int]) -> Vector:
+        """Return a few estimates of log|R'HR|, for draws that have none."""
+        signs = np.random.default_rng(seed).choice([-1.0, 1.0], (_FEW_PROBES, len(self.scale)))
+        return _in_batches(lambda rows: lanczos(self._whitened, rows, _LOG_RESIDUAL), signs).log
 
-        With B = I + Δ, H⁻¹ = RR' − RΔR' + R ΔB⁻¹Δ R'. The middle part has next to no diagonal,
-        since Δ is zero within a patch. The last is a square, which few probes measure well even
-        for a faint term.
+    def measured_overlap(self, seed: int) -> Overlap:
+        """Return the overlap at this θ.
+
+        With R'HR = I + Δ, H⁻¹ = RR' − RΔR' + RΔ (I + Δ)⁻¹ ΔR'. The middle part has next to no
+        diagonal, since Δ is zero within a patch. The last is the covariance of RR'Hu − u for a
+        draw u, which few draws measure well even for a faint term.
         """
-        _, powers = self.probe(_OVERLAP_PROBES, [seed, 0], _OVERLAP_RESIDUAL, steps)
-        excess = (self.root.colour(powers.root - powers.inverse_root) ** 2).mean(axis=0)
+        draws = self.drawn(_FEW_PROBES, [seed, 0], _OVERLAP_RESIDUAL)
+        excess = ((self.root.colour(draws.whitened) - draws.rows) ** 2).mean(axis=0)
         edf = self.ridge * np.maximum(1 - self.root.variance, 0)
-        overlap = Overlap.measured(np.minimum(excess, 0.9 * edf), edf, self.information)
-        return overlap, powers.converged
+        return Overlap.measured(np.minimum(excess, 0.9 * edf), edf, self.information)
+
+    def _whitened(self, rows: Matrix) -> Matrix:
+        return self.root.whiten(self._quick_times(self.root.colour(rows)))
+
+    @cached_property
+    def _holes(self) -> HoleRoot | None:
+        return self.equations.depths and HoleRoot(self.equations.depths, self.scale)
 
     def _logdet(self) -> float:
         return self.root.logdet - (self.overlap.loss(self.information) if self.overlap else 0)
@@ -126,3 +159,13 @@ class IterativeSolution(Solution):
 
     def _missing_curvature(self) -> Vector | None:
         return self.overlap.curvature(self.information)[self.fixed :] if self.overlap else None
+
+
+def _in_batches(powers: Callable[[Matrix], Powers], probes: Matrix) -> Powers:
+    parts = each(powers, np.array_split(probes, max(2, len(probes) // _PROBES_AT_ONCE)))
+    return Powers(
+        np.vstack([part.inverse_root for part in parts]),
+        np.vstack([part.root for part in parts]),
+        np.concatenate([part.log for part in parts]),
+        all(part.converged for part in parts),
+    )

@@ -61,19 +61,17 @@ def summarise(
     figures = Totals(root.logdet, 0.0, edf, solution.converged)
     draws = signs = np.empty((0, len(sd)))
     if isinstance(solution, IterativeSolution):
-        signs, powers = solution.probe(DRAWS, [seed, 1], 0.04)
-        extra = root.colour(powers.inverse_root) ** 2 - root.colour(signs) ** 2
+        signs, draws, whitened, logs, converged = solution.drawn(DRAWS, [seed, 1], 0.04)
+        logs = solution.logs([seed, 1]) if logs is None else logs
+        extra = draws**2 - root.colour(signs) ** 2
         figures = Totals(
-            root.logdet + float(powers.log.mean()),
-            float(powers.log.std(ddof=1) / np.sqrt(DRAWS)),
+            root.logdet + float(logs.mean()),
+            float(logs.std(ddof=1) / np.sqrt(len(logs))),
             edf - float(extra.mean(axis=0) @ solution.ridge),
-            solution.converged and powers.converged,
+            solution.converged and converged,
         )
-        # In R's coordinates the head's block of B is I. So a draw less its head part of
-        # B · draw = B^½ z is the tail with the head's conditional mean.
-        whitened = powers.inverse_root
-        whitened[:, head] -= powers.root[:, head]
-        draws = root.colour(whitened)
+        # R's head is exact, so this leaves the tail with the head's conditional mean.
+        draws[:, head] -= whitened[:, head] @ root.head_inverse
     control_sd = np.sqrt(root.tail_variance)
     control_sd[head] = 0
     layout = solution.layout

@@ -119,19 +119,11 @@ def newton(start: Solution, tolerance: float) -> tuple[Solution, bool]:
 
 
 def with_overlap(solution: Solution, seed: int, *, rough: bool = False) -> Solution:
-    """Return the solution with the overlap as it is at its θ.
-
-    A hole in the data leaves directions that the patches take for well informed, and a probe's
-    steps then grow with the root of the tail's information. So if they are many, the head grows.
-    """
+    """Return the solution with the overlap as it is at its θ."""
     if not isinstance(solution, IterativeSolution) or _knows_overlap(solution, rough=rough):
         return solution
     problem, prior, equations = solution.problem, solution.prior, solution.equations
-    can_grow = equations.size.interactions < plan().large_head
-    overlap, quick = solution.measured_overlap(seed, plan().slow_steps if can_grow else None)
-    if can_grow and not quick:
-        size = equations.size._replace(interactions=plan().large_head)
-        return with_overlap(solve(problem, prior, solution.mean, size), seed, rough=rough)
+    overlap = solution.measured_overlap(seed)
     return _solved(problem, prior, equations, solution.mean, solution.root, overlap)
 
 

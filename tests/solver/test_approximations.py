@@ -96,17 +96,25 @@ def test_float32_steps_lose_no_digits_where_the_noise_is_tiny(noise):
     assert rms((found.std_error / truth.std_error - 1).values.ravel()) < 0.05
 
 
-def test_a_hole_makes_the_head_grow_and_leaves_the_intervals_right():
+@pytest.mark.parametrize(("regions", "noise"), [(1, 0.1), (2, 0.12)])
+def test_holes_cost_few_steps_and_leave_the_intervals_right(regions, noise):
+    """Patches alone need over 250 steps."""
     settings = {"truth": "ST_int", "mean": (1, 2), "sd": (1, 2), "dispersion": 1e-3}
     data = dstvc.simulate(60, 30, period=None, **settings).compute()
     model = {"space": ("east", "north"), "time": "time", "terms": "ST_int", "options": EVERY}
-    holed = data.assign(y=data.y.where((data.east > 0.5) | (data.time > 15)))
-    with replace(MATRIX_FREE, large_head=200).in_force():
-        whole, fit = (dstvc.fit(one, "y", "x2", **model) for one in (data, holed))
-    assert len(fit._model.posterior.head) > len(whole._model.posterior.head) + 150
-    found, truth = (one.coefficients(data) for one in (fit, dstvc.fit(holed, "y", "x2", **model)))
-    assert fit.converged
-    assert rms((found.std_error / truth.std_error - 1).values.ravel()) < 0.1
+    seen = (data.east > 0.5) | (data.time > 15)
+    if regions == 2:
+        seen &= (data.east < 0.7) | (data.time < 20)
+    holed = data.assign(y=data.y.where(seen))
+    with replace(MATRIX_FREE, krylov_steps=60).in_force():
+        assert dstvc.fit(holed, "y", "x2", **model).converged
+    with MATRIX_FREE.in_force():
+        fit = dstvc.fit(holed, "y", "x2", **model)
+    dense = dstvc.fit(holed, "y", "x2", **model)
+    found, truth = (one.coefficients(data).compute() for one in (fit, dense))
+    assert rms((found.std_error / truth.std_error - 1).values.ravel()) < noise
+    assert rms(((found.estimate - truth.estimate) / truth.std_error).values.ravel()) < 0.1
+    assert abs(fit.loglik - dense.loglik) < 4 * fit._figures.loglik_error + 1
 
 
 def test_counts_on_the_matrix_free_path_agree_with_the_oracle(matrix_free):

@@ -1,0 +1,64 @@
+"""Holes in a mesh: sites that all lack the same times, as a region does that starts late."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dstvc.arrays import Index, Mask, Matrix, Vector
+from dstvc.bases.frame import Frame
+
+_MOST_HOLES = 8
+_LEAST_SHARE = 0.02  # of the mesh, that a further hole has to add
+
+
+@dataclass(frozen=True)
+class Side:
+    """A basis at the nodes of one side, which of them lie `inside` the hole, and their weights."""
+
+    basis: Matrix
+    inside: Mask
+    weights: Vector
+    _found: dict[bytes, tuple[Vector, Matrix]] = field(default_factory=dict)
+
+    def leaks(self, vectors: Index) -> tuple[Vector, Matrix]:
+        """Return orthonormal sums of some vectors, after the share of each that lies outside."""
+        if (key := vectors.tobytes()) not in self._found:
+            shares = self.weights[~self.inside, None] / self.weights.sum()
+            rooted = np.sqrt(shares) * self.basis[np.ix_(~self.inside, vectors)]
+            self._found[key] = np.linalg.eigh(rooted.T @ rooted)
+        return self._found[key]
+
+
+@dataclass(frozen=True)
+class Hole:
+    sites: Side
+    times: Side
+
+
+def holes_in(frame: Frame, weights: Matrix) -> list[Hole]:
+    """Return the large ones, which may overlap. `weights` is sites × times."""
+    empty = weights == 0
+    new, found = empty.astype(np.float32), []
+    while len(found) < _MOST_HOLES and new.mean() > _LEAST_SHARE:
+        sites, times = _rectangle(new, (~empty).astype(np.float32))
+        if new[np.ix_(sites, times)].sum() < _LEAST_SHARE * new.size:
+            break
+        new[np.ix_(sites, times)] = 0
+        by_site, by_time = weights @ ~times, ~sites @ weights
+        found.append(Hole(Side(frame.sites, sites, by_site), Side(frame.times, times, by_time)))
+    return found
+
+
+def _rectangle(wanted: Matrix, barred: Matrix) -> tuple[Mask, Mask]:
+    """Return rows and columns that hold many of the wanted cells, and none of the barred.
+
+    The leading singular vector gives a start. Barred cells then cost more and more.
+    """
+    columns = wanted.sum(axis=0)
+    for _ in range(8):
+        columns = wanted @ (columns / columns.max()) @ wanted
+    columns = columns >= (columns.max() + columns.min()) / 2
+    for price in 1, 1, 4, 16, 256, wanted.size:
+        rows = wanted @ columns > price * (barred @ columns)
+        columns = rows @ wanted > price * (rows @ barred)
+    return rows, columns

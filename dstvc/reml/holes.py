@@ -1,0 +1,124 @@
+"""What the preconditioner gains where the data have a hole.
+
+A field within a hole is held by its prior alone, but patches take it for as well informed as any
+other. If it leaks the share δ to the outside, its precision is nδ + q, where a column has the
+information n and q is the prior's. So for ever smaller δ, the fields that leak less than that get
+1 / (nδ + q), less what they have had so far. Such fields are products of a map and a series.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.linalg.gram import Gram
+from dstvc.linalg.holes import Side
+
+_STEP = 0.1  # from one leak to the next
+_WORTHWHILE = 30.0  # the information in the tail below which conjugate gradients need no help
+
+
+class Depth(NamedTuple):
+    """Maps and series over one covariate's Γ that leak less than `leak`."""
+
+    covariate: int
+    maps: Matrix
+    series: Matrix
+    leak: float
+
+
+@dataclass(frozen=True)
+class Depths:
+    """The fields within the holes, for a model with these `columns`. They serve for any like θ.
+
+    The first entry of a Γ is no column, and `corners` has the fixed effects that stand for it.
+    """
+
+    gram: Gram
+    columns: Index
+    depths: list[Depth]
+    corners: Matrix
+
+    @classmethod
+    def of(cls, gram: Gram, columns: Index, head: Index, scale: Vector) -> "Depths | None":
+        """Return None if no hole matters at this prior sd. `head` holds positions in `columns`."""
+        information = _stacked(gram, columns, scale**2 * gram.diagonal[columns])
+        tail = information * _stacked(gram, columns, ~np.isin(np.arange(len(columns)), head))
+        depths = []
+        for p, most in enumerate(tail.max(axis=(1, 2), initial=0)):
+            inner = information[p, 1:, 1:] > 0
+            if most < _WORTHWHILE or not inner.any():
+                continue
+            rows, slots = (np.flatnonzero(np.append(True, inner.any(axis=k))) for k in (1, 0))
+            precision = 1 / (1 + information[p])
+            row, slot = 1 + np.array(np.unravel_index(precision[1:, 1:].argmin(), inner.shape))
+            for hole in gram.holes:
+                for leak in _STEP ** np.arange(1, np.log(most) / -np.log(_STEP) + 1):
+                    maps = _within(hole.sites, rows, leak, precision[:, slot])
+                    series = _within(hole.times, slots, leak, precision[row])
+                    if not (maps.size and series.size):
+                        break
+                    depths.append(Depth(p, maps, series, leak))
+        if not depths:
+            return None
+        corners = np.linalg.solve(gram.fixed, gram.border[:, gram.layout.numbers[:, 0, 0]])
+        return cls(gram, columns, depths, corners)
+
+
+class HoleRoot:
+    """C, such that R R' + C C' is near H⁻¹ within the holes too."""
+
+    def __init__(self, depths: Depths, scale: Vector) -> None:
+        gram, self._of, self._scale = depths.gram, depths, scale
+        usual = np.median(gram.layout.gamma(gram.gross_diagonal), axis=(1, 2))[:, None, None]
+        # A field does without its part in columns that the prior holds tighter than the data would.
+        left = 1 / (1 + usual * _stacked(gram, depths.columns, scale**2))
+        left[:, 0, 0] = 0
+        self._kept, self._sds = 1 - left, []
+        for p, maps, series, leak in depths.depths:
+            prior = maps.T**2 @ left[p] @ series**2
+            variance = 1 / (leak + prior) - 1 / (leak / _STEP + prior)
+            self._sds.append(np.sqrt(variance / usual[p]))
+
+    def times(self, rows: Matrix) -> Matrix:
+        """Return C C' times each row."""
+        layout, columns = self._of.gram.layout, self._of.columns
+        whole = np.zeros((len(rows), layout.size))
+        whole[:, columns] = rows / self._scale
+        stacks = whole[:, layout.fixed :].reshape(-1, *layout.shape) * self._kept
+        stacks[:, :, 0, 0] = whole[:, : layout.fixed] @ self._of.corners
+        return self._colour(
+            [
+                sd * (maps.T @ (stacks[:, p] @ series))
+                for (p, maps, series, _), sd in zip(self._of.depths, self._sds, strict=True)
+            ]
+        )
+
+    def drawn(self, count: int, random: np.random.Generator) -> Matrix:
+        """Return rows with the covariance C C'."""
+        return self._colour([random.standard_normal((count, *sd.shape)) for sd in self._sds])
+
+    def _colour(self, parts: list[Array]) -> Matrix:
+        stacks = np.zeros((len(parts[0]), *self._kept.shape))
+        for (p, maps, series, _), sd, part in zip(self._of.depths, self._sds, parts, strict=True):
+            stacks[:, p] += maps @ (sd * part) @ series.T
+        fixed, varying = stacks[:, :, 0, 0] @ self._of.corners.T, stacks * self._kept
+        whole = np.hstack([fixed, varying.reshape(len(stacks), -1)])
+        return np.asarray(whole[:, self._of.columns] / self._scale)
+
+
+def _within(side: Side, vectors: Index, leak: float, precision: Vector) -> Matrix:
+    """Return the sums of some vectors that leak less than so much, as the prior sets them apart."""
+    leaks, sums = side.leaks(vectors)
+    sums = sums[:, leaks < leak]
+    result = np.zeros((len(precision), sums.shape[1]))
+    result[vectors] = sums @ np.linalg.eigh((sums.T * precision[vectors]) @ sums)[1]
+    return result
+
+
+def _stacked(gram: Gram, columns: Index, values: Vector) -> Array:
+    """Return the columns' values as a stack of Γ, with zeros elsewhere."""
+    whole = np.zeros(gram.layout.size)
+    whole[columns] = values
+    return gram.layout.gamma(whole)
