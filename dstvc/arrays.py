@@ -14,7 +14,9 @@ Mask: TypeAlias = NDArray[Any]
 
 def as_single(values: Array) -> Array:
     """Return float32 values without the tiny ones, whose products would be subnormal and slow."""
-    return np.where(np.abs(values) < 1e-15, 0, values).astype(np.float32)
+    values = np.array(values, np.float32)
+    values[np.abs(values) < 1e-15] = 0
+    return values
 
 
 def as_run(positions: Index) -> Index | slice:

@@ -146,8 +146,9 @@ class Gram:
         active.flat[entries] = asked.flat[found_at] = True
         products = []
         if entries.size and found_at.size:
-            products = [one.product(active, asked, single=single) for one in self.margins]
-            products += [part.product(active | asked) for part in self.parts[len(self.margins) :]]
+            on_mesh = self.margins if self.absorbed is None else (*self.margins, self.absorbed)
+            products = [part.product(active, asked, single=single) for part in on_mesh]
+            products += [] if self.taken is None else [self.taken.product(active | asked)]
         above, beside = self.border[:, as_run(columns)], self.border[:, as_run(wanted[fixed:])]
 
         def multiply(vectors: Matrix) -> Matrix:
@@ -165,11 +166,9 @@ class Gram:
 
     def times(self, vector: Vector) -> Vector:
         """Return the Gram matrix times a vector over all columns."""
-        return np.asarray(self._whole_product(vector[None])[0])
-
-    @cached_property
-    def _whole_product(self) -> Callable[[Matrix], Matrix]:
-        return self.product(np.arange(self.layout.size))
+        columns = np.arange(self.layout.size)
+        used = np.flatnonzero((vector != 0) | (columns < self.layout.fixed))
+        return np.asarray(self.product(used, columns)(vector[None, used])[0])
 
     @cached_property
     def _blocks(self) -> Blocks:

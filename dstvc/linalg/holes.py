@@ -40,7 +40,7 @@ def holes_in(frame: Frame, weights: Matrix) -> list[Hole]:
     empty = weights == 0
     new, found = empty.astype(np.float32), []
     while len(found) < _MOST_HOLES and new.mean() > _LEAST_SHARE:
-        sites, times = _rectangle(new, (~empty).astype(np.float32))
+        sites, times = _rectangle(new, np.float32(1) - empty)
         if new[np.ix_(sites, times)].sum() < _LEAST_SHARE * new.size:
             break
         new[np.ix_(sites, times)] = 0

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.arrays import Array, Index, Matrix, Vector, as_single
 from dstvc.bases.product import Bases
 from dstvc.linalg.margins import Columns, Margins
 from dstvc.linalg.product import pair_number
@@ -100,15 +100,21 @@ class Absorbed:
     def diagonal(self, p: int) -> Matrix:
         return np.asarray(-(self.sites.T**2 @ self.loadings[:, p] ** 2))
 
-    def product(self, active: Array) -> Callable[[Array], Array]:
-        covariates, slots = np.nonzero(active.any(axis=1))
-        part = Absorbed(self.sites, self.loadings[:, covariates, slots][:, None], self.coupling)
+    def product(self, active: Array, asked: Array, *, single: bool) -> Callable[[Array], Array]:
+        """As `Margins.product`."""
+        covariates, slots = np.nonzero((active | asked).any(axis=1))
+        typed = as_single if single else np.asarray
+        unit = np.abs(self.loadings).max(initial=1e-150)
+        sites, loadings = typed(self.sites), typed(self.loadings[:, covariates, slots].T / unit)
 
         def multiply(stacks: Array) -> Array:
-            result, by_slot = np.zeros_like(stacks), stacks.swapaxes(1, 2)
-            found = part.project(part.field(by_slot[:, :, covariates, slots][:, None]))
-            result.swapaxes(1, 2)[:, :, covariates, slots] = -found[:, 0]
-            return result
+            result, size = np.zeros_like(stacks), max(stacks.max(), -stacks.min()) or 1.0
+            for gamma, image in zip(stacks, result, strict=True):
+                field = np.einsum(
+                    "mi,mi->i", typed(gamma[covariates, :, slots] / size) @ sites.T, loadings
+                )
+                image[covariates, :, slots] = (loadings * field) @ sites
+            return np.multiply(result, -size * unit**2, out=result)
 
         return multiply
 

@@ -149,7 +149,8 @@ class IterativeSolution(Solution):
 
     @cached_property
     def _holes(self) -> HoleRoot | None:
-        return self.equations.depths and HoleRoot(self.equations.depths, self.scale)
+        depths = self.equations.depths
+        return None if depths is None else HoleRoot(depths, self.scale)
 
     def _logdet(self) -> float:
         return self.root.logdet - (self.overlap.loss(self.information) if self.overlap else 0)
