@@ -24,6 +24,7 @@ class Plan:
     tile_cells: int = 2**23
     pass_tasks: int = 2**13  # past so many tiles, a task reads several
     gram_rows: int = 2**21  # that a Gram matrix with groups rests on, roughly
+    effect_numbers: int = 2**23  # in the exact covariance of effects with coefficients
     chunk_numbers: int = 2**23  # that one chunk of a lazy result evaluates
     passes: int = 40  # after which a fit gives up
     tile_bytes: int = 2**26

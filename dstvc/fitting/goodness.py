@@ -37,6 +37,6 @@ def goodness(design: Design, outcome: Outcome, logdet: float) -> tuple[float, fl
     null, information, score = totals["null"]
     if now.request.families[0].blur:
         kernel = -deviance / 2  # Laplace's approximation stands for the blur
-    laplace = len(design.names) * np.log(2 * np.pi) - penalty - of_levels - logdet
+    laplace = now.problem.gram.free * np.log(2 * np.pi) - penalty - of_levels - logdet
     loglik = kernel + totals.get("saturated", 0.0) - totals.get("forgiven", 0.0) + 0.5 * laplace
     return float(loglik), max(float(deviance), 0.0), float(null - scale * score**2 / information)

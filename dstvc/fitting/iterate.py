@@ -68,7 +68,7 @@ class Passes:
         """Read at rough fits, until the working weights are close enough to select on."""
         family, reader = self.reader.design.family, self.reader
         estimated = family.estimated
-        if reader.design.penalised:
+        if self._tuner.terms:
             with reader.progress.stage("Fitting curves and groups"):
                 self.now = self._tuner.start(self.now, rules, exact=self.final)
         started = family.linear and self.now.request.coefficients is not None

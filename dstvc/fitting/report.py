@@ -10,11 +10,12 @@ from dstvc.arrays import Index, Vector
 from dstvc.bases.frame import Frame
 from dstvc.data.extent import Extent
 from dstvc.errors import warn
-from dstvc.fitting.effects import Penalised
 from dstvc.fitting.field import PINNED
 from dstvc.fitting.findings import freedom, noise_of, warn_if_cancelling, warn_if_short
 from dstvc.fitting.goodness import goodness
 from dstvc.fitting.outcome import Outcome
+from dstvc.fitting.penalised import penalised_terms
+from dstvc.fitting.penalised.base import Part
 from dstvc.linalg.gram import Gram
 from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
@@ -58,20 +59,23 @@ def report(
         for t in design.terms(candidates).values()
         if t in source(t).solution.terms
     }
-    penalised = Penalised(design, outcome)
-    edf = whole.edf + penalised.edf + outcome.now.level_edf(solution.edf_of_space)
+    sizes = (parameters(layout, term, at.prior.positive) for term, at in selected.items())
+    parts = [Part(whole.edf, whole.logdet, sum(sizes))]
+    parts += [terms.part(outcome) for terms in penalised_terms(design)]
+    edf = sum(part.edf for part in parts) + outcome.now.level_edf(solution.edf_of_space)
     left = max(count - edf, 1e-9)
-    loglik, deviance, null = goodness(design, outcome, whole.logdet + penalised.logdet)
+    loglik, deviance, null = goodness(design, outcome, sum(part.logdet for part in parts))
+    ridge = outcome.now.request.ridge
+    free = np.arange(layout.fixed) if ridge is None else np.flatnonzero(ridge == 0)
     # X was scaled to unit spread, and l is for X as given.
-    loglik += constant - np.log(design.coding.spread).sum()
-    size = len(design.names) + penalised.size + len(family.parameters)
-    size += sum(parameters(layout, term, at.prior.positive) for term, at in selected.items())
+    loglik += constant - np.log(design.coding.spread[free]).sum()
+    size = len(free) + sum(part.size for part in parts) + len(family.parameters)
     size += 0 if sites is None else sites.has_levels + bool(np.ptp(sites.precision))
     solved = whole.converged and outcome.selected.settled and field.settled
     if not solved:
-        part = "The search for the terms' variances" if whole.converged else "The iterative solver"
+        what = "The search for the terms' variances" if whole.converged else "The iterative solver"
         warn(
-            f"{part} stopped short, so estimates and intervals may be off. Terms that nearly "
+            f"{what} stopped short, so estimates and intervals may be off. Terms that nearly "
             "repeat each other are the usual cause: centre the covariates, give a covariate that "
             "varies only in space or only in time fewer processes in terms, or lower the ranks."
         )
@@ -106,7 +110,8 @@ def report(
     noise = noise_of(design, outcome, posterior, kind)
     degrees = left if family.scaled else np.inf
     model = Model(design, posterior, prior, float(dispersion), degrees, noise, family.shape)
-    model = penalised.added_to(model)
+    for part in parts:
+        model = part.added_to(model)
     gram = outcome.now.problem.gram.plain or outcome.now.problem.gram
     terms = _terms(design, candidates, source, gram)
     return Fitted(model, terms, _fixed(model, gram), figures, options, extent)

@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 import dstvc
 from dstvc import Group, InputError, Smooth
 from dstvc.families import FAMILIES
-from dstvc.fitting import effects
 from tests.effects.panels import AXES, PLACE, table, with_family
 from tests.panels import independent
 
@@ -153,7 +152,7 @@ def test_levels_may_be_nothing_or_dwarf_the_noise(size):
 
 
 @pytest.mark.parametrize("layout", ["crossed", "nested"])
-def test_a_gram_matrix_from_a_part_of_the_rows_gives_the_exact_fit(layout, monkeypatch, planned):
+def test_a_gram_matrix_from_a_part_of_the_rows_gives_the_exact_fit(layout, planned):
     random, rows = np.random.default_rng(0), table(120, 80)
     label = {"crossed": random.permutation(rows["site"]), "nested": rows["site"]}[layout]
     rows = rows.assign(label=label, y=rows["y"] + np.sin(label**2), rare=rows.index < 2)
@@ -161,8 +160,7 @@ def test_a_gram_matrix_from_a_part_of_the_rows_gives_the_exact_fit(layout, monke
     model = MODEL | {"x": [*MODEL["x"], "rare"], "groups": ["label", *MODEL["groups"]]}
     model |= {"space": space, "time": time, "terms": {"Intercept": "ST", "b": "S", ...: "LM"}}
     exact = dstvc.fit(rows, **model, options=independent())
-    planned(gram_rows=2400)
-    monkeypatch.setattr(effects, "_NUMBERS", 0)
+    planned(gram_rows=2400, effect_numbers=0)
     part = dstvc.fit(dd.from_pandas(rows, 2), **model, options=independent())
     assert part.converged
     assert part.terms["selected"].equals(exact.terms["selected"])

@@ -1,4 +1,4 @@
-"""How much each curve bends, given the rest of a solved model, and whether it does at all."""
+"""The best ridge on some columns of X, given the rest of a solved model, and what they add to l."""
 
 from dataclasses import dataclass
 
@@ -11,21 +11,20 @@ from dstvc.model.layout import Theta
 from dstvc.reml.schur import Conditioned, SchurUpdate, best_fit
 from dstvc.reml.solution import Solution
 
-STRAIGHT = 1e8  # times its information: the ridge of a curve that is reduced to a line
 _ERROR = 0.02  # the share by which a solve may miss the information
 
 
 @dataclass(frozen=True)
-class Bend:
-    """A curve's best `ridge`, what bending adds to l there, and what it adds at the present one."""
+class Best:
+    """A term's best `ridge`, what it adds to l there, and what it adds at the present one."""
 
     ridge: float
     gain: float
     present: float
 
 
-class Curves:
-    """The columns of all curves, given everything else."""
+class Ridges:
+    """The columns of some terms, each with a ridge of its own, given everything else."""
 
     def __init__(self, solution: Solution, spans: list[Index]) -> None:
         self._spans, columns = spans, np.concatenate(spans)
@@ -45,8 +44,8 @@ class Curves:
         self._all = Conditioned(information, score, solution.residual + score @ estimate, 0.0)
         self._places = np.split(np.arange(len(columns)), np.cumsum(list(map(len, spans)))[:-1])
 
-    def bend(self, number: int, ridge: Vector, tolerance: float) -> Bend:
-        """Return that of one curve, where the columns of X have this ridge.
+    def best(self, number: int, ridge: Vector, tolerance: float) -> Best:
+        """Return that of one term, where the columns of X have this ridge.
 
         As for a slope's terms, its covariate's φ divides the evidence and the prior variance.
         """
@@ -59,7 +58,7 @@ class Curves:
         flat, start = np.zeros(len(span)), Theta(-float(np.log(ridge[span[0]] * share)), 0.0)
         best = best_fit(problem, candidate, flat, size, start, tolerance / 10)
         present = SchurUpdate(problem, candidate, flat, start).gain
-        return Bend(float(np.exp(-best.thetas[0].strength) / share), best.gain, present)
+        return Best(float(np.exp(-best.thetas[0].strength) / share), best.gain, present)
 
 
 def _retained(solution: Solution, columns: Index, half: Matrix, ridge: Vector) -> float:
