@@ -1,7 +1,8 @@
-"""The sizes that choose a path through the code. Answers depend on them only within tolerances.
+"""The sizes that choose a path through the code, the limits of a model, and the lengths of waits.
 
-Users get the defaults. A test puts another plan in force, so that a small panel takes the path of
-a large one. The plan is read on the driver, and a task is handed what it needs of it.
+Within the limits, answers depend on them only within tolerances. Users get the defaults. A test
+puts another plan in force, so that a small panel takes the path of a large one. The plan is read on
+the driver, and a task is handed what it needs of it.
 """
 
 from collections.abc import Iterator
@@ -39,6 +40,20 @@ class Plan:
     diagnosed_cells: int = 2**18  # in each sample of residuals, and in its sites and times
     diagnosed_sites: int = 2**15  # beyond which a map is sampled by region
     simulated_cells: int = 2**22  # in a chunk
+
+    # Limits, past which a model is refused for the memory that it would take.
+    most_fixed: int = 2000  # columns of X
+    most_varying: int = 50  # covariates
+    most_head: int = 16_000  # columns on which terms are selected
+    most_cross: int = 2**28  # numbers in X'Z
+    most_effects: int = 2**21  # of all groups
+    most_border: int = 2**25  # effects × columns of X
+    most_beside: int = 4000  # effects of all groups but the largest, which are one dense matrix
+
+    # Waits, in seconds.
+    redraw_wait: float = 0.5  # of progress, so that the clock runs while a step is long
+    worker_wait: float = 2.5  # without news, between two looks at the workers
+    read_waits: tuple[float, ...] = (0.0, 0.25, 1.0, 4.0)  # before each new try of a failed chunk
 
     @contextmanager
     def in_force(self) -> Iterator[None]:

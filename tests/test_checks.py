@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 
 from dstvc import FitWarning, Linear
-from dstvc.fitting import checks
 from tests.data.panels import PLAIN, assert_least_squares, cube, fit, linear, refused, table
 
 
@@ -186,14 +185,14 @@ def test_the_levels_of_a_category_count_among_the_varying_coefficients():
 @pytest.mark.parametrize(
     ("limit", "message"),
     [
-        ("MOST_HEAD", "head has .* columns, and the limit is 20: selection could take .* GB"),
+        ("most_head", "head has .* columns, and the limit is 20: selection could take .* GB"),
         (
-            "MOST_CROSS",
+            "most_cross",
             "The 2 fixed effects against .* basis columns would take .* GB in each task",
         ),
     ],
 )
-def test_too_large_a_model_is_refused_with_its_memory(monkeypatch, limit, message):
-    monkeypatch.setattr(checks, limit, 20)
+def test_too_large_a_model_is_refused_with_its_memory(planned, limit, message):
+    planned(**{limit: 20})
     with refused(message):
         fit(cube(), terms="ST")

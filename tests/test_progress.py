@@ -61,10 +61,10 @@ def test_a_bar_counts_the_steps_of_a_pass_on_threads(monkeypatch, planned):
     assert [step[1:] for step in steps if step[0] == "Surveying"] == [(1, 3)] * 3 + [(0, 3)]
 
 
-def test_the_clock_runs_during_a_long_stage(monkeypatch):
+def test_the_clock_runs_during_a_long_stage(monkeypatch, planned):
     redrawn = threading.Semaphore(0)
     monkeypatch.setattr("dstvc.runtime.progress._in_terminal", lambda: True)
-    monkeypatch.setattr("dstvc.runtime.progress._TICK", 0.001)
+    planned(redraw_wait=0.001)
     monkeypatch.setattr(dstvc.runtime.progress.tqdm, "refresh", lambda *_, **__: redrawn.release())
     with Progress(None).stage("Thinking"):
         assert all(redrawn.acquire(timeout=60) for _ in range(5))

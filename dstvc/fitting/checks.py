@@ -13,12 +13,8 @@ from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
 from dstvc.passes.quadratic import Quadratic
 from dstvc.passes.survey import MOST_LEVELS, Survey
+from dstvc.plan import plan
 from dstvc.select.head import candidate_head
-
-MOST_COLUMNS = 2000
-MOST_VARYING = 50
-MOST_HEAD = 16_000
-MOST_CROSS = 2**28  # numbers in X'Z
 
 _FAR_FROM_ZERO = 5.0
 _MOST_UNDECLARED = 20
@@ -134,15 +130,15 @@ def check_spread(survey: Survey, panel: Panel, columns: int) -> None:
 
 def check_counts(columns: int, candidates: list[Candidate]) -> None:
     """Refuse more covariates than the limits allow."""
-    if columns > MOST_COLUMNS:
+    if columns > (most := plan().most_fixed):
         raise InputError(
-            f"x makes {columns:,} columns, and the limit is {MOST_COLUMNS:,}: each tile's share "
+            f"x makes {columns:,} columns, and the limit is {most:,}: each tile's share "
             f"of X would take {gigabytes(columns * 2**18)}. Use fewer covariates or levels."
         )
     varying = len({name for name, _ in candidates})
-    if varying > MOST_VARYING:
+    if varying > (most := plan().most_varying):
         raise InputError(
-            f"{varying} coefficients may vary, and the limit is {MOST_VARYING}: the weights of "
+            f"{varying} coefficients may vary, and the limit is {most}: the weights of "
             f"all their pairs could take {gigabytes(varying * (varying + 1) * 2**18)}. Hold some "
             "constant, as in terms={'name': 'LM'}."
         )
@@ -151,16 +147,16 @@ def check_counts(columns: int, candidates: list[Candidate]) -> None:
 def check_size(design: Design, candidates: list[Candidate]) -> None:
     layout = design.layout
     check_counts(layout.fixed, candidates)
-    if layout.fixed * layout.size > MOST_CROSS:
+    if layout.fixed * layout.size > (most := plan().most_cross):
         raise InputError(
             f"The {layout.fixed:,} fixed effects against {layout.size:,} basis columns would take "
             f"{gigabytes(layout.fixed * layout.size)} in each task, and the limit is "
-            f"{gigabytes(MOST_CROSS)}. Use fewer levels, lower ranks, or fewer varying covariates."
+            f"{gigabytes(most)}. Use fewer levels, lower ranks, or fewer varying covariates."
         )
     head = sum(map(len, candidate_head(layout, design.terms(candidates).values()).values()))
-    if head > MOST_HEAD:
+    if head > (most := plan().most_head):
         raise InputError(
-            f"The candidates' head has {head:,} columns, and the limit is {MOST_HEAD:,}: selection "
+            f"The candidates' head has {head:,} columns, and the limit is {most:,}: selection "
             f"could take {gigabytes(3 * head**2)}. Name fewer processes in terms."
         )
 

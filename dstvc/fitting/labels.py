@@ -8,12 +8,9 @@ from dstvc.bases.spline import Spline
 from dstvc.data.coding import Coding
 from dstvc.errors import InputError, gigabytes, listed
 from dstvc.families import FAMILIES
-from dstvc.model.groups import MOST_BESIDE
 from dstvc.passes.survey import Survey
+from dstvc.plan import plan
 from dstvc.spec.effects import default_rank
-
-MOST_EFFECTS = 2**21
-MOST_BORDER = 2**25  # effects × columns of X
 
 
 def with_curves_and_groups(coding: Coding, survey: Survey) -> Coding:
@@ -58,17 +55,17 @@ def _check_groups(coding: Coding, observations: int) -> None:
                 "told from the noise. Name labels that repeat."
             )
     total, columns = sum(sizes.values()), len(coding.centre)
-    if total - max(sizes.values(), default=0) > MOST_BESIDE:
+    if total - max(sizes.values(), default=0) > (most := plan().most_beside):
         others = sorted(sizes, key=sizes.__getitem__)[:-1]
         raise InputError(
             f"Beside the largest, the groups {listed(others)} have "
-            f"{total - max(sizes.values()):,} levels and slopes, and the limit is {MOST_BESIDE:,}. "
+            f"{total - max(sizes.values()):,} levels and slopes, and the limit is {most:,}. "
             "Merge rare labels, or name fewer groups or slopes."
         )
-    if total > min(MOST_EFFECTS, MOST_BORDER // columns):
+    if total > (most := min(plan().most_effects, plan().most_border // columns)):
         raise InputError(
             f"The groups have {total:,} levels and slopes, and with {columns:,} columns of X the "
-            f"limit is {min(MOST_EFFECTS, MOST_BORDER // columns):,}: their sums would take "
+            f"limit is {most:,}: their sums would take "
             f"{gigabytes(4 * total * columns)} in each task. Merge rare labels, or move a "
             "category with many levels from x to groups."
         )

@@ -15,9 +15,9 @@ import numpy as np
 from dstvc.data.cube import Cube
 from dstvc.data.panel import Panel
 from dstvc.errors import InputError
+from dstvc.plan import plan
 from dstvc.runtime.sharing import would_swell_graph
 
-PAUSES = (0.0, 0.25, 1.0, 4.0)  # seconds before each further read of a chunk that fails
 NO_READ = "This arose in dstvc's own work on data that had been read."
 
 
@@ -44,13 +44,14 @@ def await_readable(panel: Panel, tiles: Sequence[int] | None, error: Exception) 
         while len(pieces) > 1:
             half = len(pieces) // 2
             pieces = pieces[half:] if _failure(pieces[:half]) is None else pieces[:half]
-        for pause in PAUSES:
-            sleep(pause)
+        waits = plan().read_waits
+        for wait in waits:
+            sleep(wait)
             if (cause := _failure(pieces)) is None:
                 return
         raise InputError(
             f"{pieces[0].name} cannot be read: {type(cause).__name__}: {cause}. {pieces[0].span}"
-            f"It failed for {sum(PAUSES):.0f} s. If its store can be reached, restore or rewrite "
+            f"It failed for {sum(waits):.0f} s. If its store can be reached, restore or rewrite "
             "it. Nothing was fitted."
         ) from error
 

@@ -10,8 +10,7 @@ from scipy.sparse import block_diag, csr_array, eye_array, kron
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.data.tile import Tile
 from dstvc.model.noise import Sites
-
-MOST_BESIDE = 4000  # effects of all groups but the largest, which are factored as one matrix
+from dstvc.plan import plan
 
 
 @dataclass(frozen=True)
@@ -137,7 +136,7 @@ def with_site_levels(effects: Effects, sites: Sites) -> tuple[Effects, Sites]:
     """
     sizes = [len(sites.points), *(factor.size for factor in effects.factors)]
     plain = replace(Sites.alike(sites.points, sites.means.shape[1]), precision=sites.precision)
-    if not sites.has_levels or sum(sizes) - max(sizes) > MOST_BESIDE:
+    if not sites.has_levels or sum(sizes) - max(sizes) > plan().most_beside:
         return effects, plain
     weight = np.maximum(1 / sites.error - sites.ridge, 1e-300)
     total = effects.factors[0].counts.sum()

@@ -9,12 +9,11 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from dstvc.errors import InputError, listed, warn
+from dstvc.plan import plan
 
 logger = logging.getLogger("dstvc")
 
 VERSION = version("dstvc")
-
-_PATIENCE = 2.5  # seconds without news between two looks at the workers
 
 
 def await_worker(client: Any) -> None:
@@ -78,7 +77,7 @@ def as_finished(client: Any, futures: list[Any]) -> Iterator[Any]:
         future.add_done_callback(news.put)
     while left:
         with suppress(Empty):
-            yield news.get(timeout=_PATIENCE)
+            yield news.get(timeout=plan().worker_wait)
             left -= 1
             continue
         watch.look()

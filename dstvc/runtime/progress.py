@@ -13,11 +13,11 @@ import numpy as np
 from tqdm import tqdm
 
 from dstvc.errors import InputError
+from dstvc.plan import plan
 
 logger = logging.getLogger("dstvc")
 
 _BAR = "{l_bar}{bar}| [{elapsed}<{remaining}]"
-_TICK = 0.5  # seconds between redraws, so that the clock runs while a step is long
 
 _on_step: ContextVar[Callable[[], object] | None] = ContextVar("on_step", default=None)
 
@@ -71,10 +71,10 @@ class Progress:
             desc=stage, total=steps, leave=self._stays, bar_format=form, file=self._cell,
             ncols=width, nrows=24,
         ) as bar:  # fmt: skip
-            done = threading.Event()
+            done, wait = threading.Event(), plan().redraw_wait
 
             def tick() -> None:
-                while not done.wait(_TICK):
+                while not done.wait(wait):
                     bar.refresh()
 
             clock = threading.Thread(target=tick, daemon=True)

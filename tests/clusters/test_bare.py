@@ -28,9 +28,9 @@ def test_workers_and_a_scheduler_that_lack_the_package_are_named(unstarted):
 
 
 def test_a_wait_for_workers_is_logged_and_one_that_lacks_the_package_is_named(
-    unstarted, caplog, monkeypatch
+    unstarted, caplog, planned
 ):
-    monkeypatch.setattr("dstvc.runtime.cluster._PATIENCE", 0.02)
+    planned(worker_wait=0.02)
     unstarted.start()
     with (
         Client(unstarted.address),

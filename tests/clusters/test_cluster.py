@@ -28,9 +28,8 @@ pytestmark = pytest.mark.filterwarnings("error:Sending large graph")
 
 
 @pytest.fixture(autouse=True)
-def small_tiles(monkeypatch, planned):
-    planned(tile_bytes=2**10)
-    monkeypatch.setattr("dstvc.graphs.faults.PAUSES", (0, 0, 0))
+def small_tiles(planned):
+    planned(tile_bytes=2**10, read_waits=(0, 0, 0))
 
 
 @pytest.fixture(scope="module")
@@ -352,7 +351,7 @@ def test_another_version_is_refused_on_a_worker_that_joins_during_the_fit(client
         on_workers(client, "dstvc.runtime.cluster.VERSION = dstvc.__version__")
 
 
-def test_workers_that_are_all_paused_are_reported_and_waited_for(client, data, monkeypatch):
+def test_workers_that_are_all_paused_are_reported_and_waited_for(client, data, planned):
     def set_status(name, dask_worker):
         dask_worker.status = type(dask_worker.status)[name]
 
@@ -361,7 +360,7 @@ def test_workers_that_are_all_paused_are_reported_and_waited_for(client, data, m
         client.run(set_status, "running")
 
     told = []
-    monkeypatch.setattr("dstvc.runtime.cluster._PATIENCE", 0.02)
+    planned(worker_wait=0.02)
     client.run(set_status, "paused")
     try:
         with warnings.catch_warnings():
