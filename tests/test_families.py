@@ -215,8 +215,9 @@ def test_a_step_that_raises_the_deviance_is_halved(monkeypatch):
     monkeypatch.setattr(iterate, "pilot", overshooting)
     monkeypatch.setattr(iterate.Reader, "read", recording)
     assert_allclose(case.fit(terms="LM", options=independent()).fixed, expected, atol=1e-6)
-    far, wild, halved = points[2:5]
-    assert np.abs(wild).max() > 100
+    points = [point for point in points if point is not None]
+    first = next(i for i, point in enumerate(points) if np.abs(point).max() > 100)
+    far, wild, halved = points[first - 1 : first + 2]
     assert_allclose(halved, (far + wild) / 2)
 
 

@@ -47,9 +47,10 @@ def test_partitions_and_parts_leave_what_the_whole_table_does():
         pd.testing.assert_frame_equal(other._extent.times, whole._extent.times)
 
 
-def test_many_sites_are_not_kept(monkeypatch):
-    monkeypatch.setattr("dstvc.data.roster.MOST_ROWS", 10)
-    extent = linear(dd.from_pandas(table(), 4))._extent
+def test_many_sites_are_not_kept():
+    values = np.random.default_rng(0).random((2**16 + 1, 4))
+    rows = pd.DataFrame(values, columns=["east", "north", "x", "y"])
+    extent = linear(dd.from_pandas(rows.assign(t=rows.index % 8), 4))._extent
     assert extent.sites is None
     assert len(extent.times) == 8
 

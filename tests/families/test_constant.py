@@ -12,7 +12,6 @@ from scipy import special, stats
 
 import dstvc
 from benchmarks.families.constant import table
-from dstvc.bases import points
 from tests.panels import independent
 
 MGCV = {
@@ -80,9 +79,8 @@ def test_estimates_errors_and_deviances_are_statsmodels(family, weighted):
 
 
 @pytest.mark.parametrize("family", ["gamma", "student_t", "tweedie"])
-def test_the_likelihood_is_exact_for_more_values_than_a_cloud_holds(family, monkeypatch):
-    monkeypatch.setattr(points, "MOST_POINTS", 100)
-    rows = table(family, weighted=True)
+def test_the_likelihood_is_exact_for_more_values_than_the_survey_keeps(family):
+    rows = table(family, times=80, weighted=True)
     fit = fitted(rows, family, weights="w")
     y, mean, spread = rows.y.values, fit.predict(rows).values, fit.dispersion / rows.w.values
     if family == "gamma":

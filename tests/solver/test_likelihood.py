@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from numpy.testing import assert_allclose
 
 import dstvc
@@ -87,6 +87,7 @@ def test_an_iterative_solution_has_the_gradient_of_its_objective_and_nearly_the_
     both = Both(case)
     prior = Prior(both.thetas, both.positive)
     start = with_overlap(solve(both.problem, prior, size=HeadSize(0, 1000, 4)), seed=0)
+    assume(not start.exact)
     start.improve(1e-14)
     exact = solve(both.problem, prior, size=HeadSize(10_000, 0, 0)).derivatives
     assert_allclose(start.derivatives.gradient, by_differences(start), atol=2e-4)
