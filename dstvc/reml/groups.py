@@ -19,7 +19,6 @@ from dstvc.reml.solution import Solution
 _EXACT = 2**22  # effects × head columns, beyond which probes stand for the head too
 _PROBES = 8
 _RADIUS = 3.0  # in the log of a variance
-_ALIVE = 0.5  # effective parameters, below which a term's θ follows nothing
 _LEAST_KEPT = 0.02  # of the information, however closely a term mimics the group
 _FAINTEST, _STRONGEST = 1e-7, 1e11  # a prior variance, over that of a typical label's mean
 
@@ -116,7 +115,7 @@ def _followed(solution: Solution, half: Matrix, pull: Vector) -> Matrix:
     """Return the information that is lost because θ follows the covariances."""
     slope, rows, free = solution.derivatives, [], []
     for k, (term, theta) in enumerate(zip(solution.terms, solution.thetas, strict=True)):
-        if term in solution.prior.held or slope.edf[k].sum() < _ALIVE:
+        if term in solution.prior.held:
             continue
         span, inside = (
             solution.span(term),

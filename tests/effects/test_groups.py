@@ -151,6 +151,14 @@ def test_levels_may_be_nothing_or_dwarf_the_noise(size):
     assert sd(fit, "ward") == pytest.approx(levels.std(ddof=1), rel=0.01, abs=0.02)
 
 
+def test_levels_that_a_strong_field_hid_at_first_are_found():
+    random, rows = np.random.default_rng(1), table(40, 20, seed=1)
+    field = 30 * np.sin(3 * rows["east"]) + 20 * np.cos(rows["time"] / 3)
+    rows["y"] = field + random.normal(0, 0.5, 30)[rows["ward"]] + random.normal(size=len(rows))
+    fit = dstvc.fit(rows, "y", "b", groups="ward", **AXES, terms="ST", options=independent())
+    assert sd(fit, "ward") == pytest.approx(0.5, abs=0.25)
+
+
 @pytest.mark.parametrize("layout", ["crossed", "nested"])
 def test_a_gram_matrix_from_a_part_of_the_rows_gives_the_exact_fit(layout, planned):
     random, rows = np.random.default_rng(0), table(120, 80)

@@ -7,22 +7,16 @@ import numpy as np
 from dstvc.arrays import Index
 from dstvc.fitting.outcome import Outcome
 from dstvc.fitting.penalised.base import Part, Penalised, Penalties, Turn
-from dstvc.model.design import Design
 from dstvc.model.rules import Rules
 from dstvc.passes.quadratic import Quadratic
 from dstvc.reml.ridges import Ridges
 from dstvc.reml.solution import Solution
 
 _DROPPED = 1e8  # times their information: the ridge that holds columns at zero
-_MOST_FLIPS = 6  # in and out of the model, after which a term stays
 
 
 class Ridged(Penalised):
     """A term's coefficients are independent, with the variance σ² / ridge, which is its θ."""
-
-    def __init__(self, design: Design) -> None:
-        super().__init__(design)
-        self._flips = 0
 
     @property
     @abstractmethod
@@ -49,13 +43,12 @@ class Ridged(Penalised):
         ridges = Ridges(turn.selected.solution, list(self.spans.values()))
         for number, (name, span) in enumerate(self.spans.items()):
             best = ridges.best(number, ridge, tolerance)
-            free = self.kept(name, rules) or self._flips > _MOST_FLIPS
-            wanted = 2 * best.gain > max(0 if free else rules.penalty or 0, 2 * tolerance)
+            price = 0 if self.kept(name, rules) else rules.penalty or 0
+            wanted = 2 * best.gain > max(price, 2 * tolerance)
             flips = wanted != is_selected(turn.now, span)
             if flips or (wanted and best.gain > best.present + tolerance):
                 ridge[span] = best.ridge if wanted else _DROPPED * _information(turn.now, span)
                 total += abs(best.gain * wanted - best.present) + tolerance
-                self._flips += flips and rules.penalty is not None
         return penalties._replace(ridge=ridge), total
 
     def edf(self, solution: Solution, now: Quadratic) -> float:
