@@ -25,6 +25,8 @@ class Plan:
     tile_cells: int = 2**23
     pass_tasks: int = 2**13  # past so many tiles, a task reads several
     gram_rows: int = 2**21  # that a Gram matrix with groups rests on, roughly
+    diffuse_share: float = 0.1  # of any direction's information, that diffuse groups take at most
+    unprobed_effects: int = 2**22  # times the head's columns, past which probes find their edf
     effect_numbers: int = 2**23  # in the exact covariance of effects with coefficients
     chunk_numbers: int = 2**23  # that one chunk of a lazy result evaluates
     passes: int = 40  # after which a fit gives up

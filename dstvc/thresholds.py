@@ -1,8 +1,11 @@
 """The thresholds at which the method decides something about the data, each with its reason.
 
 A change here can change an answer, so judge it by `benchmarks.noise` and `benchmarks.baselines`.
-Sizes that choose a path are in `plan`, and a numerical tolerance stands beside its iteration.
+Sizes that choose a path are in `plan`. A numerical tolerance stands beside its iteration, and a
+threshold that only warns or refuses stands beside its message.
 """
+
+from math import pi
 
 # What counts as evidence
 # -----------------------
@@ -95,6 +98,10 @@ HEAVIEST_SITE = 30.0
 LIGHTEST_CELLS = 0.25
 # The response's variance over the least that a weight may claim for the noise.
 SHARPEST_CELL = 100.0
+# Binary digits below a typical weight, at which one is a zero that float32 or float64 has rounded.
+SINGLE_ZERO, DOUBLE_ZERO = 21, 44
+# Binary digits that must part such a weight from the next, since real ones tail off without a gap.
+ZERO_GAP = 10
 # The AR(1) correlation beyond which a site's level is all but lost.
 MOST_FILTER = 0.98
 
@@ -130,3 +137,14 @@ WILD_KURTOSIS = 9.0
 WILD_CELLS = 300
 # What one cell may count for while terms are screened, in mean deviances.
 WILD_DEVIANCE = 9.0
+# Times that limit: a cell that would wreck a fit if it counted in full, and the limit it gets.
+GROSS_DEVIANCE, GROSS_LIMIT = 1000.0, 10.0
+
+# Families
+# --------
+# The share of its first working weight that a direction has left, if the likelihood has no maximum.
+SEPARATED = 1e-6
+# The logistic variance, as the most error in η. Labels whose answers are all alike have no end.
+MOST_BLUR = pi**2 / 3
+# The share of the typical variance below which a fraction says little of the dispersion.
+TELLING_FRACTION = 0.05

@@ -13,8 +13,7 @@ from dstvc.families.links import LOGIT
 from dstvc.families.quantiles import success_quantile
 from dstvc.families.scales import Scaled
 from dstvc.families.support import NO_SHARE, UNTRIED, Trait
-
-_TELLING = 0.05  # of the typical variance, below which a cell counts less in Pearson's χ²
+from dstvc.thresholds import TELLING_FRACTION
 
 
 class Binomial(Family):
@@ -100,7 +99,7 @@ class Quasibinomial(Scaled, Binomial):
         information, residual = self.working(y, mean, weight)
         # Open water is 0 year after year, or once in an age is not: neither tells the dispersion.
         typical = self.variance(self.link.mean(np.array(self.level)))
-        telling = np.minimum(self.variance(mean) / (_TELLING * typical), 1)
+        telling = np.minimum(self.variance(mean) / (TELLING_FRACTION * typical), 1)
         parts = np.ones(len(y)), information * residual**2, y * (1 - y) == 0
         return np.array([*parts, mean**trials + (1 - mean) ** trials]) @ telling
 

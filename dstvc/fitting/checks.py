@@ -16,9 +16,9 @@ from dstvc.passes.survey import MOST_LEVELS, Survey
 from dstvc.plan import plan
 from dstvc.select.head import candidate_head
 
-_FAR_FROM_ZERO = 5.0
-_MOST_UNDECLARED = 20
-_COLLINEAR = 2e-13
+_FAR_FROM_ZERO = 5.0  # in sds, at which a covariate is 96% a constant
+_MOST_UNDECLARED = 20  # values beside the flags that may still be codes
+_COLLINEAR = 2e-13  # of the largest eigenvalue: rounding error
 _FILL_VALUES = 1e20, 9.96921e36, 3.4028235e38  # CMIP's, netCDF's, and float32's largest
 
 

@@ -16,8 +16,8 @@ from dstvc.fitting.extent import left_out
 from dstvc.passes.survey import Survey
 
 _WIDEST_OFFSET = 30.0  # exposures would differ by a factor of 10¹³
-_WIDE_OFFSET = 10.0
-_LARGEST_OFFSET = 100.0
+_WIDE_OFFSET = 10.0  # the same for one that the response follows as an exposure
+_LARGEST_OFFSET = 100.0  # no exposure is 10⁴³
 _CLEAR_GAIN = 10.0  # in the log-likelihood
 _LOGGED = re.compile(r"log|(?<![a-z])ln", re.IGNORECASE)
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from dstvc.passes.reader import Quadratic
+from dstvc.thresholds import MOST_BLUR
 
 DRIFT = 0.02  # a step, in standard errors, too small to take
-_MOST_BLUR = np.pi**2 / 3  # the logistic variance. Labels whose answers are all alike have no end
 
 
 class Parameters:
@@ -53,7 +53,7 @@ class Parameters:
             np.trace(np.linalg.solve(covariance, now.lean.inverse.total(start, *factor.shape)))
             for (factor, covariance, _), start in zip(effects.parts, effects.starts, strict=False)
         )
-        blur = float(np.clip(edf / weight, 0, _MOST_BLUR))
+        blur = float(np.clip(edf / weight, 0, MOST_BLUR))
         # It moves a typical η by a quarter as much, and their mean has the variance 1 / weight.
         drift = abs(blur - now.request.families[0].blur) * np.sqrt(weight) / 4
         if drift > DRIFT:

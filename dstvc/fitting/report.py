@@ -31,7 +31,7 @@ from dstvc.select.evidence import parameters, price
 from dstvc.select.selected import Selected
 from dstvc.spec.options import Options
 
-_OVERDISPERSED = 1.25
+_OVERDISPERSED = 1.25  # a variance at which intervals are a tenth too narrow
 _MIXTURE = 0.5, 0.25  # the chances that one and that two of θ's entries are free
 
 

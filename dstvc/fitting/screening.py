@@ -20,10 +20,9 @@ from dstvc.passes.reader import Quadratic, Reader
 from dstvc.select.pilot import pilot
 from dstvc.select.procedures import select
 from dstvc.select.selected import Selected
-from dstvc.thresholds import WILD_CELLS, WILD_DEVIANCE, WILD_KURTOSIS
+from dstvc.thresholds import GROSS_DEVIANCE, GROSS_LIMIT, WILD_CELLS, WILD_DEVIANCE, WILD_KURTOSIS
 
 _MOST_STEPS, _MOST_SELECTIONS = 15, 4
-_GROSS, _WIDER = 1000.0, 10.0  # times the limit
 
 
 def screened(reader: Reader, first: Quadratic, rules: Rules) -> tuple[Quadratic, Rules]:
@@ -123,9 +122,9 @@ class _Screen:
         """Return the quadratic under a wide limit, if some cell would wreck a fit that had none."""
         now, family = self._now, self._now.request.families[0]
         # Σ d² / Σ d is about the largest deviance d, where that is far the largest.
-        if family.linear or now.totals["excess"][1] <= _GROSS * now.totals["excess"][0]:
+        if family.linear or now.totals["excess"][1] <= GROSS_DEVIANCE * now.totals["excess"][0]:
             return None
-        wider = replace(family, limit=_WIDER * family.limit)
+        wider = replace(family, limit=GROSS_LIMIT * family.limit)
         return self._reader.read(replace(now.request, families=(wider,)), now)
 
     def _advance(self, target: Vector, edf: float) -> bool:

@@ -6,14 +6,13 @@ from scipy.linalg import eigh
 from dstvc.arrays import Matrix
 from dstvc.errors import listed, warn
 from dstvc.model.design import Design
-
-_SEPARATED = 1e-6  # the share of its first working weight that a direction has left
+from dstvc.thresholds import SEPARATED
 
 
 def separated(design: Design, now: Matrix, first: Matrix) -> list[str]:
     """Return the covariates of a direction in which the working weights have all but vanished."""
     values, vectors = eigh(now, first)
-    lost = np.abs(vectors[:, values < _SEPARATED])
+    lost = np.abs(vectors[:, values < SEPARATED])
     if not lost.size:
         return []
     involved = (lost / lost.max(axis=0)).max(axis=1) > 0.01

@@ -5,10 +5,7 @@ import numpy as np
 from dstvc.data.schema import Schema
 from dstvc.errors import warn
 from dstvc.passes.survey import Survey
-from dstvc.thresholds import LIGHTEST_CELLS, SHARPEST_CELL
-
-# In binary digits below a typical weight: rounding in float32 and in float64, and a clear gap.
-_SINGLE, _DOUBLE, _GAP = 21, 44, 10
+from dstvc.thresholds import DOUBLE_ZERO, LIGHTEST_CELLS, SHARPEST_CELL, SINGLE_ZERO, ZERO_GAP
 
 
 def least_weight(survey: Survey, schema: Schema) -> float:
@@ -22,19 +19,20 @@ def least_weight(survey: Survey, schema: Schema) -> float:
 
     def cut(digits: int) -> int:
         size = typical - digits
-        while ((size < sizes) & (sizes <= size + _GAP)).any():
+        while ((size < sizes) & (sizes <= size + ZERO_GAP)).any():
             size -= 1
         return int(size)
 
+    single, double = cut(SINGLE_ZERO), cut(DOUBLE_ZERO)
     if survey.total("single") or survey.total("negative"):
-        return 2.0 ** cut(_SINGLE)
-    if count := sum(survey.by_weight[s].count for s in sizes if cut(_DOUBLE) < s <= cut(_SINGLE)):
+        return 2.0**single
+    if count := sum(survey.by_weight[size].count for size in sizes if double < size <= single):
         warn(
-            f"{count:,} of the weights {schema.weights!r} are under {2.0 ** cut(_SINGLE):.1g}, "
+            f"{count:,} of the weights {schema.weights!r} are under {2.0**single:.1g}, "
             "far below all the others, and count as observations of huge variance. If they stand "
             "for zero, make them zero: otherwise σ comes out too small."
         )
-    return 2.0 ** cut(_DOUBLE)
+    return 2.0**double
 
 
 def most_weight(survey: Survey, schema: Schema) -> float:

@@ -16,10 +16,10 @@ from dstvc.linalg.inverse import Inverse
 from dstvc.model.design import Design
 from dstvc.model.groups import Effects
 from dstvc.passes.groups import Crosses, GroupSums
+from dstvc.plan import plan
 
 _MISSED = 1e-3  # the share of a direction of X that some rows hold, below which they lack it
-_SLIGHT = 0.1  # the share of any direction's information that diffuse groups take at most
-_POWERS = 4
+_POWERS = 4  # steps of the power method
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ def are_diffuse(gram: Gram, grouped: Grouped, effects: Effects, shown: int, rows
     most = float(np.vdot(stacks, image) / (np.vdot(stacks, products[2](stacks)) + 1e-300))
     own = grouped.whole.own.diagonal()
     by_chance = np.sum(own / (own + effects.precision.diagonal())) / shown
-    return bool(max(most - by_chance, 0) + len(own) / rows < _SLIGHT)
+    return bool(max(most - by_chance, 0) + len(own) / rows < plan().diffuse_share)
 
 
 def _congruence(part: Matrix, whole: Matrix) -> Matrix:

@@ -13,10 +13,10 @@ from scipy.optimize import lsq_linear
 from dstvc.arrays import Matrix, Vector
 from dstvc.linalg.groups import Lean
 from dstvc.model.groups import Effects
+from dstvc.plan import plan
 from dstvc.reml.newton import MOST_ALPHA
 from dstvc.reml.solution import Solution
 
-_EXACT = 2**22  # effects × head columns, beyond which probes stand for the head too
 _PROBES = 8
 _RADIUS = 3.0  # in the log of a variance
 _LEAST_KEPT = 0.02  # of the information, however closely a term mimics the group
@@ -141,7 +141,7 @@ def _spread(solution: Solution, lean: Lean) -> Matrix:
     """Return F, as effect × anything, with FF' = K H⁻¹ K' or an unbiased estimate of that."""
     parts = []
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(solution.scale)))
-    if len(lean.fixed) * len(solution.equations.head) <= _EXACT:
+    if len(lean.fixed) * len(solution.equations.head) <= plan().unprobed_effects:
         root = solution.root.head_inverse * solution.scale[solution.equations.head]
         parts.append(lean.dense(solution.columns[solution.equations.head]) @ root.T)
         signs[:, solution.equations.head] = 0
