@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dstvc.fitting.penalised import penalised_terms
-from dstvc.fitting.penalised.base import FINE, Penalties, Turn
+from dstvc.fitting.penalised.base import FINE, Penalties, StepInput
 from dstvc.model.design import Design
 from dstvc.model.layout import Prior
 from dstvc.model.rules import Rules
@@ -54,7 +54,7 @@ class Tuner:
             return selected, now, total
         for _ in range(steps):
             tolerance = _tolerance(selected.solution) if exact else FINE
-            penalties, gain = self._stepped(Turn(selected, now, rules, tolerance, exact))
+            penalties, gain = self._stepped(StepInput(selected, now, rules, tolerance, exact))
             if not gain:
                 break
             total += gain
@@ -80,13 +80,13 @@ class Tuner:
             penalties = terms.start(penalties, now)
         return penalties
 
-    def _stepped(self, turn: Turn) -> tuple[Penalties, float]:
+    def _stepped(self, given: StepInput) -> tuple[Penalties, float]:
         """Return the penalties after a step of each kind, and the gain."""
-        ridge, covariances = self._present(turn.now)
+        ridge, covariances = self._present(given.now)
         # A request shows any change of penalties by a new ridge.
         penalties, total = Penalties(ridge.copy(), covariances), 0.0
         for terms in self.terms:
-            penalties, gain = terms.step(penalties, turn)
+            penalties, gain = terms.step(penalties, given)
             total += gain
         return penalties, total
 

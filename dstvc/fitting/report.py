@@ -15,7 +15,7 @@ from dstvc.fitting.findings import freedom, noise_of, warn_if_cancelling, warn_i
 from dstvc.fitting.goodness import goodness
 from dstvc.fitting.outcome import Outcome
 from dstvc.fitting.penalised import penalised_terms
-from dstvc.fitting.penalised.base import Part
+from dstvc.fitting.penalised.base import Contribution
 from dstvc.linalg.gram import Gram
 from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
@@ -60,16 +60,16 @@ def report(
         if t in source(t).solution.terms
     }
     sizes = (parameters(layout, term, at.prior.positive) for term, at in selected.items())
-    parts = [Part(whole.edf, whole.logdet, sum(sizes))]
-    parts += [terms.part(outcome) for terms in penalised_terms(design)]
-    edf = sum(part.edf for part in parts) + outcome.now.level_edf(solution.edf_of_space)
+    added = [Contribution(whole.edf, whole.logdet, sum(sizes))]
+    added += [terms.contribution(outcome) for terms in penalised_terms(design)]
+    edf = sum(one.edf for one in added) + outcome.now.level_edf(solution.edf_of_space)
     left = max(count - edf, 1e-9)
-    loglik, deviance, null = goodness(design, outcome, sum(part.logdet for part in parts))
+    loglik, deviance, null = goodness(design, outcome, sum(one.logdet for one in added))
     ridge = outcome.now.request.ridge
     free = np.arange(layout.fixed) if ridge is None else np.flatnonzero(ridge == 0)
     # X was scaled to unit spread, and l is for X as given.
     loglik += constant - np.log(design.coding.spread[free]).sum()
-    size = len(free) + sum(part.size for part in parts) + len(family.parameters)
+    size = len(free) + sum(one.size for one in added) + len(family.parameters)
     size += 0 if sites is None else sites.has_levels + bool(np.ptp(sites.precision))
     solved = whole.converged and outcome.selected.settled and field.settled
     if not solved:
@@ -110,8 +110,8 @@ def report(
     noise = noise_of(design, outcome, posterior, kind)
     degrees = left if family.scaled else np.inf
     model = Model(design, posterior, prior, float(dispersion), degrees, noise, family.shape)
-    for part in parts:
-        model = part.added_to(model)
+    for one in added:
+        model = one.added_to(model)
     gram = outcome.now.problem.gram.plain or outcome.now.problem.gram
     terms = _terms(design, candidates, source, gram)
     return Fitted(model, terms, _fixed(model, gram), figures, options, extent)

@@ -1,4 +1,4 @@
-"""What a kind of penalised term is: its prior, its step, and its part in a fit's figures."""
+"""What a kind of penalised term is: its prior, its step, and what it adds to a fit."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -25,7 +25,7 @@ class Penalties(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Turn:
+class StepInput:
     """The model from which penalties take a step, and the gain in l that is too small for one.
 
     `exact` says whether the quadratic's Gram matrix is.
@@ -38,7 +38,7 @@ class Turn:
     exact: bool
 
 
-class Part(NamedTuple):
+class Contribution(NamedTuple):
     """What some terms add to a fit's `edf`, to its log|H|, to the `size` of θ, and to its model."""
 
     edf: float
@@ -63,7 +63,7 @@ class Penalised(ABC):
         """Return the penalties with a first guess at their own."""
 
     @abstractmethod
-    def step(self, penalties: Penalties, turn: Turn) -> tuple[Penalties, float]:
+    def step(self, penalties: Penalties, given: StepInput) -> tuple[Penalties, float]:
         """Return the penalties with their own improved, and the gain in l: 0 if they stay."""
 
     def forget(self) -> None:  # noqa: B027
@@ -74,5 +74,5 @@ class Penalised(ABC):
         """Return what they add to the solution's, in which each column of X counts as one."""
 
     @abstractmethod
-    def part(self, outcome: Outcome) -> Part:
-        """Return their part in the finished fit, and warn of what is doubtful in it."""
+    def contribution(self, outcome: Outcome) -> Contribution:
+        """Return what they add to the finished fit, and warn of what is doubtful in it."""

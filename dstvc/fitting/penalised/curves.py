@@ -5,7 +5,7 @@ from dataclasses import replace
 from dstvc.arrays import Index
 from dstvc.errors import warn
 from dstvc.fitting.outcome import Outcome
-from dstvc.fitting.penalised.base import Part
+from dstvc.fitting.penalised.base import Contribution
 from dstvc.fitting.penalised.ridged import Ridged, is_selected, shrinkage
 from dstvc.model.layout import Term
 from dstvc.model.rules import Rules
@@ -22,13 +22,17 @@ class CurveTerms(Ridged):
     def kept(self, name: str, rules: Rules) -> bool:
         return Term(self.design.names.index(name), ()) in rules.keep
 
-    def part(self, outcome: Outcome) -> Part:
+    def contribution(self, outcome: Outcome) -> Contribution:
         """The model keeps each curve's effective number of parameters, which is 1 for a line."""
         solution, edf = outcome.selected.solution, {}
         for name, span in self.spans.items():
             edf[name] = 1 + (len(span) - shrinkage(solution, span)) * is_selected(outcome.now, span)
             _warn_if_coarse(name, span, outcome)
-        return super().part(outcome)._replace(added_to=lambda model: replace(model, curves=edf))
+        return (
+            super()
+            .contribution(outcome)
+            ._replace(added_to=lambda model: replace(model, curves=edf))
+        )
 
 
 def _warn_if_coarse(name: str, span: Index, outcome: Outcome) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from dstvc.arrays import Vector
 from dstvc.errors import warn
 from dstvc.fitting.outcome import Outcome
-from dstvc.fitting.penalised.base import FINE, Part, Penalised, Penalties, Turn
+from dstvc.fitting.penalised.base import FINE, Contribution, Penalised, Penalties, StepInput
 from dstvc.fitting.penalised.group_errors import with_groups
 from dstvc.linalg.groups import Lean
 from dstvc.model.design import Design
@@ -40,13 +40,13 @@ class GroupTerms(Penalised):
         unit = 0.25 * now.problem.observations / _weight(now)
         return penalties._replace(covariances=tuple(unit * one for one in penalties.covariances))
 
-    def step(self, penalties: Penalties, turn: Turn) -> tuple[Penalties, float]:
+    def step(self, penalties: Penalties, given: StepInput) -> tuple[Penalties, float]:
         """Take one of Newton's steps in the covariances, if it is worth it."""
-        selected, now = turn.selected, turn.now
+        selected, now = given.selected, given.now
         effects, lean = _eliminated(now, selected.solution.mean)
         step = newton_step(selected.solution, effects, lean, _weight(now), refits=selected.refits)
         last, self._last = self._last, step
-        tolerance = max(turn.tolerance, 0 if turn.exact else _BY_EFFECT * len(effects.values))
+        tolerance = max(given.tolerance, 0 if given.exact else _BY_EFFECT * len(effects.values))
         if step.gain < tolerance and not step.waking:
             self.forget()
             return penalties, 0.0
@@ -66,13 +66,13 @@ class GroupTerms(Penalised):
         assert now.lean is not None
         return sum(float(one.trace()) for one in informed(solution, now.request.effects, now.lean))
 
-    def part(self, outcome: Outcome) -> Part:
+    def contribution(self, outcome: Outcome) -> Contribution:
         effects, lean = _eliminated(outcome.now, outcome.mean)
         blocks = informed((outcome.field or outcome.selected).solution, effects, lean)
         edf, logdet = np.array([one.trace() for one in blocks]), effects.logdet
         effects = _polished(outcome.selected.solution, effects, lean, _weight(outcome.now))
         _warn_if_understated(self.design, outcome.now, effects)
-        return Part(
+        return Contribution(
             edf=float(edf.sum()),
             logdet=lean.inverse.logdet + logdet,
             size=sum(len(one) * (len(one) + 1) // 2 for one in blocks),

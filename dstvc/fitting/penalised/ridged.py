@@ -6,7 +6,7 @@ import numpy as np
 
 from dstvc.arrays import Index
 from dstvc.fitting.outcome import Outcome
-from dstvc.fitting.penalised.base import Part, Penalised, Penalties, Turn
+from dstvc.fitting.penalised.base import Contribution, Penalised, Penalties, StepInput
 from dstvc.model.rules import Rules
 from dstvc.passes.quadratic import Quadratic
 from dstvc.reml.ridges import Ridges
@@ -37,27 +37,27 @@ class Ridged(Penalised):
             ridge[span] = 1e-3 * _information(now, span)
         return penalties._replace(ridge=ridge)
 
-    def step(self, penalties: Penalties, turn: Turn) -> tuple[Penalties, float]:
+    def step(self, penalties: Penalties, given: StepInput) -> tuple[Penalties, float]:
         """Take each term's ridge to its best in turn."""
-        rules, tolerance, ridge, total = turn.rules, turn.tolerance, penalties.ridge.copy(), 0.0
-        ridges = Ridges(turn.selected.solution, list(self.spans.values()))
+        rules, tolerance, ridge, total = given.rules, given.tolerance, penalties.ridge.copy(), 0.0
+        ridges = Ridges(given.selected.solution, list(self.spans.values()))
         for number, (name, span) in enumerate(self.spans.items()):
             best = ridges.best(number, ridge, tolerance)
             price = 0 if self.kept(name, rules) else rules.penalty or 0
             wanted = 2 * best.gain > max(price, 2 * tolerance)
-            flips = wanted != is_selected(turn.now, span)
+            flips = wanted != is_selected(given.now, span)
             if flips or (wanted and best.gain > best.present + tolerance):
-                ridge[span] = best.ridge if wanted else _DROPPED * _information(turn.now, span)
+                ridge[span] = best.ridge if wanted else _DROPPED * _information(given.now, span)
                 total += abs(best.gain * wanted - best.present) + tolerance
         return penalties._replace(ridge=ridge), total
 
     def edf(self, solution: Solution, now: Quadratic) -> float:
         return -sum(shrinkage(solution, span) for span in self.spans.values())
 
-    def part(self, outcome: Outcome) -> Part:
+    def contribution(self, outcome: Outcome) -> Contribution:
         now, spans = outcome.now, self.spans.values()
         assert now.request.ridge is not None
-        return Part(
+        return Contribution(
             edf=self.edf(outcome.selected.solution, now),
             logdet=-sum(float(np.log(now.request.ridge[span]).sum()) for span in spans),
             size=sum(is_selected(now, span) for span in spans),
