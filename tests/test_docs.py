@@ -35,6 +35,16 @@ def test_the_files_that_a_page_links_to_exist(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_the_sections_that_a_page_links_to_exist(page):
+    def anchors(target):
+        titles = re.findall(r"(?m)^#+ (.*)", target.read_text())
+        return [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+
+    links = re.findall(r"\]\(([^)#:]*)#([^)]+)\)", page.read_text())
+    assert [(a, b) for a, b in links if b not in anchors(page.parent / (a or page.name))] == []
+
+
 def test_the_reference_names_all_that_is_public():
     text = (ROOT / "docs/api.md").read_text()
     names = [*dstvc.__all__, *dir(dstvc.Fit), *dir(dstvc.Statistics)]
