@@ -146,7 +146,7 @@ class Gram:
         active.flat[entries] = asked.flat[found_at] = True
         products = []
         if entries.size and found_at.size:
-            on_mesh = self.margins if self.absorbed is None else (*self.margins, self.absorbed)
+            on_mesh: list[Margins | Absorbed] = [*self.margins, *filter(None, [self.absorbed])]
             products = [part.product(active, asked, single=single) for part in on_mesh]
             products += [] if self.taken is None else [self.taken.product(active | asked)]
         above, beside = self.border[:, as_run(columns)], self.border[:, as_run(wanted[fixed:])]

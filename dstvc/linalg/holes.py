@@ -38,7 +38,8 @@ class Hole:
 def holes_in(frame: Frame, weights: Matrix) -> list[Hole]:
     """Return the large ones, which may overlap. `weights` is sites × times."""
     empty = weights == 0
-    new, found = empty.astype(np.float32), []
+    new = empty.astype(np.float32)
+    found: list[Hole] = []
     while len(found) < _MOST_HOLES and new.mean() > _LEAST_SHARE:
         sites, times = _rectangle(new, np.float32(1) - empty)
         if new[np.ix_(sites, times)].sum() < _LEAST_SHARE * new.size:

@@ -114,7 +114,8 @@ class Absorbed:
                     "mi,mi->i", typed(gamma[covariates, :, slots] / size) @ sites.T, loadings
                 )
                 image[covariates, :, slots] = (loadings * field) @ sites
-            return np.multiply(result, -size * unit**2, out=result)
+            result *= -size * unit**2
+            return result
 
         return multiply
 

@@ -40,7 +40,7 @@ class _Parts(NamedTuple):
 
     @classmethod
     def of(cls, active: Array, frame: Frame) -> "_Parts":
-        spatial = active[:, 1:].any(axis=1)
+        spatial = np.asarray(active[:, 1:].any(axis=1))
         mapped, shared = (
             [_Part(p, np.flatnonzero(s), frame.times.T[s]) for p, s in enumerate(used) if s.any()]
             for used in (spatial, active[:, 0] & ~spatial)
