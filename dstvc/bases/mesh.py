@@ -7,6 +7,7 @@ Past that, a node stands for the sites or times nearest to it. Z'y never goes th
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -132,19 +133,30 @@ def plan_mesh(
     site_nodes = Nodes(sites.points, sites.points)
     time_nodes = Nodes(times.points, bases.time_places(times.points))
     fits = max(size) < MOST_POINTS and max(size[0] * rows, size[1] * slots) <= _MOST_BASIS
-    # With few observations to a column, the Gram matrix depends on just where they lie.
-    if fits and (
-        size[0] * rows * slots <= plan().cheap_product
-        or observations < plan().sparse_observations * rows * slots
+    least_sites, least_times = (max(_NODES_PER_VECTOR * rank, 256) for rank in bases.shape)
+    cells = min(plan().coarse_cells, most_sums // pairs)
+    most_times = max(least_times, min(cells // min(size[0], least_sites), 8192))
+    # With few observations to a column, the Gram matrix depends on just where they lie. A coarse
+    # mesh can tell that too, if it has every site and is fine in time.
+    finest = _FINE_NODES_PER_VECTOR * prod(max(basis.rank, 1) for basis in bases.time)
+    tells = (
+        size[0] <= least_sites
+        and size[0] * size[1] > 64 * observations
+        and finest <= most_times < size[1] / 2
+    )
+    if (
+        fits
+        and not tells
+        and (
+            size[0] * rows * slots <= plan().cheap_product
+            or observations < plan().sparse_observations * rows * slots
+        )
     ):
         if size[0] * size[1] > 64 * observations and observations * pairs <= most_sums:
             return Mesh(site_nodes, time_nodes, listed=True)
         if size[0] * size[1] * pairs <= most_sums:
             return Mesh(site_nodes, time_nodes)
 
-    least_sites, least_times = (max(_NODES_PER_VECTOR * rank, 256) for rank in bases.shape)
-    cells = min(plan().coarse_cells, most_sums // pairs)
-    most_times = max(least_times, min(cells // min(size[0], least_sites), 8192))
     if edges is not None and edges.ragged:
         room = 2 * most_sums // pairs // min(size[0], least_sites)
         most_times = max(most_times, min(room, _FINE_NODES_PER_VECTOR * slots))

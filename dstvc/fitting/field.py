@@ -57,7 +57,7 @@ class _Describer(Refitter):
         problem = problem.less(self._slopes)
         border, slopes = problem.gram.border.copy(), np.arange(1, problem.layout.fixed)
         border[slopes, slopes] *= PINNED
-        self.field = super().solve(replace(problem, gram=replace(problem.gram, border=border)))
+        self.field = super().solve(replace(problem, gram=problem.gram.with_border(border)))
         return replace(self.field, solution=self.field.solution.plus(self._slopes))
 
 

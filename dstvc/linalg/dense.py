@@ -24,8 +24,17 @@ def factor(gram: Matrix, scale: Vector, ridge: Vector | float = 1.0) -> Matrix:
 
 
 def inverted(lower: Matrix) -> Matrix:
-    """Return the inverse of a lower triangular matrix."""
-    return np.asarray(lapack.dtrtri(lower.T, lower=False)[0].T) if lower.size else lower
+    """Return the inverse of a lower triangular matrix, by halves: LAPACK takes twice as long."""
+    if len(lower) <= 64:
+        return np.asarray(lapack.dtrtri(lower.T, lower=False)[0].T) if lower.size else lower
+    first, second, result = (
+        slice(len(lower) // 2),
+        slice(len(lower) // 2, None),
+        np.zeros(lower.shape),
+    )
+    result[first, first], result[second, second] = (inverted(lower[k, k]) for k in (first, second))
+    result[second, first] = -result[second, second] @ (lower[second, first] @ result[first, first])
+    return result
 
 
 def forward(lower: Matrix, right: Matrix) -> Matrix:

@@ -1,8 +1,9 @@
 """The seam between the data and the solver: blocks of the Gram matrix, and products with it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -170,6 +171,12 @@ class Gram:
         used = np.flatnonzero((vector != 0) | (columns < self.layout.fixed))
         return np.asarray(self.product(used, columns)(vector[None, used])[0])
 
+    def with_border(self, border: Matrix) -> "Gram":
+        """Return the matrix with other rows for X, which keeps the blocks that it has."""
+        other = replace(self, border=border)
+        vars(other)["_blocks"] = self._blocks
+        return other
+
     @cached_property
     def _blocks(self) -> Blocks:
         return Blocks()
@@ -179,15 +186,22 @@ class Gram:
 
         Swapped covariates share their weights, but not what levels and groups take from them.
         """
-        fixed, size = self.layout.fixed, self.layout.numbers[0].size
+        fixed, size = self.layout.fixed, self._size
         p, q = (int(a[0]) - fixed) // size, (int(b[0]) - fixed) // size
         side = 0 if self.absorbed is None and self.taken is None else p
         return (pair_number(p, q), side), a - p * size, b - q * size
 
     def _in_order(self, a: Index, b: Index) -> bool:
         """Return whether this is the one of a block and its transpose that is kept."""
-        kind, first, second = self._key(a, b)
-        return (first[0], len(first), kind) <= (second[0], len(second), self._key(b, a)[0])
+        fixed, size = self.layout.fixed, self._size
+        (p, first), (q, second) = divmod(int(a[0]) - fixed, size), divmod(int(b[0]) - fixed, size)
+        alike = self.absorbed is None and self.taken is None
+        return (first, len(a), 0 if alike else p) <= (second, len(b), 0 if alike else q)
+
+    @cached_property
+    def _size(self) -> int:
+        """That of one Γ."""
+        return prod(self.layout.shape[1:])
 
     def _columns(self, columns: Index) -> Columns:
         covariates, rows, slots = self.layout.locate(columns)

@@ -5,7 +5,7 @@ Column (p, l, m) of Z is x_p Ê_l F̂_m, so with W = weight · x_p · x_p′ an 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple
@@ -19,6 +19,7 @@ from dstvc.runtime.threads import each
 
 _SLAB = 2**21  # numbers in a temporary array
 _STRETCH = 512  # listed cells, whose columns fit the cache
+_LONG = 2048  # times, over which a long axis has a low rank
 
 
 class Columns(NamedTuple):
@@ -35,6 +36,7 @@ class Margins:
 
     frame: Frame
     weights: Array
+    _rows: dict[int, Matrix] = field(default_factory=dict, init=False, repr=False)
 
     def block(self, a: Columns, b: Columns) -> Matrix:
         """Return Z_a'Z_b."""
@@ -42,25 +44,20 @@ class Margins:
         if self.frame.cells is not None:
             return self._listed_block(self.weights[pair], a, b)
         rows, slots = _Side(a.rows, b.rows), _Side(a.slots, b.slots)
-        sites, times = self.frame.sites, self.frame.times
+        sites, times = self.frame.by_vector, self.frame.times.T
         if self._by_site is not None:
             moments = self._by_site[pair][:, slots.first[:, None], slots.second]
             return _assemble(sites, rows, moments, slots)
         weights = self.weights[pair]
-        # An elementwise product costs about ten times a step of a matrix product.
-        outer = len(a.rows) * len(b.rows) + 10 * len(b.rows) * min(len(slots.first), 32)
-        inner = len(a.rows) * len(b.rows) + 10 * len(b.rows) * min(len(rows.first), 32)
-        time_first = weights.size * slots.pairs + len(sites) * outer
-        if time_first > weights.size * rows.pairs + len(times) * inner:
+        if _cost(*weights.shape, rows, slots) > _cost(*weights.T.shape, slots, rows):
             weights, sites, times, rows, slots = weights.T, times, sites, slots, rows
-        first, second = times[:, slots.first], times[:, slots.second]
-        step = max(1, _SLAB // slots.pairs)
+        first, second = times[as_run(slots.first)].T, times[as_run(slots.second)].T
+        step = max(1, _SLAB // max(slots.pairs, 4 * len(rows.a), 4 * len(rows.b)))
+        runs = (slice(start, start + step) for start in range(0, len(weights), step))
         return np.asarray(
             sum(
-                _assemble(
-                    sites[s : s + step], rows, _moments(weights[s : s + step], first, second), slots
-                )
-                for s in range(0, len(sites), step)
+                _assemble(sites[:, s], rows, _moments(weights[s], first, second), slots)
+                for s in runs
             )
         )
 
@@ -70,7 +67,7 @@ class Margins:
         if self._by_site is not None:
             moments = self._by_site[pair][:, first[:, None], second]
             return np.tensordot(frame.sites[:, rows].T ** 2, moments, 1)
-        return _moments(self._by_row[pair][rows], frame.times[:, first], frame.times[:, second])
+        return _moments(self._by_row(pair)[rows], frame.times[:, first], frame.times[:, second])
 
     def diagonal(self, p: int) -> Matrix:
         """Return the diagonal for a covariate, in the shape of Γ."""
@@ -78,7 +75,7 @@ class Margins:
             return np.asarray(
                 self.frame.sites.T**2 @ np.diagonal(self._by_site[pair_number(p, p)], 0, 1, 2)
             )
-        return np.asarray(self._by_row[pair_number(p, p)] @ self.frame.times**2)
+        return np.asarray(self._by_row(pair_number(p, p)) @ self.frame.times**2)
 
     def product(
         self, active: Array, asked: Array | None = None, *, single: bool = False
@@ -99,14 +96,13 @@ class Margins:
         unit = float(np.abs(self.weights).max())
         return Margins(self.frame.single, as_single(self.weights / unit)), unit
 
-    @cached_property
-    def _by_row(self) -> Array:
-        """Σ_s Ê_sl² W_st, as pair × row × time."""
-        frame = self.frame
-        if frame.cells is None:
-            return np.asarray(frame.sites.T**2 @ self.weights)
-        squares = frame.sites**2
-        return np.stack([(frame.sparse(w).T @ squares).T for w in self.weights])
+    def _by_row(self, pair: int) -> Matrix:
+        """Return Σ_s Ê_sl² W_st, as row × time."""
+        if pair not in self._rows:
+            frame, weights = self.frame, self.weights[pair]
+            weights = weights if frame.cells is None else frame.sparse(weights)
+            self._rows[pair] = (weights.T @ frame.sites**2).T
+        return self._rows[pair]
 
     @cached_property
     def _by_site(self) -> Array | None:
@@ -116,16 +112,23 @@ class Margins:
         size = len(self.weights) * sites * slots**2
         if frame.cells is not None or sites > 64 or times < 4 * slots or size > 2**25:
             return None
-        starts = range(0, times, 2048)
-        stretches = [_compressed(frame.times[t : t + 2048]) for t in starts]
+        weights = self.weights.reshape(-1, times)
 
-        def moments(weights: Matrix) -> Array:
-            total = np.zeros((sites, slots, slots))
-            for t, (short, back) in zip(starts, stretches, strict=True):
-                total += back @ _moments(weights[:, t : t + 2048], short, short) @ back.T
-            return total
+        def stretch(start: int) -> tuple[Array, Matrix]:
+            short, back = _compressed(frame.times[start : start + _LONG])
+            return _moments(weights[:, start : start + _LONG], short, short), back
 
-        return np.stack(each(moments, self.weights))
+        parts = each(stretch, range(0, times, _LONG))
+        backs, total = (
+            np.hstack([back for _, back in parts]),
+            np.empty((len(weights), slots, slots)),
+        )
+
+        def add(k: int) -> None:
+            np.matmul(backs, np.vstack([sums[k] @ back.T for sums, back in parts]), out=total[k])
+
+        each(add, range(len(weights)))
+        return total.reshape(-1, sites, slots, slots)
 
     def _product_by_site(
         self, active: Array, asked: Array, single: bool
@@ -167,12 +170,10 @@ class Margins:
         for start in range(0, len(weights), _STRETCH):
             cells = slice(start, start + _STRETCH)
             at, weight = (as_run(site[cells]), time[cells]), weights[cells]
-            first = left(*at)
-            if alike and weight.min() >= 0:
-                first = first * np.sqrt(weight)
-                total += first @ first.T  # NumPy knows that this is symmetric
+            if alike:
+                total += _signed_square(left(*at), weight)
             else:
-                total += first @ right(*at, weight).T
+                total += left(*at) @ right(*at, weight).T
         return total
 
 
@@ -188,7 +189,11 @@ class _AtCells:
         values = self._sites[:, site] if isinstance(site, slice) else self._sites.take(site, axis=1)
         values, factors = values[self._rows], self._times.take(time, axis=1)
         factors = factors if weight is None else factors * weight
-        return np.asarray(values * (factors if len(factors) == 1 else factors[self._slots]))
+        if len(factors) == 1:
+            return np.asarray(values * factors)
+        factors = factors[self._slots]
+        factors *= values
+        return np.asarray(factors)
 
 
 class _Side:
@@ -199,6 +204,10 @@ class _Side:
         self.first, self.in_first = np.unique(a, return_inverse=True)
         self.second, self.in_second = np.unique(b, return_inverse=True)
         self.pairs = len(self.first) * len(self.second)
+
+    @cached_property
+    def swapped(self) -> "_Side":
+        return _Side(self.b, self.a)
 
 
 def _moments(weights: Matrix, first: Matrix, second: Matrix) -> Array:
@@ -217,21 +226,38 @@ def _moments(weights: Matrix, first: Matrix, second: Matrix) -> Array:
     return result
 
 
+def _cost(nodes: int, others: int, outer: _Side, inner: _Side) -> int:
+    """Return the steps of summing over the `others` first. An elementwise product counts ten."""
+    shorter = min(len(inner.first) * len(outer.b), len(inner.second) * len(outer.a))
+    return (nodes + 10) * others * inner.pairs + nodes * (
+        len(outer.a) * len(outer.b) + 10 * shorter
+    )
+
+
 def _assemble(basis: Matrix, outer: _Side, moments: Array, inner: _Side) -> Matrix:
-    """Return Σ_s basis_sl basis_sk moments_smn for columns (l, m) and (k, n)."""
-    block = np.empty((len(outer.a), len(outer.b)))
-    left, right = basis.take(outer.a, axis=1), basis.take(outer.b, axis=1)
-    if len(inner.first) <= len(inner.second):
-        for m in range(len(inner.first)):
-            chosen = inner.in_first == m
-            weighted = moments[:, m].take(inner.in_second, axis=1) * right
-            block[chosen] = left[:, chosen].T @ weighted
-    else:
-        for n in range(len(inner.second)):
-            chosen = inner.in_second == n
-            weighted = moments[:, :, n].take(inner.in_first, axis=1) * left
-            block[:, chosen] = weighted.T @ right[:, chosen]
+    """Return Σ_s basis_ls basis_ks moments_smn for columns (l, m) and (k, n)."""
+    if inner.pairs == 1 and np.array_equal(outer.a, outer.b):
+        return _signed_square(basis[as_run(outer.a)], moments[:, 0, 0])
+    if len(inner.first) * len(outer.b) > len(inner.second) * len(outer.a):
+        return _assemble(basis, outer.swapped, moments.swapaxes(1, 2), inner.swapped).T
+    block, right = np.empty((len(outer.a), len(outer.b))), basis[as_run(outer.b)]
+    for m in range(len(inner.first)):
+        chosen, weighted = (
+            inner.in_first == m,
+            np.ascontiguousarray(moments[:, m].T)[inner.in_second],
+        )
+        weighted *= right
+        block[chosen] = basis[as_run(outer.a[chosen])] @ weighted.T
     return block
+
+
+def _signed_square(values: Matrix, weights: Array) -> Matrix:
+    """Return values · diag(weights) · values', by symmetric products at half the cost."""
+    values, negative = values * np.sqrt(np.abs(weights)), weights < 0
+    if not negative.any():
+        return values @ values.T
+    above, below = values.compress(~negative, axis=1), values.compress(negative, axis=1)
+    return np.asarray(above @ above.T - below @ below.T)
 
 
 def _compressed(times: Matrix) -> tuple[Matrix, Matrix]:

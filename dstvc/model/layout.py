@@ -1,7 +1,9 @@
 """Which column is which: the fixed effects first, then each varying covariate's Γ, row by row."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -63,14 +65,15 @@ class Layout:
     bases: Bases
     shapes: dict[Term, Shape] = field(default_factory=dict)
     spares: bool = False
+    _known: dict[Hashable, Array] = field(default_factory=dict, repr=False, compare=False)
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int, int]:
         return (self.varying, *self.bases.shape)
 
     @property
     def size(self) -> int:
-        return self.fixed + int(np.prod(self.shape))
+        return self.fixed + prod(self.shape)
 
     @cached_property
     def numbers(self) -> Index:
@@ -102,6 +105,9 @@ class Layout:
 
         Axes in `positive` keep the positive eigenvalues. The others keep all, with 1 added.
         """
+        return self._kept(self._eigenvalues, term, positive)
+
+    def _eigenvalues(self, term: Term, positive: frozenset[int]) -> Vector:
         product = np.ones(1)
         for axis in term.axes:
             values = self.basis(axis).eigenvalues
@@ -135,6 +141,19 @@ class Layout:
 
         They serve under either spectrum of the `undecided` axes.
         """
+        return self._kept(self._leading, term, size, positive, undecided)
+
+    def _kept(self, find: Callable[..., Array], term: Term, *arguments: Hashable) -> Array:
+        """Return what is found for the term, which all like terms on these bases share."""
+        key = term.axes, self.shapes.get(term), self.spares, *arguments
+        if (found := self._known.get(key)) is None:
+            found = self._known[key] = find(term, *arguments)
+            found.flags.writeable = False
+        return found
+
+    def _leading(
+        self, term: Term, size: int, positive: frozenset[int], undecided: frozenset[int]
+    ) -> Index:
         narrow = self.eigenvalues(term, positive | undecided)
         wide = self.eigenvalues(term, positive - undecided)
         place = np.minimum(

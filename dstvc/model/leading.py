@@ -35,9 +35,7 @@ def choose_head(
     while cap > LEAST_HEAD and np.minimum(sizes, cap).sum() > size.main_effects:
         cap -= 1
     interaction = size.interactions // max(1, sum(term.is_interaction for term in inside))
-    kinds = {term: (term.axes, layout.shapes.get(term)) for term in inside}
-    by_kind = {
-        kind: layout.leading(term, interaction if term.is_interaction else cap, positive, undecided)
-        for kind, term in {kind: term for term, kind in kinds.items()}.items()
+    return {
+        term: layout.leading(term, interaction if term.is_interaction else cap, positive, undecided)
+        for term in inside
     }
-    return {term: by_kind[kind] for term, kind in kinds.items()}
