@@ -67,6 +67,9 @@ class Layout:
     spares: bool = False
     _known: dict[Hashable, Array] = field(default_factory=dict, repr=False, compare=False)
 
+    def __reduce__(self) -> tuple[type["Layout"], tuple[object, ...]]:
+        return Layout, (self.fixed, self.varying, self.bases, self.shapes, self.spares)
+
     @cached_property
     def shape(self) -> tuple[int, int, int]:
         return (self.varying, *self.bases.shape)

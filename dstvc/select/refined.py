@@ -20,7 +20,6 @@ from dstvc.select.tail import less_tail, tail_start, with_tail
 
 _GAIN_LEFT = 0.02  # in l, by the search for one term's θ
 _SETTLED = 1.0  # a sweep that lowers the criterion by less than this is the last
-_MOST_ROUNDS = 4
 
 
 def select(problem: Problem, rules: Rules, guess: Vector | None = None) -> Selected:
@@ -66,29 +65,31 @@ def _on_the_head(problem: Problem, rules: Rules) -> Selection:
     if set(selection.prior.thetas) != first:
         selection.sweep_until(rules.main_effects, _SETTLED)
     selection.add(rules.interactions)
-    _revise(selection)
+    for _ in range(MOST_SWEEPS):
+        if not _revise(selection):
+            break
     return selection
 
 
 def _revise(selection: Selection) -> bool:
     """Refit each θ, prune, and weigh what was left out. Return whether the choice changed."""
-    before, candidates = selection.choice, selection.rules.candidates
-    for _ in range(MOST_SWEEPS):
-        current, chosen = selection.choice, selection.prior.thetas
-        due = {parent for term in chosen for parent in term.parents}.union(chosen)
-        spectra.sweep(selection, [term for term in candidates if term in due])
-        # An axis that has gone back to the full spectrum stays there, or it could swing.
-        selection.undecided -= current.positive - selection.prior.positive
-        spectra.add(selection, [term for term in candidates if term not in selection.prior.thetas])
-        if selection.choice == current:
-            break
+    before, chosen, candidates = (
+        selection.choice,
+        selection.prior.thetas,
+        selection.rules.candidates,
+    )
+    due = {parent for term in chosen for parent in term.parents}.union(chosen)
+    spectra.sweep(selection, [term for term in candidates if term in due])
+    # An axis that has gone back to the full spectrum stays there, or it could swing.
+    selection.undecided -= before.positive - selection.prior.positive
+    spectra.add(selection, [term for term in candidates if term not in selection.prior.thetas])
     return selection.choice != before
 
 
 def _given_the_tail(selected: Selected, selection: Selection) -> Selected:
     """Revise with the fitted tail taken from y, lest it leak into other terms, and refit."""
     head, selection.undecided = selection.head, frozenset()
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(1 if selection.rules.provisional else MOST_SWEEPS):
         solution = selected.solution
         selection.head, selection.prior = less_tail(head, solution), solution.prior
         if not _revise(selection):
