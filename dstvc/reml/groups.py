@@ -1,13 +1,13 @@
 """The restricted likelihood's slope in the covariances of the groups' effects, and Newton's step.
 
-A covariance Σ = LL' moves to L T exp(D) T' L', with D diagonal and T unit lower triangular. Steps
-in D and T do not depend on the origin or the unit of a covariate with a random slope.
+A covariance Σ = LL' moves to L T exp(D) T' L', with D diagonal and T unit lower triangular. L is
+Cholesky's factor with the largest variances first: after one near zero, no step could turn Σ.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, lapack
 from scipy.optimize import lsq_linear
 
 from dstvc.arrays import Matrix, Vector
@@ -41,7 +41,7 @@ class Step:
         for covariance in self.effects.covariances:
             move, places = np.zeros_like(covariance), np.tril_indices(len(covariance))
             move[places] = share * self.move[start : (start := start + len(places[0]))]
-            root = np.linalg.cholesky(covariance) @ (np.eye(len(move)) + np.tril(move, -1))
+            root = _pivoted(covariance)[0] @ (np.eye(len(move)) + np.tril(move, -1))
             found.append(root * np.exp(move.diagonal()) @ root.T)
         return tuple(found)
 
@@ -55,7 +55,7 @@ def informed(solution: Solution, effects: Effects, lean: Lean) -> list[Matrix]:
     for (factor, covariance, _), start, spread in zip(
         effects.parts, effects.starts, spreads, strict=False
     ):
-        (labels, width), whiten = factor.shape, np.linalg.inv(np.linalg.cholesky(covariance))
+        (labels, width), whiten = factor.shape, np.linalg.inv(_pivoted(covariance)[0])
         total = lean.inverse.total(start, labels, width)
         total = total + np.tensordot(spread, spread, ((0, 2), (0, 2)))
         found.append(labels * np.eye(width) - whiten @ total @ whiten.T)
@@ -74,8 +74,8 @@ def newton_step(
     for (factor, covariance, values), start, edf in zip(
         effects.parts, effects.starts, informed(solution, effects, lean), strict=False
     ):
-        lower = np.linalg.cholesky(covariance)
-        whiten, strength = np.linalg.inv(lower), lower.diagonal() ** 2 * weight / factor.shape[0]
+        lower, pivots = _pivoted(covariance)
+        whiten, strength = np.linalg.inv(lower), pivots**2 * weight / factor.shape[0]
         white = values @ whiten.T
         slope, moved = (white.T @ white / variance - edf) / 2, []
         for i, j in zip(*np.tril_indices(len(lower)), strict=True):
@@ -89,7 +89,7 @@ def newton_step(
             # Towards a correlation of ±1, what a step in T adds to a variance is what bounds it.
             bends.append(max(-2 * slope[i, i], 0) * (i != j))
             room = np.log(np.array([_FAINTEST, _STRONGEST]) / strength[i])
-            turn = np.array([-1, 1]) * max(lower[j, j] / lower[i, i], 1)
+            turn = np.array([-1, 1]) * max(pivots[j] / pivots[i], 1)
             bounds.append(np.clip(room, [-_RADIUS, 1e-9], [-1e-9, _RADIUS]) if i == j else turn)
             asleep.append(i == j and edf[i, i] < 1)
         squares.append(np.array(moved) @ np.transpose(moved))
@@ -109,6 +109,12 @@ def newton_step(
     move = lsq_linear(root, target, tuple(np.transpose(bounds)), method="bvls", tol=1e-14).x
     gain = float(gradient @ move - 0.5 * np.sum((root @ move) ** 2))
     return Step(effects, move, root.T @ root, gain, bool((move[asleep] > 0.9 * _RADIUS).any()))
+
+
+def _pivoted(covariance: Matrix) -> tuple[Matrix, Vector]:
+    """Return L, and its pivots."""
+    lower, order, _, _ = lapack.dpstrf(covariance, tol=0, lower=True)
+    return np.tril(lower)[np.argsort(order)], lower.diagonal()
 
 
 def _followed(solution: Solution, half: Matrix, pull: Vector) -> Matrix:

@@ -159,6 +159,17 @@ def test_levels_that_a_strong_field_hid_at_first_are_found():
     assert sd(fit, "ward") == pytest.approx(0.5, abs=0.25)
 
 
+def test_a_covariance_that_has_collapsed_can_still_turn():
+    """Slopes that the data lack leave it singular. Their order must not decide where it ends."""
+    logliks = []
+    for x in ["a", "b"], ["b", "a"]:
+        groups = [Group("ward", x), Group("vessel", "b"), "hospital"]
+        fit = dstvc.fit(table(seed=2), "y", x, groups=groups, **AXES, options=independent())
+        logliks.append(fit.loglik)
+    assert logliks[0] == pytest.approx(logliks[1], abs=0.01)
+    assert logliks[0] > -444
+
+
 @pytest.mark.parametrize("layout", ["crossed", "nested"])
 def test_a_gram_matrix_from_a_part_of_the_rows_gives_the_exact_fit(layout, planned):
     random, rows = np.random.default_rng(0), table(120, 80)

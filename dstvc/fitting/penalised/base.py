@@ -14,7 +14,7 @@ from dstvc.reml.solution import Solution
 from dstvc.results.model import Model
 from dstvc.select.selected import Selected
 
-FINE = 0.1  # the gain in l that may be left in a large model
+FINE = 0.05  # the gain in l that may be left in a large model
 
 
 class Penalties(NamedTuple):
