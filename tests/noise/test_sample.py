@@ -79,7 +79,7 @@ def test_statistics_with_a_thinned_sample_calibrate_alone_but_need_the_data_for_
 def test_a_thinned_sample_gives_the_errors_of_the_whole_and_still_covers(planned):
     model = SMALL | {"x": ["x", "null"], "space": dstvc.Space("east", "north", rank=30)}
     ratios, covered = [], []
-    for seed in range(3):
+    for seed in range(10):
         data, errors = regional(200, 30, seed), []
         for most in 2**20, 2500:
             planned(sample_cells=most)
