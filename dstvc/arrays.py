@@ -21,6 +21,7 @@ def as_single(values: Array) -> Array:
 
 def as_run(positions: Index) -> Index | slice:
     """Return consecutive positions as a slice, which copies nothing."""
-    if positions.size and (np.diff(positions) == 1).all():
+    spans = positions.size and positions[-1] - positions[0] == positions.size - 1
+    if spans and (positions[1:] > positions[:-1]).all():
         return slice(positions[0], positions[-1] + 1)
     return positions

@@ -16,6 +16,10 @@ class Plan:
     dense_columns: int = 3000  # a model up to this size is factored whole in the end
     search_columns: int = 1000  # and up to this size at every step
     interaction_head: int = 400  # columns that a larger model's interactions have in its head
+    main_head: int = 2400  # and that its main effects have
+    selection_columns: int = 1500  # candidates up to this size, together, have no tail
+    candidate_head: int = 200  # otherwise an interaction has so many columns to be selected on
+    candidate_heads: int = 8000  # and all of them together
     krylov_steps: int = 500  # after which an iteration gives up
     newton_steps: int = 60
     mesh_sums: int = 2**23  # numbers in the sums of an exact mesh

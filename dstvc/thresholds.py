@@ -36,6 +36,10 @@ ROUGHNESS = 0.25
 PATTERNS, MOST_FALL = 8, 6.0
 # The slowest time vectors, in which a drifting covariate lives. They must not shape the noise.
 DRIFT_VECTORS = 2
+# The factors on its squared range in time that a slope may choose from: up to 64 steps.
+PACES = 1.0, 8.0, 64.0, 512.0, 4096.0
+# The highest power on an axis's eigenvalues in the intercept's interaction: all but a cut-off.
+STEEPEST_NOISE = 12.0
 
 # Covariates and their placebos
 # -----------------------------

@@ -70,7 +70,7 @@ def newton_step(
     If θ `refits` after it, the step is that of the likelihood in which θ follows.
     """
     problem, variance = solution.problem, solution.variance
-    gradient, squares, pulls, bends, bounds, images, asleep = [], [], [], [], [], [], []
+    gradient, squares, pulls, bounds, images, asleep = [], [], [], [], [], []
     for (factor, covariance, values), start, edf in zip(
         effects.parts, effects.starts, informed(solution, effects, lean), strict=False
     ):
@@ -86,8 +86,6 @@ def newton_step(
             images[-1][start : start + factor.size] = (white @ direction @ whiten).ravel()
             gradient.append(np.vdot(direction, slope))
             pulls.append(moved[-1] @ white.ravel() / variance)
-            # Towards a correlation of ±1, what a step in T adds to a variance is what bounds it.
-            bends.append(max(-2 * slope[i, i], 0) * (i != j))
             room = np.log(np.array([_FAINTEST, _STRONGEST]) / strength[i])
             turn = np.array([-1, 1]) * max(pivots[j] / pivots[i], 1)
             bounds.append(np.clip(room, [-_RADIUS, 1e-9], [-1e-9, _RADIUS]) if i == j else turn)
@@ -97,7 +95,7 @@ def newton_step(
     columns, pull = np.transpose(images), np.array(pulls)
     half = solution.root.whiten(-solution.scale * lean.scores(columns)[:, solution.columns])
     forms = columns.T @ lean.inverse.solve(columns) + half @ half.T
-    information = (block_diag(*squares) - forms) / (2 * variance) + np.diag(bends)
+    information = (block_diag(*squares) - forms) / (2 * variance)
     if not problem.known:
         information -= np.outer(pull, pull) / (2 * problem.freedom)
     size = np.sqrt(np.maximum(information.diagonal(), 1e-3 * np.abs(gradient)) + 1e-300)

@@ -16,7 +16,6 @@ from dstvc.reml.overlap import Overlap
 from dstvc.reml.preconditioner import Root
 from dstvc.reml.solution import Solution
 
-_MAIN_COLUMNS = 2000  # in the head
 _MOST_OVERLAPS = 12  # that one refit measures
 _ROUGH_GAIN, _FINE_GAIN, _EXACT_GAIN = 10.0, 0.3, 1e-4  # in l, that a refit may leave
 
@@ -29,7 +28,7 @@ def solve(
     tolerance: float | None = None,
 ) -> Solution:
     """Return the solution at the prior's θ. `start` is a guess at all coefficients."""
-    size = size or HeadSize(plan().search_columns, _MAIN_COLUMNS, plan().interaction_head)
+    size = size or HeadSize(plan().search_columns, plan().main_head, plan().interaction_head)
     return _solved(problem, prior, Equations.of(problem, prior, size), start, tolerance=tolerance)
 
 

@@ -2,23 +2,19 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.model.layout import SPACE, Layout, Prior, Shape, Term, Theta, log_spectrum, prior_sd
 from dstvc.model.leading import LEAST_HEAD, HeadSize, choose_head
+from dstvc.plan import plan
 from dstvc.reml.likelihood import Problem, RoughlyKnown
 from dstvc.reml.schur import Conditioned, SchurUpdate, best_fit
-from dstvc.thresholds import TRUST
-
-ALL_IN_HEAD = 1500  # candidates with no more columns than this, together, have no tail
-INTERACTION_HEAD = 200
-_MAIN_COLUMNS = 2400
-_INTERACTION_COLUMNS = 8000
+from dstvc.thresholds import EVEN_GAIN, PACES, TRUST
 
 FIXED = Term(-1, ())
-PACES = 1.0, 8.0, 64.0, 512.0, 4096.0
 
 
 def is_paced(problem: Problem, term: Term) -> bool:
@@ -35,8 +31,8 @@ def candidate_head(
     positive = layout.axes_with("positive") if positive is None else positive
     undecided = layout.axes_with("auto") if undecided is None else undecided
     interactions = max(1, sum(term.is_interaction for term in terms))
-    each = int(np.clip(_INTERACTION_COLUMNS // interactions, 2 * LEAST_HEAD, INTERACTION_HEAD))
-    size = HeadSize(ALL_IN_HEAD, _MAIN_COLUMNS, each * interactions)
+    each = np.clip(plan().candidate_heads // interactions, 2 * LEAST_HEAD, plan().candidate_head)
+    size = HeadSize(plan().selection_columns, plan().main_head, int(each) * interactions)
     return choose_head(layout, terms, positive, undecided, size)
 
 
@@ -88,7 +84,11 @@ class Head:
     def columns(self, term: Term) -> Index:
         if term == FIXED:
             return np.arange(self.layout.fixed)
-        return np.asarray(self.layout.columns(term)[self.positions[term]])
+        return self._columns[term]
+
+    @cached_property
+    def _columns(self) -> dict[Term, Index]:
+        return {term: self.layout.columns(term)[own] for term, own in self.positions.items()}
 
     def every_column(self) -> Index:
         return np.concatenate([self.columns(term) for term in (FIXED, *self.positions)])
@@ -114,10 +114,11 @@ class Head:
         candidate: Conditioned,
         positive: frozenset[int],
         start: Theta | None,
-        tolerance: float,
+        tolerance: float = EVEN_GAIN / 20,
     ) -> SchurUpdate:
+        """Return the term at its best θ. By default that is near enough to compare two choices."""
         inside, spectrum = self.spectrum(term, positive)
-        size = float(self.block([term], [term]).diagonal().mean())
+        size = float(self.prepare([(term, term)])[0].diagonal().mean())
         problem, candidate = self.problem, candidate.take(inside)
         if problem.calibrates(term.covariate) and self.whole is not None:
             assert problem.calibration is not None
@@ -165,8 +166,7 @@ class Head:
 
     def prepare(self, pairs: list[tuple[Term, Term]]) -> list[Matrix]:
         """Return the block of each pair. Those that are new are computed side by side."""
-        columns = {term: self.columns(term) for term in {term for pair in pairs for term in pair}}
-        return self.problem.gram.blocks([(columns[a], columns[b]) for a, b in pairs])
+        return self.problem.gram.blocks([(self.columns(a), self.columns(b)) for a, b in pairs])
 
     def system(self, terms: list[Term]) -> Conditioned:
         score = self.problem.score[np.concatenate([self.columns(term) for term in terms])]

@@ -12,7 +12,6 @@ from dstvc.reml.schur import diagonal_gains, diagonal_guess
 from dstvc.reml.solver import solve
 from dstvc.runtime.threads import each
 
-_MAIN_COLUMNS = 500  # in the head, which serves one solve
 _ROUGH_STEP = 1e-3  # the share of its squared length by which a step may miss
 
 
@@ -49,5 +48,5 @@ def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
         # The working model errs in proportion to the step, so a long one can be rough.
         length = np.sum(left[columns] ** 2 / np.maximum(diagonal[columns], 1e-300))
         tolerance = max(tolerance, _ROUGH_STEP * length)
-    size = HeadSize(0, _MAIN_COLUMNS, plan().interaction_head)
+    size = HeadSize(0, plan().main_head // 5, plan().interaction_head)  # it serves one solve
     return solve(problem, prior, start, size, tolerance).mean

@@ -89,7 +89,7 @@ def _revise(selection: Selection) -> bool:
 def _given_the_tail(selected: Selected, selection: Selection) -> Selected:
     """Revise with the fitted tail taken from y, lest it leak into other terms, and refit."""
     head, selection.undecided = selection.head, frozenset()
-    for _ in range(1 if selection.rules.provisional else MOST_SWEEPS):
+    for _ in range(MOST_SWEEPS):
         solution = selected.solution
         selection.head, selection.prior = less_tail(head, solution), solution.prior
         if not _revise(selection):

@@ -17,13 +17,11 @@ from dstvc.model.rules import Rules
 from dstvc.reml.schur import Conditioned
 from dstvc.reml.solution import Solution
 from dstvc.reml.solver import solve_again
-from dstvc.select.head import PACES, Head, is_paced
+from dstvc.select.head import Head, is_paced
 from dstvc.select.tail import less_tail
-from dstvc.thresholds import DRIFT_VECTORS, EVEN_GAIN
+from dstvc.thresholds import DRIFT_VECTORS, EVEN_GAIN, PACES, STEEPEST_NOISE
 
-_TOLERANCE = 0.1
 _BINS = 4  # to an octave of ranks
-_STEEPEST = 12.0
 
 Reshaped = dict[Term, tuple[Shape, Theta]]
 
@@ -58,7 +56,7 @@ def _slope_shapes(head: Head, prior: Prior) -> Reshaped:
         for shape in (Shape(pace) for pace in PACES if is_paced(problem, term)):
             other = replace(problem, calibration=replace(calibration, shapes={term: shape}))
             fits[shape] = replace(head, problem=other).best_fit(
-                term, candidate, prior.positive, None, _TOLERANCE
+                term, candidate, prior.positive, None
             )
         best = max(fits, key=lambda shape: fits[shape].gain, default=None)
         if best and fits[best].gain > fits[calibration.shapes.get(term, Shape())].gain + EVEN_GAIN:
@@ -122,7 +120,7 @@ def _noise_shape(solution: Solution, term: Term) -> tuple[Shape, Theta] | None:
     before = minimize(
         lambda v: deviance(v[0], v[1], v[2] * present), [level, 0, 1], bounds=[*free, (0, None)]
     )
-    powers = [(0, _STEEPEST)] * 2
+    powers = [(0, STEEPEST_NOISE)] * 2
     after = min(
         (
             minimize(

@@ -11,8 +11,6 @@ from dstvc.select.head import Head
 from dstvc.select.selection import Candidates, Selection
 from dstvc.thresholds import ENOUGH_VECTORS, EVEN_GAIN
 
-_GAIN_LEFT = 0.05
-
 
 def settle(selection: Selection, terms: list[Term], later: frozenset[int] = frozenset()) -> None:
     """Sweep, and decide each axis by these terms. Only the `later` axes stay open."""
@@ -30,9 +28,7 @@ def sweep(selection: Selection, terms: list[Term]) -> None:
     def try_the_other(term: Term, candidate: Conditioned) -> None:
         for axis in selection.undecided.intersection(term.axes):
             start = selection.prior.thetas[term]
-            others[axis][term] = head.best_fit(
-                term, candidate, positive ^ {axis}, start, _GAIN_LEFT
-            )
+            others[axis][term] = head.best_fit(term, candidate, positive ^ {axis}, start)
 
     selection.sweep(terms, try_the_other)
     for axis, fits in others.items():
