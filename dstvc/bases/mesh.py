@@ -136,28 +136,21 @@ def plan_mesh(
     least_sites, least_times = (max(_NODES_PER_VECTOR * rank, 256) for rank in bases.shape)
     cells = min(plan().coarse_cells, most_sums // pairs)
     most_times = max(least_times, min(cells // min(size[0], least_sites), 8192))
-    # With few observations to a column, the Gram matrix depends on just where they lie. A coarse
-    # mesh can tell that too, if it has every site and is fine in time.
-    finest = _FINE_NODES_PER_VECTOR * prod(max(basis.rank, 1) for basis in bases.time)
-    tells = (
-        size[0] <= least_sites
-        and size[0] * size[1] > 64 * observations
-        and finest <= most_times < size[1] / 2
-    )
-    if (
-        fits
-        and not tells
-        and (
-            size[0] * rows * slots <= plan().cheap_product
-            or observations < plan().sparse_observations * rows * slots
-        )
-    ):
-        if size[0] * size[1] > 64 * observations and observations * pairs <= most_sums:
+    # Beside a cycle, a node spans several knots of a linear axis, and would blur a hole's edge.
+    fine = edges is not None and (edges.ragged or len(bases.time) > 1)
+    # With few observations to a column, the Gram matrix depends on just where they lie.
+    sparse = observations < plan().sparse_observations * rows * slots
+    if fits and (sparse or size[0] * rows * slots <= plan().cheap_product):
+        # Where few sites have many time stamps, a coarse mesh tells that nearly as well.
+        finest = _FINE_NODES_PER_VECTOR * prod(max(basis.rank, 1) for basis in bases.time)
+        stamped = size[0] <= least_sites and finest <= most_times < size[1] / 2
+        scattered = size[0] * size[1] > 64 * observations
+        if scattered and not stamped and observations * pairs <= most_sums:
             return Mesh(site_nodes, time_nodes, listed=True)
-        if size[0] * size[1] * pairs <= most_sums:
+        if size[0] * size[1] * pairs <= (4 if fine else 1) * most_sums:
             return Mesh(site_nodes, time_nodes)
 
-    if edges is not None and edges.ragged:
+    if fine:
         room = 2 * most_sums // pairs // min(size[0], least_sites)
         most_times = max(most_times, min(room, _FINE_NODES_PER_VECTOR * slots))
     if size[1] > 1.5 * most_times:

@@ -8,7 +8,7 @@ from dstvc.arrays import Index, Mask, Matrix, Vector
 from dstvc.bases.frame import Frame
 
 _MOST_HOLES = 8
-_LEAST_SHARE = 0.02  # of the mesh, that a further hole has to add
+_LEAST_SHARE = 0.01  # of the mesh, that a further hole has to add
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def holes_in(frame: Frame, weights: Matrix) -> list[Hole]:
 
 
 def _rectangle(wanted: Matrix, barred: Matrix) -> tuple[Mask, Mask]:
-    """Return rows and columns that hold many of the wanted cells, and none of the barred.
+    """Return rows and columns that hold many of the wanted cells, and no barred one.
 
     The leading singular vector gives a start. Barred cells then cost more and more.
     """
@@ -62,4 +62,6 @@ def _rectangle(wanted: Matrix, barred: Matrix) -> tuple[Mask, Mask]:
     for price in 1, 1, 4, 16, 256, wanted.size:
         rows = wanted @ columns > price * (barred @ columns)
         columns = rows @ wanted > price * (rows @ barred)
-    return rows, columns
+    # A field must not have to fade where one hole goes on into the next.
+    columns = rows @ barred == 0
+    return barred @ columns == 0, columns

@@ -61,11 +61,11 @@ def conjugate_gradients(
 
 @dataclass(frozen=True)
 class Powers:
-    """B^-½ z, B^½ z and z' log(B) z for each probe z."""
+    """B^-½ z and B^½ z for each probe z, and then z' log(B) z and z' log(B)² z."""
 
     inverse_root: Matrix
     root: Matrix
-    log: Vector
+    logs: Matrix
     converged: bool
 
 
@@ -99,15 +99,15 @@ def lanczos(
         diagonals.append(diagonal)
         couplings.append(coupling)
 
-    weights, log = np.empty((2, len(vectors), len(probes))), np.empty(len(probes))
+    weights, logs = np.empty((2, len(vectors), len(probes))), np.empty((len(probes), 2))
     for j, (main, off) in enumerate(
         zip(np.transpose(diagonals), np.transpose(couplings), strict=True)
     ):
         values, turn = eigh_tridiagonal(main, off[:-1])
         values = np.maximum(values, 1e-12)
         weights[:, :, j] = norms[j] * (values ** np.array([[-0.5], [0.5]]) * turn[0]) @ turn.T
-        log[j] = norms[j] ** 2 * turn[0] ** 2 @ np.log(values)
+        logs[j] = norms[j] ** 2 * turn[0] ** 2 @ np.log(values)[:, None] ** [1, 2]
     inverse_root, root = np.empty((2, *probes.shape))
     for j in range(len(probes)):
         inverse_root[j], root[j] = weights[:, :, j] @ np.array([vector[j] for vector in vectors])
-    return Powers(inverse_root, root, log, bool(residual.max() <= tolerance))
+    return Powers(inverse_root, root, logs, bool(residual.max() <= tolerance))

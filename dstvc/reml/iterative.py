@@ -18,7 +18,7 @@ from dstvc.reml.solution import Solution, Tolerance
 from dstvc.runtime.threads import each
 
 _PROBES_AT_ONCE = 8
-_FEW_PROBES = 4  # their noise in θ is a small part of its standard error
+_OVERLAP_PROBES = 4  # their noise in θ is a small part of its standard error
 _OVERLAP_RESIDUAL = 0.05
 _LOG_RESIDUAL = 0.3
 
@@ -26,13 +26,13 @@ _LOG_RESIDUAL = 0.3
 class Draws(NamedTuple):
     """Random `signs`, and `rows` u that move with them. `whitened` is R'Hu.
 
-    Each of the `logs` estimates log|R'HR|.
+    `log` estimates log|R'HR|, and has a standard error.
     """
 
     signs: Matrix
     rows: Matrix
     whitened: Matrix
-    logs: Vector | None
+    log: tuple[float, float] | None
     converged: bool
 
 
@@ -116,8 +116,9 @@ class IterativeSolution(Solution):
         signs = random.choice([-1.0, 1.0], (count, len(self.scale)))
         if self._holes is None:
             powers = _in_batches(lambda rows: lanczos(self._whitened, rows, tolerance), signs)
-            rows = root.colour(powers.inverse_root)
-            return Draws(signs, rows, powers.root, powers.log, powers.converged)
+            rows, logs = root.colour(powers.inverse_root), powers.logs[:, 0]
+            log = float(logs.mean()), float(logs.std(ddof=1) / np.sqrt(count))
+            return Draws(signs, rows, powers.root, log, powers.converged)
         # With M for the preconditioner, (M H)^-½ turns draws of covariance M into those of H⁻¹.
         # Lengths under H make light of what is slowest to converge, hence the finer tolerance.
         powers = _in_batches(
@@ -127,10 +128,12 @@ class IterativeSolution(Solution):
         rows = powers.inverse_root
         return Draws(signs, rows, root.whiten(self._quick_times(rows)), None, powers.converged)
 
-    def logs(self, seed: list[int]) -> Vector:
-        """Return a few estimates of log|R'HR|, for draws that have none."""
-        signs = np.random.default_rng(seed).choice([-1.0, 1.0], (_FEW_PROBES, len(self.scale)))
-        return _in_batches(lambda rows: lanczos(self._whitened, rows, _LOG_RESIDUAL), signs).log
+    def log(self, seed: list[int]) -> tuple[float, float]:
+        """Return what draws in a hole lack, from two slow probes. Its error is an upper bound."""
+        signs = np.random.default_rng(seed).choice([-1.0, 1.0], (2, len(self.scale)))
+        powers = _in_batches(lambda rows: lanczos(self._whitened, rows, _LOG_RESIDUAL), signs)
+        log, squares = powers.logs.mean(axis=0)
+        return float(log), float(np.sqrt(squares))
 
     def measured_overlap(self, seed: int) -> Overlap:
         """Return the overlap at this θ.
@@ -139,7 +142,7 @@ class IterativeSolution(Solution):
         diagonal, since Δ is zero within a patch. The last is the covariance of RR'Hu − u for a
         draw u, which few draws measure well even for a faint term.
         """
-        draws = self.drawn(_FEW_PROBES, [seed, 0], _OVERLAP_RESIDUAL)
+        draws = self.drawn(_OVERLAP_PROBES, [seed, 0], _OVERLAP_RESIDUAL)
         excess = ((self.root.colour(draws.whitened) - draws.rows) ** 2).mean(axis=0)
         edf = self.ridge * np.maximum(1 - self.root.variance, 0)
         return Overlap.measured(np.minimum(excess, 0.9 * edf), edf, self.information)
@@ -167,6 +170,6 @@ def _in_batches(powers: Callable[[Matrix], Powers], probes: Matrix) -> Powers:
     return Powers(
         np.vstack([part.inverse_root for part in parts]),
         np.vstack([part.root for part in parts]),
-        np.concatenate([part.log for part in parts]),
+        np.vstack([part.logs for part in parts]),
         all(part.converged for part in parts),
     )

@@ -61,12 +61,12 @@ def summarise(
     figures = Totals(root.logdet, 0.0, edf, solution.converged)
     draws = signs = np.empty((0, len(sd)))
     if isinstance(solution, IterativeSolution):
-        signs, draws, whitened, logs, converged = solution.drawn(DRAWS, [seed, 1], 0.04)
-        logs = solution.logs([seed, 1]) if logs is None else logs
+        signs, draws, whitened, log, converged = solution.drawn(DRAWS, [seed, 1], 0.04)
+        gap, error = log or solution.log([seed, 1])
         extra = draws**2 - root.colour(signs) ** 2
         figures = Totals(
-            root.logdet + float(logs.mean()),
-            float(logs.std(ddof=1) / np.sqrt(len(logs))),
+            root.logdet + gap,
+            error,
             edf - float(extra.mean(axis=0) @ solution.ridge),
             solution.converged and converged,
         )
