@@ -9,6 +9,7 @@ from dstvc.bases.moran import TIE
 from dstvc.fitting.iterate import Passes
 from dstvc.fitting.refitter import Refitter
 from dstvc.fitting.rounds import Rounds
+from dstvc.fitting.site_sums import reweigh
 from dstvc.model.layout import Term
 from dstvc.model.rules import Rules
 from dstvc.reml.likelihood import Problem
@@ -39,7 +40,7 @@ def described(
         passes.solve(refitter)
         return refitter.field.factored(polish=True), True
     if (sites := now.sites_at(mean)) is not None and not family.uneven:
-        passes.reweigh(mean, replace(sites, precision=sites.precision**0))
+        reweigh(passes, mean, replace(sites, precision=sites.precision**0))
     converged = passes.settle(refitter)[1]
     return refitter.field.factored(polish=False), converged
 

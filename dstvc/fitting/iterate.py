@@ -21,7 +21,6 @@ from dstvc.fitting.convergence import (
     damped,
     distance,
     error_left,
-    much_the_same,
     probed_step,
     step_penalty,
     unlevelled,
@@ -30,12 +29,9 @@ from dstvc.fitting.parameters import DRIFT, Parameters
 from dstvc.fitting.penalties import MOST_STEPS, Tuner, penalised_edf
 from dstvc.fitting.refitter import MOST_SELECTIONS, Refitter
 from dstvc.fitting.separation import separated, warn_of_separation
-from dstvc.model.groups import with_site_levels
-from dstvc.model.noise import Sites
 from dstvc.model.rules import Rules
 from dstvc.passes.reader import Levelling, Quadratic, Reader
 from dstvc.passes.request import Request
-from dstvc.passes.sites import SiteSums, stepped
 from dstvc.plan import plan
 from dstvc.reml.solution import Solution
 from dstvc.select.pilot import pilot
@@ -78,7 +74,7 @@ class Passes:
             with reader.progress.stage("Fitting a first guess"):
                 guess = self._pilot(rules)
             self._parameters.guess(self.now, done)
-            step = self._advance(guess, 0.0, partial(self._levelled, rules))
+            step = self.advance(guess, 0.0, partial(self._levelled, rules))
             length = step @ self.now.problem.gram.times(step)
             near = length < _NEAR * (np.count_nonzero(step) + FEW_COLUMNS)
             enough = near or reader.exact or done + 1 >= _MOST_GUESSES
@@ -137,64 +133,9 @@ class Passes:
             self._step = self._step[0], self._step[1] + now.score - self.now.score
         self.now, self._aimed = now, None
 
-    def site_sums(self, coefficients: Vector, alike: Sites) -> tuple[Sites, SiteSums]:
-        """Return the sites as the passes have them, or else `alike`, and their sums.
-
-        A large Gaussian panel is not read for these alone.
-        """
-        reader, now = self.reader, self.now
-        if reader.holds_all or now.sums is None or not reader.design.family.linear:
-            request = now.request_at(coefficients)
-            sites = request.sites or alike
-            return sites, reader.by_site(replace(request, sites=sites))
-        if now.request.effects is not None:
-            # What the groups' effects change at each site, only a pass can tell.
-            self._advance(coefficients, 0.0, reader.levelled)
-        return reader.site_sums_at(self.now, coefficients)
-
-    def final_sites(self, coefficients: Vector) -> tuple[Sites | None, SiteSums | None]:
-        """Return the sites and their sums at the solution."""
-        now, reader = self.now, self.reader
-        if now.request.sites is None or not reader.design.family.linear:
-            return now.sites_at(coefficients), now.sums
-        if reader.holds_all:
-            request = now.request_at(coefficients)
-            sites, sums = request.sites or now.request.sites, reader.by_site(request)
-        else:
-            sites, sums = reader.site_sums_at(now, coefficients)
-        levelled = stepped(sites, sums)
-        return levelled, sums.after(levelled.level - sites.level)
-
-    def forget_sites(self) -> None:
-        """Go on without the sums of sites, which have turned out to be all alike."""
-
-        def without(now: Quadratic) -> Quadratic:
-            return replace(now, request=replace(now.request, sites=None), sums=None)
-
-        bare = self.now.unpenalised
-        self.now = replace(without(self.now), unpenalised=bare and without(bare))
-
-    def reweigh(self, coefficients: Vector, sites: Sites) -> None:
-        """Take the Gram matrix of sites that have these levels and variances.
-
-        A first pass that had much the same from the preview need not be run again.
-        """
-        now, used = self.now, self.now.request.sites
-        if now.probed is not None and used is not None and much_the_same(used, sites):
-            self.now = self.reader.reassembled(now, replace(used, ridge=sites.ridge))
-        else:
-            request = replace(
-                now.request_at(coefficients), sites=sites, probe=self.first.request.probe
-            )
-            if request.effects is not None:
-                effects, sites = with_site_levels(request.effects, sites)
-                request = replace(request, sites=sites, effects=effects)
-                if any(factor.key is None for factor in effects.factors):
-                    request = replace(request, coupled=True)
-            if sites.uneven and request.probe is not None and self.reader.clouds is not None:
-                self.reader.weigh_sites(sites.precision / (1 if used is None else used.precision))
-            self.now = self.reader.start(request)
-        self._last, self._step, self._aimed = _weights(self.now), probed_step(self.now), None
+    def restart(self, now: Quadratic) -> None:
+        """Take a quadratic with another Gram matrix, of which the steps so far tell nothing."""
+        self.now, self._last, self._step, self._aimed = now, _weights(now), probed_step(now), None
 
     def settle(self, refitter: Refitter) -> tuple[Selected, bool]:
         """Solve and read in turn until the two agree. Return the model, and whether they did."""
@@ -227,9 +168,7 @@ class Passes:
             target = solution.mean
             if estimated or family.linear:
                 target, self._aimed = damped(now, target, self._aimed), (now.coefficients, target)
-            self._advance(
-                target, step_penalty(solution, target - now.coefficients), reader.levelled
-            )
+            self.advance(target, step_penalty(solution, target - now.coefficients), reader.levelled)
 
     def _settled_exactly(self, refitter: Refitter, solution: Solution, drift: float) -> bool:
         """Return whether an exact mesh's passes have settled. The family moved by `drift`."""
@@ -260,7 +199,7 @@ class Passes:
         """Return whether the last step left the working weights this share, in all directions."""
         return bool(eigh(_weights(self.now), self._last, eigvals_only=True)[0] > share)
 
-    def _advance(self, target: Vector, penalty: float, levelled: Levelling) -> Vector:
+    def advance(self, target: Vector, penalty: float, levelled: Levelling) -> Vector:
         """Read at the target. Keep the step, and the score that the last pass expected there."""
         before = self.now
         self.now = self.reader.advance(before, target, penalty, self._parameters.family, levelled)

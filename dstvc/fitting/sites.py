@@ -7,6 +7,7 @@ import numpy as np
 from dstvc.bases.points import MOST_POINTS
 from dstvc.fitting.convergence import COARSE_ERROR
 from dstvc.fitting.iterate import Passes
+from dstvc.fitting.site_sums import forget_sites, reweigh, site_sums
 from dstvc.model.layout import SPACE, Term
 from dstvc.model.noise import Sites
 from dstvc.model.rules import Rules
@@ -37,7 +38,7 @@ def learn_sites(passes: Passes, rules: Rules, solution: Solution, cells: Cells) 
     """Give the passes the levels and variances that a model shows. Return whether any changed."""
     if (alike := repeated_sites(passes.reader, rules)) is None:
         return False
-    used, sums = passes.site_sums(solution.mean, alike)
+    used, sums = site_sums(passes, solution.mean, alike)
     plain = sums.after(-used.level).weighed(1 / used.precision)
     independence = None
     if cells.design.family.uneven or solution.problem.calibrates(0):
@@ -49,7 +50,7 @@ def learn_sites(passes: Passes, rules: Rules, solution: Solution, cells: Cells) 
         # The step from the preview's fit leaves such small differences by itself.
         sites = estimated(alike, plain, variance, solution.edf_of_space, 0.0)
     if sites is None and not (used.has_levels or used.uneven):
-        passes.forget_sites()
+        forget_sites(passes)
         return False
-    passes.reweigh(solution.mean, sites or alike)
+    reweigh(passes, solution.mean, sites or alike)
     return True

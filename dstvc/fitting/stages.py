@@ -10,6 +10,7 @@ from dstvc.fitting.outcome import Outcome
 from dstvc.fitting.refitter import Refitter
 from dstvc.fitting.rounds import Rounds
 from dstvc.fitting.serial import check_filter, filtered
+from dstvc.fitting.site_sums import final_sites
 from dstvc.model.rules import Rules
 from dstvc.noise.cells import Cells
 from dstvc.noise.field import whole_noise
@@ -49,7 +50,7 @@ def calibrated(passes: Passes, rules: Rules, *, serial: bool) -> Outcome:
 
     calibrator = rounds.calibrator
     outcome = Outcome(selected, passes.now, converged, variation, calibrator, field, filter=rho)
-    sites, sums = passes.final_sites(outcome.mean)
+    sites, sums = final_sites(passes, outcome.mean)
     return replace(outcome, sites=sites, sums=sums)
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import dstvc
-from dstvc.fitting.iterate import Passes
+from dstvc.fitting.site_sums import reweigh
 from dstvc.model.noise import Calibration
 from dstvc.noise.calibrate import Calibrator
 from tests.noise.panels import MODEL, SMALL, Draws
@@ -35,13 +35,13 @@ def at_rows(sites, rows):
 
 def absorbed(case, monkeypatch, **arguments):
     """Return the problem once levels are eliminated, and the same by a dense projection."""
-    readings, reweigh, rows = [], Passes.reweigh, uneven(case)
+    readings, rows = [], uneven(case)
 
-    def recording(self, point, sites):
-        reweigh(self, point, sites)
-        readings.append(self.now)
+    def recording(passes, point, sites):
+        reweigh(passes, point, sites)
+        readings.append(passes.now)
 
-    monkeypatch.setattr(Passes, "reweigh", recording)
+    monkeypatch.setattr("dstvc.fitting.sites.reweigh", recording)
     dstvc.fit(rows, **case.arguments | arguments)
     (now,), dense = readings, dense_of(case, rows)
     design, sites = now.request.design, now.request.sites
