@@ -38,6 +38,7 @@ class Nodes:
     points: Matrix
     places: Matrix
     correction: Matrix | None = None
+    _nearest: Recent = field(default_factory=Recent, init=False, repr=False, compare=False)
 
     def __len__(self) -> int:
         return len(self.points)
@@ -49,7 +50,7 @@ class Nodes:
     def nearest(self, places: Matrix) -> Index:
         if len(self) == 1:
             return np.zeros(len(places), np.intp)
-        return np.asarray(self._tree.query(places)[1])
+        return self._nearest.of(self._tree, places, lambda at: self._tree.query(at)[1])
 
     def touched(self, places: Matrix) -> Index:
         """Return nodes that include the nearest to each place. A crowd gets all, unsearched."""
