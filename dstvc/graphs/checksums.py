@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeAlias
 
+import google_crc32c
 import numpy as np
 import pandas as pd
 
@@ -115,11 +116,14 @@ def _merged(parts: list[Checksum], ordered: bool) -> Checksum:
 
 
 def _crc(values: Matrix, levels: list[str] | None = None) -> int:
-    """Read in C order whatever the layout in memory, which a move between workers may change."""
+    """Read in C order whatever the layout in memory, which a move between workers may change.
+
+    Processors compute CRC-32C themselves, in a third of zlib's time.
+    """
     crc = zlib.crc32(ascii((values.shape, levels)).encode())
     step = max(_SLAB_CELLS // max(values.shape[1], 1), 16)
     for start in range(0, len(values), step):
-        crc = zlib.crc32(np.ascontiguousarray(values[start : start + step]).data, crc)
+        crc = google_crc32c.extend(crc, np.ascontiguousarray(values[start : start + step]))
     return crc
 
 
