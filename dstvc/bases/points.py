@@ -3,7 +3,7 @@
 Nothing here is random. Results depend on the set alone, and not on its order or its unit.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,12 +16,18 @@ MOST_POINTS = 2**20
 # Each coordinate of a site that is missing or not needed: zero, but not the origin itself.
 NOWHERE = np.float64(1e-300)
 _LATTICE = 2**24
+_FEW_RUNS = 8
 
 
 def distinct(points: Matrix) -> tuple[Matrix, Index]:
     """Return the distinct rows in lexical order, and each row's position among them."""
     if points.size == 0:
         return points[:1], np.zeros(len(points), np.intp)
+    # Sorted runs, as a union of sets has them, are merged sooner than they are hashed.
+    if np.count_nonzero(points[1:, 0] <= points[:-1, 0]) < _FEW_RUNS:
+        order = np.argsort(points[:, 0], kind="stable")
+        if (np.diff((rising := points.take(order, axis=0))[:, 0]) > 0).all():
+            return rising, _members(order, len(order))
     # Hashing finds the few distinct rows of a long table far sooner than a sort would.
     codes, found = pd.factorize(points[:, 0], use_na_sentinel=False)
     member = _members(codes, len(found))
@@ -65,8 +71,10 @@ class Cloud:
 
     @classmethod
     def of(cls, points: Matrix, counts: Vector, most: int | None = None) -> "Cloud":
-        points, position = distinct(points[counts > 0] + 0.0)
-        counts = np.bincount(position, counts[counts > 0], len(points))
+        if not (seen := counts > 0).all():
+            points, counts = points.compress(seen, axis=0), counts[seen]
+        points, position = distinct(points + 0.0)
+        counts = np.bincount(position, counts, len(points))
         if len(points) > (most := most or MOST_POINTS):
             keep = np.sort(np.argpartition(_hash(points), most)[:most])
             points, counts = points[keep], counts[keep]
@@ -95,7 +103,7 @@ def _hash(points: Matrix) -> Vector:
 
 def on_lattice(points: Matrix) -> Matrix:
     """Return whole-number coordinates, in which a change of unit breaks no tie differently."""
-    shifted = points - points.min(axis=0)
+    shifted = points - [column.min() for column in points.T]  # far sooner than along the axis
     return np.asarray(np.rint(shifted * ((_LATTICE - 2) / (shifted.max() or 1))))
 
 
@@ -104,11 +112,21 @@ def curve_order(points: Matrix) -> Index:
     if points.size == 0:
         return np.arange(len(points))
     cells = on_lattice(points).astype(np.int64).T
-    code = np.zeros(len(points), np.int64)
-    for bit in range(23, 23 - min(24, 62 // len(cells)), -1):
-        for cell in cells:
-            code = (code << 1) | ((cell >> bit) & 1)
-    return np.argsort(code, kind="stable")
+    bits, code = min(24, 62 // len(cells)), np.zeros(len(points), np.int64)
+    # Each number of twelve bits, with room between them for those of the other coordinates.
+    places = np.arange(min(bits, 12))
+    spread = (np.arange(2**12)[:, None] >> places & 1) @ (1 << len(cells) * places)
+    for cell in cells >> (24 - bits):
+        code = code << 1 | spread[cell & 2**12 - 1] | spread[cell >> 12] << len(cells) * len(places)
+    order = np.argsort(code)
+    return order if np.diff(code[order]).all() else np.argsort(code, kind="stable")
+
+
+def in_curve_order(search: Callable[[Matrix], Index], points: Matrix) -> Index:
+    """Return a search's answer for each point. A large tree is quicker with neighbours in a row."""
+    order, found = curve_order(points), np.empty(len(points), np.intp)
+    found[order] = search(points[order])
+    return found
 
 
 def boxes(points: Matrix, most: int) -> Iterator[Index]:
