@@ -25,15 +25,15 @@ def much_the_same(used: Sites, sites: Sites) -> bool:
 
     They differ by as many standard errors as the weights' logarithms do in the root mean square.
     """
-    alike = used.uneven == sites.uneven and sites.has_levels >= used.has_levels
+    alike = used.uneven == sites.uneven
     return bool(alike and np.std(np.log(used.precision / sites.precision)) < COARSE_ERROR)
 
 
 def unlevelled(solution: Solution, now: Quadratic) -> float:
     """Return the root mean square of what the sites' levels have yet to rise, in σ."""
-    if now.levels is None or now.sums is None or solution.problem.known:
+    if now.lean is not None or now.sums is None or solution.problem.known:
         return 0.0
-    squares = now.sums.weight @ np.square(now.rise)
+    squares = np.sum(now.sums.weight * np.square(now.rise))
     return float(np.sqrt(squares / now.problem.observations / solution.variance))
 
 

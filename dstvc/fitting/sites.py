@@ -14,6 +14,7 @@ from dstvc.model.rules import Rules
 from dstvc.noise.cells import Cells
 from dstvc.noise.sites import estimated, independence_of
 from dstvc.passes.reader import Reader
+from dstvc.passes.sites import SiteSums
 from dstvc.reml.solution import Solution
 
 _MOST_MEANS = 2**24  # sites × columns of X
@@ -48,9 +49,24 @@ def learn_sites(passes: Passes, rules: Rules, solution: Solution, cells: Cells) 
     sites = estimated(alike, plain, variance, solution.edf_of_space, independence)
     if passes.now.probed is not None and not used.uneven and not differ(sites or alike):
         # The step from the preview's fit leaves such small differences by itself.
-        sites = estimated(alike, plain, variance, solution.edf_of_space, 0.0)
+        independence = 0.0
+        sites = estimated(alike, plain, variance, solution.edf_of_space, independence)
+    if (blur := _blur(passes, sums)) > 1:
+        sure = estimated(alike, plain, blur * variance, solution.edf_of_space, independence)
+        sites = sites if (sure or alike).has_levels else sure
     if sites is None and not (used.has_levels or used.uneven):
         forget_sites(passes)
         return False
     reweigh(passes, solution.mean, sites or alike)
     return True
+
+
+def _blur(passes: Passes, sums: SiteSums) -> float:
+    """Return the factor by which the step from a preview may raise the noise in a site's mean.
+
+    Where sites share nodes, the mesh cannot tell what the step fits by chance at each of them.
+    """
+    now = passes.now
+    if now.probed is None or now.sums is None or passes.reader.laid().sites.correction is None:
+        return 1.0
+    return float(now.sums.within.sum() / max(sums.within.sum(), 1e-300))

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dstvc.arrays import Vector
+from dstvc.fitting.convergence import COARSE_ERROR
 from dstvc.fitting.penalties import Tuner
 from dstvc.fitting.rebase import rebased
 from dstvc.fitting.sites import differ, repeated_sites
@@ -27,6 +28,7 @@ from dstvc.select.pilot import pilot
 
 _MOST_STEPS = 8
 _SHORT = 0.25  # a step's sum of squares, over the residuals', at which the mesh's share is slight
+_SLIGHT_LEVELS = COARSE_ERROR / 3  # in σ: they add a twentieth to the error that may be left
 _ANCHOR = 1e-6  # of a column's usual information: a preview may lack a category
 
 
@@ -100,7 +102,11 @@ def _learned(alike: Sites, now: Quadratic) -> Sites:
     assert now.sums is not None
     variance = now.sums.squares.sum() / now.sums.count.sum()
     sites = estimated(alike, now.sums, variance, 0.0, 1.0) or alike
-    return sites if differ(sites) else estimated(alike, now.sums, variance, 0.0, 0.0) or alike
+    if not differ(sites):
+        sites = estimated(alike, now.sums, variance, 0.0, 0.0) or alike
+    # A rough fit leaves slight levels by itself, and true ones so slight can rise after the pass.
+    slight = np.average(sites.level**2, weights=now.sums.weight) < _SLIGHT_LEVELS**2 * variance
+    return replace(alike, precision=sites.precision) if slight else sites
 
 
 def _probe(coefficients: Vector, fixed: int, rules: Rules) -> Vector:

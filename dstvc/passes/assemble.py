@@ -85,9 +85,9 @@ def levels_of(
     rows = np.full(len(mesh.sites), -1)
     rows[nodes] = np.arange(len(nodes))
     own = sums.x[:, list(design.varying)] @ design.mixing.T
-    absorbed = Absorbed.of(
-        gram.margins[0], rows[mesh.sites.nearest(sites.points)], own, sites.ridge
-    )
+    # Without levels the ridge is infinite, and only C is wanted, which any ridge gives.
+    ridge = sites.ridge if sites.has_levels else 1e-300
+    absorbed = Absorbed.of(gram.margins[0], rows[mesh.sites.nearest(sites.points)], own, ridge)
     static = None if mesh.sites.correction is None else Static(design.bases, sites.points, own)
     return Levels(absorbed, sums.x, sums.weight + sites.ridge, static)
 
@@ -98,22 +98,25 @@ def with_levels(
     """Return the Gram matrix once the sites' levels are eliminated, and their part in it.
 
     The pass has already taken `sites.means` from the constant columns. The mesh takes the rest,
-    which vanishes as the passes settle.
+    which vanishes as the passes settle. Sites that turn out to have no levels get those means back.
     """
     layout, varying, constant = design.layout, list(design.varying), design.constant
     levels = levels_of(design, gram, mesh, nodes, sites, sums)
     absorbed = levels.absorbed
     border, shrunk = gram.border.copy(), sums.x / levels.diagonal[:, None]
-    # The varying covariates' rows come from the mesh, as their other columns do.
-    rows = np.linalg.solve(design.mixing, absorbed.loadings[:, :, 0].T)
-    border[np.ix_(varying, varying)] -= rows @ rows.T
-    border[varying, layout.fixed :] -= absorbed.project(rows).reshape(len(varying), -1)
+    if sites.has_levels:
+        # The varying covariates' rows come from the mesh, as their other columns do.
+        rows = np.linalg.solve(design.mixing, absorbed.loadings[:, :, 0].T)
+        border[np.ix_(varying, varying)] -= rows @ rows.T
+        border[varying, layout.fixed :] -= absorbed.project(rows).reshape(len(varying), -1)
     if constant.size:
         left, on_mesh = shrunk - design.site_means(sites.means), replace(levels, static=None)
         for part in np.array_split(constant, 1 + len(constant) // 64):
             border[part, layout.fixed :] -= on_mesh.scores(left[:, part].T)[:, layout.fixed :]
         border[constant, : layout.fixed] -= shrunk[:, constant].T @ sums.x
         border[:, constant] = border[constant, : layout.fixed].T
+    if not sites.has_levels:
+        return Gram(layout, border, gram.margins), levels
     return Gram(layout, border, gram.margins, absorbed, gram), levels
 
 

@@ -122,7 +122,7 @@ class Reader:
         return self._assembled(request, sums, earlier)
 
     def reassembled(self, now: Quadratic, sites: Sites) -> Quadratic:
-        """Return the last quadratic, which had a probe, for levels of another variance."""
+        """Return the last quadratic, which had a probe, for levels of another variance, or none."""
         assert self._summed is not None
         return self._assembled(replace(now.request, sites=sites), self._summed, None)
 
@@ -141,8 +141,8 @@ class Reader:
             return sites, sums.moved(0 * sums.weight, squares)
         if levels is None:
             assert self._nodes is not None
-            free, gram = replace(sites, ridge=1e-300), now.bare.problem.gram
-            levels = levels_of(self.design, gram, self.laid(), self._nodes[0], free, sums)
+            gram = now.bare.problem.gram
+            levels = levels_of(self.design, gram, self.laid(), self._nodes[0], sites, sums)
         fall = levels.sums(step[None])[0]
         if now.levels is not None:
             rise = now.rise - fall / levels.diagonal
@@ -162,7 +162,11 @@ class Reader:
             if sums.groups is not None:
                 grouped = Grouped.of(self.design, request.mesh, sums.groups, gram, nodes)
                 gram.fixed[:] = grouped.whole.fixed
-            if sites is not None and by_site is not None and sites.has_levels:
+            if (
+                sites is not None
+                and by_site is not None
+                and (sites.has_levels or sites.level.any())
+            ):
                 gram, levels = with_levels(
                     self.design, gram, request.mesh, nodes[0], sites, by_site
                 )
@@ -172,12 +176,19 @@ class Reader:
         score, rise, gain = sums.scores.vector(self.design), np.zeros(1), 0.0
         probed = None if sums.probed is None else sums.probed.vector(self.design)
         if sites is not None and by_site is not None and levels is not None:
-            pull = by_site.residual - sites.ridge * sites.level
-            rise = pull / levels.diagonal
+            # Where there are to be no levels, those that the pass was given fall to zero.
+            pull, rise = by_site.residual, -sites.level
+            gain = float((pull - by_site.weight * rise / 2) @ rise)
+            if sites.has_levels:
+                pull = pull - sites.ridge * sites.level
+                rise = pull / levels.diagonal
+                gain = float(pull @ rise - sites.ridge * sites.level @ sites.level) / 2
             moved = np.bincount(sums.probed_sites.keys, sums.probed_sites.values[0], len(rise))
             taken = levels.scores(np.array([rise, moved[: len(rise)] / levels.diagonal]))
             score, probed = score - taken[0], None if probed is None else probed - taken[1]
-            gain = float(pull @ rise - sites.ridge * sites.level @ sites.level) / 2
+            if not sites.has_levels:
+                request = replace(request, sites=stepped(sites, by_site))
+                by_site, levels = by_site.after(rise), None
         total, known = float(sums.totals["squares"]) - 2 * gain, not self.design.family.linear
         problem = Problem(gram, score, total, self.observations, known)
         problem = problem if request.coefficients is None else problem.less(-request.coefficients)

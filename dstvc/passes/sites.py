@@ -71,8 +71,7 @@ class SiteSums:
         """
         table, weight = self.table.copy(), np.maximum(self.weight, 1e-300)
         table[:, 1] -= fall
-        within = np.maximum(self.squares - self.residual**2 / weight, 0)
-        between = table[:, 1] ** 2 / weight
+        within, between = self.within, table[:, 1] ** 2 / weight
         table[:, 2] = between + within * max(squares - between.sum(), 0) / max(within.sum(), 1e-300)
         return SiteSums(self.sites, table)
 
@@ -87,6 +86,12 @@ class SiteSums:
     @property
     def squares(self) -> Vector:
         return self.table[:, 2]
+
+    @property
+    def within(self) -> Vector:
+        """The squares about each site's mean."""
+        between = self.residual**2 / np.maximum(self.weight, 1e-300)
+        return np.asarray(np.maximum(self.squares - between, 0))
 
     @property
     def x(self) -> Matrix:

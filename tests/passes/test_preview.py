@@ -1,6 +1,7 @@
 """A large Gaussian panel is read twice, and its fit is that of the exact mesh."""
 
 import logging
+from dataclasses import replace
 
 import dask.dataframe as dd
 import numpy as np
@@ -105,3 +106,23 @@ def test_groups_from_a_preview_give_the_exact_fit(layout, planned, caplog):
         shift = (ours["estimate"] - theirs["estimate"]) / theirs["std_error"]
         assert np.sqrt(np.mean(shift.to_numpy() ** 2)) < 0.15
         assert_allclose((ours["std_error"] / theirs["std_error"]).mean(), 1, atol=0.06)
+
+
+@pytest.mark.parametrize("level", [0.02, 0.1])
+def test_levels_that_only_the_preview_shows_cost_no_pass(level, planned, caplog, monkeypatch):
+    def misled(alike, now):
+        error = np.full(len(alike.level), 1e-3)
+        levels = level * np.random.default_rng(0).normal(size=len(error))
+        return replace(alike, level=levels, error=error, ridge=100.0, means=alike.means + 0.1)
+
+    data = panel(500, 600).assign(z=lambda data: data.x.roll(time=1))
+    model, at = MODEL | {"x": ["x", "z"], "terms": MODEL["terms"] | {"z": "LM"}}, data.isel(time=9)
+    planned(mesh_sums=2**10, sample_cells=2**14, preview_rows=2**16)
+    plain = dstvc.fit(data, **model)
+    monkeypatch.setattr("dstvc.fitting.start._learned", misled)
+    fit, read = counted(caplog, data, **model)
+    assert read == 2
+    assert fit.noise["level_sd"] == plain.noise["level_sd"] == 0
+    found, truth = fit.coefficients(at).compute(), plain.coefficients(at).compute()
+    assert (np.sqrt((((found - truth).estimate / truth.std_error) ** 2).mean("site")) < 0.15).all()
+    assert_allclose([fit.sigma, fit.deviance], [plain.sigma, plain.deviance], rtol=1e-3)
