@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from math import ceil
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -157,6 +157,17 @@ class Tile:
             values[name].reshape(-1)[cells] = given
         return replace(self, cells=None, values=values)
 
+    def flat(self, arrays: list[Array]) -> tuple[tuple[Vector, ...], Index]:
+        """Return a grid's arrays flat and of one type, with the steps to the next site and time."""
+        single = np.result_type(np.float32, *arrays) == np.float32
+        dtype, flats, steps = np.dtype(np.float32 if single else float), [], []
+        for array in arrays:
+            order: Literal["C", "F"] = "F" if array.strides[0] < array.strides[1] else "C"
+            array = np.asarray(array, dtype, order)
+            steps.append(np.broadcast_to(array, self.shape).strides)
+            flats.append(np.broadcast_to(array.ravel(order), array.size))  # all alike read-only
+        return tuple(flats), np.array(steps) // dtype.itemsize
+
     def at_times(self, times: Index) -> "Tile":
         """Return a grid at some of its times, in their order."""
         values = {n: a.take(times, 1) if a.shape[1] > 1 else a for n, a in self.values.items()}
@@ -169,7 +180,7 @@ class Tile:
             step = ceil(len(self.times) / count) if count else 1
             for start in range(0, len(self.times), step):
                 where = slice(None), slice(start, start + step)
-                yield where, self._block(*where)
+                yield where, self.block(*where)
             return
         if not self.shape[0]:
             return
@@ -187,9 +198,10 @@ class Tile:
         step = min(max(cells // max(len(self.times), 1), 1), _SLAB_SITES)
         for start in range(0, len(self.sites), step):
             sites = slice(start, start + step)
-            yield sites, self._block(sites, slice(None))
+            yield sites, self.block(sites, slice(None))
 
-    def _block(self, sites: slice, times: slice) -> "Tile":
+    def block(self, sites: slice | Index, times: slice) -> "Tile":
+        """Return a grid at some of its sites and times."""
         values = {
             name: a[
                 sites if a.shape[0] > 1 else slice(None), times if a.shape[1] > 1 else slice(None)
@@ -200,10 +212,21 @@ class Tile:
 
     def rows(self, rows: Index) -> "Tile":
         """Return some cells, numbered in C order, as rows with just their sites and times."""
-        located = self.locate(rows)
-        (sites, site), (times, time) = (renumbered(codes) for codes in located)
-        where = located if self.cells is None else rows
-        values = {name: np.broadcast_to(a, self.shape)[where] for name, a in self.values.items()}
+        if self.cells is None:
+            return self.at_cells(*self.locate(rows))
+        values = {name: np.broadcast_to(a, self.shape)[rows] for name, a in self.values.items()}
+        return self._listed(*self.locate(rows), values)
+
+    def at_cells(self, site: Index, time: Index) -> "Tile":
+        """Return a grid's cells at these pairs of positions, as `rows` does."""
+        values, flat = {}, site * len(self.times) + time
+        for name, array in self.values.items():
+            array = np.broadcast_to(array, self.shape)
+            values[name] = array.take(flat) if array.flags.c_contiguous else array[site, time]
+        return self._listed(site, time, values)
+
+    def _listed(self, site: Index, time: Index, values: dict[str, Array]) -> "Tile":
+        (sites, site), (times, time) = renumbered(site), renumbered(time)
         cells = site, time
         return Tile(
             self.sites[sites], self.times[times], cells, values, self.levels, labels=self.labels

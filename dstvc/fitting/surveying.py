@@ -34,7 +34,9 @@ def survey_of(panel: Panel, progress: Progress, *, previewed: bool) -> Survey:
             shares = Shares.of_grid(
                 shares.size, *(prod(panel.data.sizes[d] for d in dims) for dims in sides)
             )
-    task = partial(survey_tile, shares=shares)
+    large = isinstance(panel, Cube) and panel.data[panel.schema.y].size >= plan().compiled_cells
+    compiled = large and FAMILIES[panel.schema.family].linear
+    task = partial(survey_tile, shares=shares, compiled=compiled)
     return run_pass(panel, task, panel.schema, merge_surveys, progress, "Surveying")
 
 

@@ -3,26 +3,28 @@
 At each time the basis is written in a few local functions, so that a cell costs a few products.
 """
 
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix
-from dstvc.bases.points import renumbered
+from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.bases.points import in_curve_order, renumbered
 from dstvc.bases.product import Bases
 from dstvc.data.tile import Tile
 from dstvc.model.noise import at_sites
 from dstvc.passes.covariates import Covariates
-from dstvc.passes.heavy import Heaviest
+from dstvc.passes.heavy import Heavy, floor_of
 from dstvc.passes.request import Request
 from dstvc.passes.sites import SiteSums
 from dstvc.passes.tally import Tally
 
-_SITES, _TIMES = 64, 256  # of a block, which stays in the cache
-_BLOCKS = 16  # whose sites meet the knots in one product
+_FEWEST_SITES = 32
+_SITES = 496  # that meet the knots in one product. Rows of 512 would share their place in the cache
 _MOST_COLUMNS, _MOST_SLOTS = 12, 1024  # past which NumPy's matrix products are quicker
 _STRETCH = 8192
+_NEARLY = 1.2  # times the slots of F̂, up to which a second product costs more than it saves
 
 
 def compiles(request: Request, tile: Tile) -> bool:
@@ -30,7 +32,7 @@ def compiles(request: Request, tile: Tile) -> bool:
     design, coding = request.design, request.design.coding
     plain = design.family.linear and request.families[0].limit == np.inf
     numbers = not (design.penalised or coding.levels) and len(design.dense) <= _MOST_COLUMNS
-    grid = tile.cells is None and 2 * len(tile.sites) >= _SITES
+    grid = tile.cells is None and len(tile.sites) >= _FEWEST_SITES
     return plain and numbers and grid and not (request.mesh is not None and request.mesh.listed)
 
 
@@ -52,9 +54,8 @@ def _add_stretch(tally: Tally, stretch: Tile, splits: int) -> None:
 
 
 def _local_form(bases: Bases, times: Matrix) -> tuple[Index, Matrix, Matrix]:
-    """Return F̂ as U V', with the places and values of each row's few entries of U, and V."""
-    slots, shares = [np.zeros((len(times), 1), np.intp)], [np.ones((len(times), 1))]
-    parts = [np.eye(bases.shape[1], 1)]
+    """Return F̂ as [1, U] V', with the places and values of each row's few entries of U, and V."""
+    slots, shares, parts = [], [], [np.eye(bases.shape[1], 1)]
     for axis, basis in enumerate(bases.time):
         if not basis.rank:
             continue
@@ -69,8 +70,9 @@ def _local_form(bases: Bases, times: Matrix) -> tuple[Index, Matrix, Matrix]:
         shares.append(share)
         parts.append(np.zeros((bases.shape[1], back.shape[1])))
         parts[-1][bases.slots(axis)], parts[0][bases.slots(axis), 0] = back, -basis.shift
-    padding = (0, 0), (0, -sum(slot.shape[1] for slot in slots) % 4)
-    return np.pad(np.hstack(slots), padding), np.pad(np.hstack(shares), padding), np.hstack(parts)
+    if not slots:  # Numba has no type for an empty tuple's items
+        slots, shares = [np.zeros((len(times), 1), np.intp)], [np.zeros((len(times), 1))]
+    return np.hstack(slots), np.hstack(shares), np.hstack(parts)
 
 
 class _Stretch:
@@ -79,10 +81,19 @@ class _Stretch:
     def __init__(self, tally: Tally, tile: Tile, slots: Index, shares: Matrix, back: Matrix):
         # Numba takes a second to load, which small fits are spared.
         self._kernel: Any = import_module("dstvc.passes.kernel")
-        self._tally, self._tile, self._time, self._back = tally, tile, (slots, shares), back
+        self._tally, self._tile, self._back = tally, tile, back
+        self._time = tuple(np.ascontiguousarray(slots.T)), np.ascontiguousarray(shares)
         request, design, coding = tally.request, tally.request.design, tally.request.design.coding
         columns, varying = design.dense, len(design.varying)
-        self._names = [coding.schema.weights, *(design.names[k] for k in columns[1:])]
+        schema, one = coding.schema, np.ones((1, 1), np.float32)
+        self._variables = tile.flat(
+            [
+                one if schema.weights is None else tile.values[schema.weights],
+                *(tile.values[design.names[k]] for k in columns[1:]),
+                tile.values[schema.y],
+                0 * one if schema.offset is None else tile.values[schema.offset],
+            ],
+        )
         self._centre = np.append(coding.centre[columns], coding.level)
         self._scale = np.append(1 / coding.spread[columns], 1)
         self._scores = [one for one in (tally.scores, tally.probed) if one is not None]
@@ -91,24 +102,33 @@ class _Stretch:
             row[varying:] = 0 if given is None else given[columns[varying:]]
 
         nodes, self._pairs = np.zeros(len(tile.times), np.intp), np.tril_indices(len(columns))
+        self._site_node = np.zeros(len(tile.sites), np.intp)
+        self._known = (
+            None if request.sites is None else in_curve_order(request.sites.find, tile.sites)
+        )
         if tally.weights is None:
             self._pairs = np.arange(len(columns)), np.zeros(len(columns), np.intp)
         else:
             nodes = tally.weights.time_nodes(tile.times)
+            self._site_node = tally.weights.site_nodes(tile.sites)
         self._nodes, self._node = renumbered(nodes)
-        self._heaviest = Heaviest(len(columns), tally.weights.floor if tally.weights else np.inf)
+        self._peaks: list[Matrix] = []
+        self._mass = 0.0
 
     def add(self) -> None:
         tile, tally, design = self._tile, self._tally, self._tally.request.design
         shape = design.layout.shape
         gamma = np.array([one.gamma for one in self._scores])  # … × knot × slot
-        narrow = self._back.shape[1] < shape[2]
+        narrow = self._back.shape[1] < _NEARLY * shape[2]
         gamma = np.swapaxes(gamma @ self._back if narrow else gamma, 2, 3)
-        total, gamma = np.zeros(gamma.shape), np.ascontiguousarray(gamma)
-        for start in range(0, len(tile.sites), _SITES * _BLOCKS):
-            sites = np.arange(start, min(start + _SITES * _BLOCKS, len(tile.sites)))
+        # Terms that the start lacks have no field, and are spared the product.
+        total, used = np.zeros(gamma.shape), gamma.any(axis=3)
+        gamma = gamma[used]
+        for start in range(0, len(tile.sites), _SITES):
+            sites = np.arange(start, min(start + _SITES, len(tile.sites)))
             near = design.bases.near_knots(tile.sites[sites])
-            fields = (gamma.reshape(-1, near.shape[1]) @ near.T).reshape(*gamma.shape[:3], -1)
+            fields = np.zeros((*used.shape, len(sites)))
+            fields[used] = gamma @ near.T
             scores = self._add_sites(sites, fields if narrow else self._back.T @ fields)
             scores = scores if narrow else self._back @ scores
             total += (scores.reshape(-1, len(near)) @ near).reshape(total.shape)
@@ -121,20 +141,18 @@ class _Stretch:
         """Add some sites' cells, given their fields. Return their scores, in the same shape."""
         tally, request, design = self._tally, self._tally.request, self._tally.request.design
         level, precision, known = np.zeros(len(sites)), np.ones(len(sites)), None
-        if request.sites is not None:
-            known = request.sites.find(self._tile.sites[sites])
+        if request.sites is not None and self._known is not None:
+            known = self._known[sites]
             if request.coefficients is not None:
                 level = at_sites(request.sites.level, known, 0)
                 precision = at_sites(request.sites.precision, known, 1)
         fields[0, 0, 0] += level
-        blocks = [slice(start, start + _SITES) for start in range(0, len(sites), _SITES)]
-        parts = [self._block(sites[b], fields[..., b].copy(), precision[b]) for b in blocks]
-        scores, products, own, totals = (np.concatenate(p, -1) for p in zip(*parts, strict=True))
+        scores, products, own, totals, peaks = self._summed(sites, fields, precision)
 
         scores[:, :, 0] = own[: len(scores), : scores.shape[1]]
         by_x = np.zeros((4, design.layout.fixed, len(sites)))
         by_x[:3, design.dense] = own
-        by_x[3, design.dense] = products[:, self._pairs[1] == 0].sum(axis=0)
+        by_x[3, design.dense] = products.sum(axis=0)[self._pairs[1] == 0]
         for one, sums in zip(self._scores, by_x, strict=False):
             one.fixed += sums.sum(axis=1)
         tally.count("count", int(totals[0].sum()))
@@ -150,48 +168,46 @@ class _Stretch:
                 tally.count(
                     "response", np.vstack([by_x[3, 0], totals[2], by_x[2]]) @ (1 / precision)
                 )
-            self._add_products(sites, known, products)
+            if design.constant.size:
+                self._add_constants(sites, known, products)
+            self._peaks.append(peaks)
+            squared = (self._pairs[0] == self._pairs[1]) & (self._pairs[0] < len(design.varying))
+            self._mass += sum(products[:, pair].sum() for pair in np.flatnonzero(squared))
         return np.asarray(scores)
 
-    def _block(self, sites: Index, fields: Array, precision: Array) -> tuple[Array, ...]:
-        """Return the kernel's sums for a run of sites, at all times."""
-        tile, schema, count = self._tile, self._tally.request.design.coding.schema, len(sites)
-        columns, pairs = len(self._names), np.column_stack(self._pairs)
-        sums = (
-            np.zeros(fields.shape),
-            np.zeros((len(self._nodes), len(pairs), count)),
-            np.zeros((3, columns, count)),
-            np.zeros((3, count)),
-        )
-        given = {
-            name: np.broadcast_to(array, tile.shape)[sites[0] : sites[-1] + 1].T
-            for name, array in tile.values.items()
-        }
-        room, mass = np.ones((_TIMES, columns + 1, count)), np.empty((_TIMES, count))
-        for start in range(0, len(tile.times), _TIMES):
-            times, values = slice(start, start + _TIMES), room[: len(tile.times) - start]
-            for k, name in enumerate([*self._names, schema.y]):
-                if name is not None:
-                    values[:, k] = given[name][times]
-            if schema.offset is not None:
-                with np.errstate(invalid="ignore"):  # in cells that do not count
-                    values[:, -1] -= given[schema.offset][times]
-            self._kernel.sum_block(
-                values, self._centre, self._scale, precision, *(a[times] for a in self._time),
-                fields, self._constants, pairs, self._node[times], *sums, mass,
-            )  # fmt: skip
-            self._heaviest.add(
-                mass[: len(values)], start * len(tile.sites) + sites[0], len(tile.sites)
+    def _summed(self, sites: Index, fields: Array, precision: Vector) -> list[Array]:
+        """Return the kernel's sums. Sites without weight fill its last lanes."""
+        kernel, pairs = self._kernel, np.column_stack(self._pairs)
+        if spare := -len(sites) % kernel.LANES:
+            sites, precision = np.pad(sites, (0, spare), "edge"), np.pad(precision, (0, spare))
+            fields = np.pad(fields, [(0, 0)] * 3 + [(0, spare)])
+        (variables, steps), columns = self._variables, self._constants.shape[1]
+        rows = fields[..., 0].size, len(self._nodes) * len(pairs), 3 * columns + 3
+        rooms = *rows, rows[0], kernel.SPELL * len(variables), columns, columns
+        # Only the constant columns need each site's products at each node.
+        kept = rows[0], rows[1] if columns > fields.shape[1] else len(pairs), rows[2]
+        sums = tuple(np.empty((count, len(sites))) for count in kept)
+        table = np.empty((0, 0, 0)) if self._tally.weights is None else self._tally.weights.table
+        peaks = np.empty((-(-len(self._node) // kernel.SPELL), len(sites)))
+        kernel.sum_sites(
+            variables, np.outer(steps[:, 0], sites).ravel(), steps[:, 1].copy(), self._centre,
+            self._scale, precision, *self._time, self._node, pairs, self._constants,
+            fields.shape[1], tuple(map(kernel.room, rooms)),
+            np.ascontiguousarray(fields).reshape(-1, len(sites)), sums, peaks,
+            (table, self._site_node[sites], self._nodes),
+        )  # fmt: skip
+        shapes = fields.shape[:3], (-1, len(pairs)), (3, columns), (3,), (-1,)
+        return [
+            found.reshape(*shape, len(sites))[..., : len(sites) - spare]
+            for found, shape in zip(
+                [*sums[:2], sums[2][:-3], sums[2][-3:], peaks], shapes, strict=True
             )
-        return sums
+        ]
 
-    def _add_products(self, sites: Index, known: Index | None, products: Array) -> None:
+    def _add_constants(self, sites: Index, known: Index | None, products: Array) -> None:
         weights, request = self._tally.weights, self._tally.request
         assert weights is not None
-        design, nodes = request.design, weights.site_nodes(self._tile.sites[sites])
-        self._kernel.add_at_nodes(weights.table, nodes, self._nodes, products)
-        if not design.constant.size:
-            return
+        design, nodes = request.design, self._site_node[sites]
         varying, pair = len(design.varying), np.empty((len(design.dense),) * 2, np.intp)
         pair[self._pairs] = pair[self._pairs[::-1]] = np.arange(products.shape[1])
         weights.constants.squares[np.ix_(design.dense, design.dense)] += products.sum((0, 2))[pair]
@@ -205,12 +221,19 @@ class _Stretch:
     def _add_heavy(self) -> None:
         tile, request, weights = self._tile, self._tally.request, self._tally.weights
         assert weights is not None
-        time, site = np.divmod(self._heaviest.cells, len(tile.sites))
-        rows, name = tile.rows(site * len(tile.times) + time), request.design.coding.schema.weights
+        # The heaviest cells lie in the spells with the highest peaks.
+        peaks, length = np.hstack(self._peaks).ravel(), self._kernel.SPELL
+        floor = max(
+            weights.floor, floor_of(peaks[peaks > weights.floor], len(request.design.dense))
+        )
+        spell, site = np.divmod(np.flatnonzero(peaks > floor)[:, None], len(tile.sites))
+        time, schema = spell * length + np.arange(length), request.design.coding.schema
+        rows = tile.rows((site * len(tile.times) + time)[time < len(tile.times)])
+        mask, name = rows.complete(schema), schema.weights
         weight = np.ones(rows.shape) if name is None else rows.values[name].astype(float)
         if request.sites is not None and request.coefficients is not None:
             weight *= rows.by_site(
                 at_sites(request.sites.precision, request.sites.find(rows.sites), 1)
             )
-        x = Covariates.of(request.design, rows, np.ones(rows.shape, bool))
-        weights.heavy.append(self._heaviest.listed(rows, x, weight))
+        x, weight = Covariates.of(request.design, rows, mask), np.where(mask, weight, 0)
+        weights.heavy.append(replace(Heavy.of(rows, x, weight, floor), total=self._mass))

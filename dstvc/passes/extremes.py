@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dstvc.arrays import Array, Mask, Vector
+from dstvc.arrays import Array, Index, Mask, Vector
 
 TAIL = 6  # on each side
 _COMMON = 1024
@@ -25,8 +25,17 @@ class Extremes:
     def __add__(self, other: "Extremes") -> "Extremes":
         return self.of(np.append(self.values, other.values), np.append(self.counts, other.counts))
 
+    def _reached_by(self, values: Array) -> bool:
+        """Return whether any of these values could be among the extremes."""
+        if len(self.values) < 2 * TAIL:
+            return True
+        low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+        return bool(low <= self.values[TAIL - 1] or high >= self.values[TAIL])
+
     def including(self, values: Array, mask: Mask) -> "Extremes":
         """Return the extremes with those of some more cells, of which few need sorting."""
+        if not self._reached_by(values):
+            return self
         if values.shape != mask.shape:
             lacking = tuple(i for i, size in enumerate(values.shape) if size != mask.shape[i])
             return self + self.of(values.ravel(), np.count_nonzero(mask, lacking).ravel())
@@ -39,10 +48,16 @@ class Extremes:
             same = left & (values == float(self.values[i]))
             counts[i] += np.count_nonzero(same)
             left ^= same
-        known = Extremes(self.values, counts)
-        if not left.any():
-            return known
-        return known + Extremes(*map(_ends, np.unique(values[left], return_counts=True)))
+        known, new = Extremes(self.values, counts), values[left]
+        if len(new) > _COMMON:
+            return known + Extremes(*map(_ends, np.unique(new, return_counts=True)))
+        return known + Extremes(new, np.ones(len(new))) if len(new) else known
+
+
+def holders(lowest: Vector, highest: Vector) -> Index:
+    """Return which parts may hold extremes, given each one's lowest and highest value."""
+    low, high = np.unique(lowest)[:TAIL][-1], np.unique(highest)[-TAIL:][0]
+    return np.flatnonzero((lowest <= low) | (highest >= high))
 
 
 def _ends(values: Vector) -> Vector:

@@ -4,7 +4,7 @@ A coarse mesh would move such a cell to a node while its score stays where it is
 would swing wildly between the two places. So they are kept out of the mesh, where they lie.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -35,12 +35,12 @@ class Heavy:
     total: float
 
     @classmethod
-    def of(
-        cls, slab: Tile, x: Covariates, weight: Array | None, mass: Array, floor: float
-    ) -> "Heavy":
+    def of(cls, slab: Tile, x: Covariates, weight: Array | None, floor: float) -> "Heavy":
         """Return the cells of a slab whose mass is above the floor."""
+        mass = np.einsum("p...,p...->...", x.varying, x.varying)
+        mass = mass if weight is None else mass * weight
         cells = np.flatnonzero(mass > floor)
-        floor = max(floor, _floor(mass.ravel()[cells], len(x.dense) + len(x.levels)))
+        floor = max(floor, floor_of(mass.ravel()[cells], len(x.dense) + len(x.levels)))
         cells = cells[mass.ravel()[cells] > floor]
         site, time = slab.locate(cells)
         weight = np.ones(len(cells)) if weight is None else weight.ravel()[cells]
@@ -53,7 +53,7 @@ class Heavy:
     @classmethod
     def merged(cls, parts: list["Heavy"]) -> "Heavy":
         sites, times, x, weight, mass = map(np.concatenate, zip(*map(_rows, parts), strict=True))
-        floor = max(_floor(mass, x.shape[1]), *(part.floor for part in parts))
+        floor = max(floor_of(mass, x.shape[1]), *(part.floor for part in parts))
         joined = cls(sites, times, x, weight, mass, floor, sum(part.total for part in parts))
         return joined._above(floor)
 
@@ -77,35 +77,11 @@ class Heavy:
         return Heavy(sites, times, x, weight, mass, floor, self.total)
 
 
-class Heaviest:
-    """Finds the heaviest cells by their numbers alone, where a row has so many columns."""
-
-    def __init__(self, width: int, floor: float) -> None:
-        self._width, self._floor, self._total = width, floor, 0.0
-        self.cells: Index = np.empty(0, np.intp)
-        self._mass: Vector = np.empty(0)
-
-    def add(self, mass: Matrix, first: int, stride: int) -> None:
-        """Add cells whose numbers start at `first`, and rise by `stride` from row to row."""
-        self._total += float(mass.sum())
-        if (found := np.flatnonzero(mass > self._floor)).size:
-            row, column = np.divmod(found, mass.shape[1])
-            self.cells = np.append(self.cells, first + row * stride + column)
-            self._mass = np.append(self._mass, mass.ravel()[found])
-        if len(self.cells) > 2 * _MOST_CELLS:
-            self._floor = _floor(self._mass, self._width)
-            self.cells, self._mass = (a[self._mass > self._floor] for a in (self.cells, self._mass))
-
-    def listed(self, rows: Tile, x: Covariates, weight: Vector) -> Heavy:
-        """Return the `cells`, given as rows."""
-        return replace(Heavy.of(rows, x, weight, self._mass, self._floor), total=self._total)
-
-
 def _rows(heavy: Heavy) -> tuple[Array, ...]:
     return heavy.sites, heavy.times, heavy.x, heavy.weight, heavy.mass
 
 
-def _floor(mass: Vector, width: int) -> float:
+def floor_of(mass: Vector, width: int) -> float:
     """Return the mass above which few enough cells lie. Ties are not parted."""
     most = min(_MOST_CELLS, _MOST_NUMBERS // width)
     return float(np.partition(mass, -most - 1)[-most - 1]) if len(mass) > most else 0.0

@@ -1,121 +1,209 @@
-"""The inner loops of a Gaussian pass over a grid, compiled by Numba and cached on disk.
+"""The inner loops of the passes over a Gaussian grid, compiled by Numba and cached on disk.
 
-Arrays end in an axis of sites, along which every loop runs, so that it becomes vector instructions.
+They take `LANES` sites at a time through all their times, so that those sites' sums stay in the
+nearest cache. Arrays end in an axis of sites, whose length is a multiple of that.
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numba
 import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.passes.lanes import LANES, add, every, gather, load, prefetch, store, where_above
 
-Loops: TypeAlias = Callable[..., None]
+Loops: TypeAlias = Callable[..., Any]
 
-_compiled: Callable[[Loops], Loops] = numba.njit(cache=True, nogil=True, fastmath={"contract"})
+SPELL = LANES  # times that are fetched together, and that share one of the `peaks`
+
+_compiled: Callable[[Loops], Loops] = numba.njit(cache=True, nogil=True)
+_inlined: Callable[[Loops], Loops] = numba.njit(inline="always")
 
 
 @_compiled
-def sum_block(
-    values: Array,
+def sum_sites(
+    variables: tuple[Vector, ...],
+    places: Index,
+    steps: Index,
     centre: Vector,
     scale: Vector,
     precision: Vector,
-    slots: Index,
+    slots: tuple[Index, ...],
     shares: Matrix,
-    fields: Array,
-    constants: Matrix,
-    pairs: Index,
     nodes: Index,
-    scores: Array,
-    products: Array,
-    own: Array,
-    totals: Matrix,
-    mass: Matrix,
+    pairs: Index,
+    constants: Matrix,
+    varying: int,
+    rooms: tuple[Matrix, ...],
+    fields: Matrix,
+    sums: tuple[Matrix, Matrix, Matrix],
+    peaks: Matrix,
+    mesh: tuple[Array, Index, Index],
 ) -> None:
-    """Add a block of cells to the last five arguments.
+    """Write the `sums` over some sites of a grid, and the `peaks` of w Σ x² in each spell.
 
-    `values` is time × (weight, the columns of X after the constant, y) × site, with NaN in gaps.
-    The time basis has these `shares` in these `slots`, as time × a multiple of four. The first is
-    the constant, whose scores are in `own`. For the estimate and perhaps the probe, `fields` and
-    `scores` are varying column × slot × site, and `constants` has a coefficient for each column.
-    `products` is node × pair × site. `own` has Σ x w r, Σ x w v and Σ x w y, as
-    3 × column × site, `totals` the count, Σ w r² and Σ w y², and `mass` each cell's w Σ x².
+    The `variables` are the weight, the columns of X after the constant, y and the offset. They are
+    flat, with NaN in gaps, and each has the `places` of the sites and one of the time's `steps`.
+    The time basis has 1 in slot 0, and these `shares` in these `slots`. For the estimate and
+    perhaps the probe, `fields` has rows by varying column and slot, and `constants` a coefficient
+    for each column.
+
+    The sums are the scores, like `fields` but without slot 0; the products by pair, and by node if
+    they have the rows for it; and Σ x w r, Σ x w v and Σ x w y by column, followed by the count,
+    Σ w r² and Σ w y². The first pairs' products are also added to the `mesh`, which is a table of
+    pair × site node × time node, with the place in it of each site and of each node.
+    `rooms` has zeros for one run of sites: for the sums, the fields, a spell's values, x and w x.
     """
-    columns, sites, varying = values.shape[1] - 1, values.shape[2], fields.shape[1]
-    x, wx = np.empty((columns, sites)), np.empty((columns, sites))
-    w, y, left = np.empty(sites), np.empty(sites), np.empty(sites)
-    for t in range(len(values)):
-        for s in range(sites):
-            w[s] = values[t, 0, s] * precision[s]
-        for k in range(1, columns + 1):
-            for s in range(sites):
-                w[s] = w[s] if (w[s] > 0) & (values[t, k, s] == values[t, k, s]) else 0.0
-        middle = centre[columns]
-        for s in range(sites):
-            value = values[t, columns, s] - middle
-            y[s] = value if w[s] > 0 else 0.0
-        for s in range(sites):
-            x[0, s] = 1.0 if w[s] > 0 else 0.0
-        for k in range(1, columns):
-            middle, unit = centre[k], scale[k]
-            for s in range(sites):
-                value = (values[t, k, s] - middle) * unit
-                x[k, s] = value if w[s] > 0 else 0.0
-        for s in range(sites):
-            totals[0, s] += x[0, s]
-        for s in range(sites):
-            totals[2, s] += w[s] * y[s] * y[s]
-        for k in range(columns):
-            for s in range(sites):
-                wx[k, s] = w[s] * x[k, s]
-            for s in range(sites):
-                own[2, k, s] += wx[k, s] * y[s]
+    scores, products, own, field, values, x, wx = rooms
+    count, columns, zero = len(variables), len(variables) - 2, every(0.0)
+    width = len(field) // (len(constants) * varying)
+    for first in range(0, len(precision), LANES):
+        for row in range(len(field)):
+            store(field, row, 0, load(fields, row, first))
+        cells = squares = response = zero
+        for start in range(0, len(nodes), SPELL):
+            length, peak = min(SPELL, len(nodes) - start), zero
+            _fetch(variables, places, steps, first, start, length, values)
+            for t in range(start, start + length):
+                row = (t - start) * count
+                y = load(values, row + columns, 0) - load(values, row + columns + 1, 0)
+                w = load(values, row, 0) * load(precision, 0, first) + 0.0 * y
+                for k in range(1, columns):
+                    w = w + 0.0 * load(values, row + k, 0)
+                w = where_above(w, zero, w, zero)
+                y = where_above(w, zero, y - every(centre[columns]), zero)
+                cells, response = (
+                    cells + where_above(w, zero, every(1.0), zero),
+                    response + w * y * y,
+                )
+                mass = zero
+                for k in range(columns):
+                    value = scale[k] * (load(values, row + k, 0) - every(centre[k]))
+                    value = where_above(w, zero, value, zero) if k else every(1.0)
+                    store(x, k, 0, value)
+                    store(wx, k, 0, w * value)
+                    add(own, 2 * columns + k, w * value * y)
+                    mass = mass + w * value * value if k < varying else mass
+                peak = where_above(mass, peak, mass, peak)
 
-        for c in range(len(fields)):
-            start, sign = (1.0, -1.0) if c == 0 else (0.0, 1.0)
-            for s in range(sites):
-                left[s] = start * y[s]
-            for k in range(varying, columns):
-                constant = sign * constants[c, k]
-                for s in range(sites):
-                    left[s] += constant * x[k, s]
-            for k in range(varying):
-                for j in range(0, slots.shape[1], 4):
-                    m0, m1, m2, m3 = slots[t, j], slots[t, j + 1], slots[t, j + 2], slots[t, j + 3]
-                    u0, u1 = sign * shares[t, j], sign * shares[t, j + 1]
-                    u2, u3 = sign * shares[t, j + 2], sign * shares[t, j + 3]
-                    for s in range(sites):
-                        first = u0 * fields[c, k, m0, s] + u1 * fields[c, k, m1, s]
-                        second = u2 * fields[c, k, m2, s] + u3 * fields[c, k, m3, s]
-                        left[s] += x[k, s] * (first + second)
-            for s in range(sites if c == 0 else 0):
-                totals[1, s] += w[s] * left[s] * left[s]
-            for k in range(columns):
-                for s in range(sites):
-                    own[c, k, s] += wx[k, s] * left[s]
-                for j in range(1, slots.shape[1] if k < varying else 0):
-                    slot, share = slots[t, j], shares[t, j]
-                    for s in range(sites if share else 0):
-                        scores[c, k, slot, s] += share * wx[k, s] * left[s]
+                for c in range(len(constants)):
+                    fitted = zero
+                    for k in range(columns):
+                        row, beta = (c * varying + k) * width, every(constants[c, k])
+                        if k < varying:
+                            beta = load(field, row, 0)
+                            for j in range(len(slots)):
+                                beta = beta + shares[t, j] * load(field, row + slots[j][t], 0)
+                        fitted = fitted + beta * load(x, k, 0)
+                    left = fitted if c else y - fitted
+                    squares = squares if c else squares + w * left * left
+                    for k in range(columns):
+                        row, pull = (c * varying + k) * width, load(wx, k, 0) * left
+                        add(own, c * columns + k, pull)
+                        if k < varying:
+                            for j in range(len(slots)):
+                                add(scores, row + slots[j][t], shares[t, j] * pull)
 
-        node = nodes[t]
-        for i in range(len(pairs)):
-            p, q = pairs[i, 0], pairs[i, 1]
-            for s in range(sites):
-                products[node, i, s] += wx[p, s] * x[q, s]
-        for s in range(sites):
-            mass[t, s] = w[s]
-        for k in range(1, varying):
-            for s in range(sites):
-                mass[t, s] += wx[k, s] * x[k, s]
+                row = nodes[t] * len(pairs)
+                for j in range(len(pairs)):
+                    add(products, row + j, load(wx, pairs[j, 0], 0) * load(x, pairs[j, 1], 0))
+            store(peaks, start // SPELL, first, peak)
+        add(own, 3 * columns, cells)
+        add(own, 3 * columns + 1, squares)
+        add(own, 3 * columns + 2, response)
+        table, site_nodes, time_nodes = mesh
+        for j in range(len(table)):
+            for lane in range(LANES):
+                for node in range(len(time_nodes)):
+                    found = products[node * len(pairs) + j, lane]
+                    table[j, site_nodes[first + lane], time_nodes[node]] += found
+        for j in range(len(sums)):
+            run, whole = rooms[j], sums[j]
+            for kept in range(len(whole)):
+                total = zero
+                for row in range(kept, len(run), len(whole)):
+                    total = total + load(run, row, 0)
+                    store(run, row, 0, zero)
+                store(whole, kept, first, total)
 
 
 @_compiled
-def add_at_nodes(table: Array, sites: Index, times: Index, products: Array) -> None:
-    """Add the first pairs of `sum_block`'s products to a table of pair × site node × time node."""
-    for i in range(len(table)):
-        for s in range(len(sites)):
-            for t in range(len(times)):
-                table[i, sites[s], times[t]] += products[t, i, s]
+def survey_sites(
+    variables: tuple[Vector, ...],
+    places: Index,
+    steps: Index,
+    values: Matrix,
+    own: Matrix,
+    by_site: Matrix,
+    by_time: Matrix,
+) -> None:
+    """Write figures for each site, and add each time's complete cells to `by_time`, lane by lane.
+
+    The `variables` are as in `sum_sites`: first y, and last one that is NaN at sites to leave out.
+    `by_site` has the count of complete cells, and then six rows for each variable: the cells that
+    it shares with y, and over the complete ones its first value, the sums of its deviations from
+    that and of their squares, its least and its greatest. `values` and `own` are room.
+    """
+    count, zero = len(variables), every(0.0)
+    for first in range(0, by_site.shape[1], LANES):
+        cells = zero
+        for row in range(len(own)):
+            store(own, row, 0, zero)
+        for start in range(0, len(by_time), SPELL):
+            length = min(SPELL, len(by_time) - start)
+            _fetch(variables, places, steps, first, start, length, values)
+            for i in range(length):
+                complete = response = _present(load(values, i * count, 0))
+                for k in range(count):
+                    both = response * _present(load(values, i * count + k, 0))
+                    complete = complete * both
+                    add(own, 6 * k, both)
+                for k in range(count - 1):
+                    row, value = 6 * k, load(values, i * count + k, 0)
+                    origin = where_above(cells, zero, load(own, row + 1, 0), value)
+                    value = where_above(complete, zero, value, origin)
+                    deviation = where_above(complete, zero, value - origin, zero)
+                    low = where_above(cells, zero, load(own, row + 4, 0), value)
+                    high = where_above(cells, zero, load(own, row + 5, 0), value)
+                    store(own, row + 1, 0, origin)
+                    add(own, row + 2, deviation)
+                    add(own, row + 3, deviation * deviation)
+                    store(own, row + 4, 0, where_above(low, value, value, low))
+                    store(own, row + 5, 0, where_above(value, high, value, high))
+                cells = cells + complete
+                add(by_time, start + i, complete)
+        store(by_site, 0, first, cells)
+        for row in range(len(by_site) - 1):
+            store(by_site, 1 + row, first, load(own, row, 0))
+
+
+@_inlined
+def _present(value: Any) -> Any:
+    return where_above(value * value, every(-1.0), every(1.0), every(0.0))
+
+
+@_inlined
+def _fetch(
+    variables: tuple[Vector, ...],
+    places: Index,
+    steps: Index,
+    first: int,
+    start: int,
+    length: int,
+    values: Matrix,
+) -> None:
+    """Write a run of sites at a spell of times to `values`, by time and variable."""
+    count = len(variables)
+    for k in range(count):
+        flat, at = variables[k], k * (len(places) // count) + first
+        for i in range(length if steps[k] or not start else 0):
+            store(values, i * count + k, 0, gather(flat, places, at, (start + i) * steps[k]))
+            # The diagonal of a later spell meets all of its lines, in either layout.
+            prefetch(flat, places[at + i] + (start + 2 * SPELL + i) * steps[k])
+
+
+def room(rows: int) -> Matrix:
+    """Return zeros for one run of sites, which begin on a line of the cache."""
+    spare = np.zeros((rows + 1) * LANES)
+    return spare[-(spare.ctypes.data // 8) % LANES :][: rows * LANES].reshape(rows, LANES)

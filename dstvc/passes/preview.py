@@ -112,8 +112,12 @@ def _thinned(tile: Tile, schema: Schema, shares: Shares) -> Tile:
     # A site that is left out gets a class without times.
     inside = np.vstack([inside, np.zeros(len(tile.times), bool)])
     classes[key >= shares.sites] = _CLASSES
-    taken = inside[classes] if tile.cells is None else inside[tile.by_site(classes), tile.cells[1]]
-    if tile.cells is None or not taken.all():
+    if tile.cells is None:
+        times = [np.flatnonzero(one) for one in inside]
+        site = np.repeat(np.arange(len(classes)), inside.sum(axis=1)[classes])
+        time = np.concatenate([times[-1], *(times[one] for one in classes[classes < _CLASSES])])
+        tile = tile.at_cells(site, time)
+    elif not (taken := inside[tile.by_site(classes), tile.cells[1]]).all():
         tile = tile.rows(np.flatnonzero(taken))
     if shares.rows < 1:
         tile = tile.rows(np.flatnonzero(tile.keys([schema.y, *schema.x[:1]]) < shares.rows))

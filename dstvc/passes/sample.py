@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dstvc.arrays import Mask, Matrix, Vector
+from dstvc.arrays import Matrix, Vector
 from dstvc.bases.points import Cloud, distinct, renumbered
 from dstvc.data.coding import Coding
 from dstvc.data.tile import Tile
@@ -65,13 +65,15 @@ class Quota:
     def thins(self) -> bool:
         return self.sites * self.rows < 1 or self.windows is not None
 
-    def takes(self, tile: Tile) -> Mask:
-        """Return the cells whose site and time are in the sample."""
-        taken = tile.by_site(_uniform(tile.sites) < self.sites)
+    def taken(self, tile: Tile) -> Tile:
+        """Return the rows whose site and time are in the sample."""
+        sites, times = _uniform(tile.sites) < self.sites, np.ones(len(tile.times), bool)
         if self.windows is not None:
-            inside = np.searchsorted(self.windows, tile.times[:, self.axis], "right") % 2 == 1
-            taken = taken & tile.by_time(inside)
-        return np.broadcast_to(taken, tile.shape)
+            times = np.searchsorted(self.windows, tile.times[:, self.axis], "right") % 2 == 1
+        if tile.cells is not None:
+            return tile.rows(np.flatnonzero(tile.by_site(sites) & tile.by_time(times)))
+        site, time = np.flatnonzero(sites), np.flatnonzero(times)
+        return tile.at_cells(site.repeat(len(time)), np.tile(time, len(site)))
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class Sample:
 
     @classmethod
     def of(cls, tile: Tile, coding: Coding, quota: Quota) -> "Sample":
-        rows = tile.rows(np.flatnonzero(quota.takes(tile)))
+        rows = quota.taken(tile)
         rows = rows.rows(np.flatnonzero(rows.complete(coding.schema)))
         return cls._ordered([_recoded(rows, coding)], quota.sites, quota.rows)
 

@@ -15,6 +15,7 @@ from dstvc.data.tile import Tile
 from dstvc.families import FAMILIES
 from dstvc.passes.extremes import Extremes
 from dstvc.passes.preview import Preview, Shares
+from dstvc.passes.records import Records
 from dstvc.passes.responses import Responses
 from dstvc.passes.values import Values
 from dstvc.runtime.heap import scratch_room
@@ -84,14 +85,22 @@ class Survey:
 
 
 @scratch_room()
-def survey_tile(tile: Tile, schema: Schema, shares: Shares | None = None) -> Survey:
-    """Return a tile's survey, with a preview of at most these `shares`."""
+def survey_tile(
+    tile: Tile, schema: Schema, shares: Shares | None = None, *, compiled: bool = False
+) -> Survey:
+    """Return a tile's survey, with a preview of at most these `shares`.
+
+    `compiled` allows the compiled kernel, which knows no family but the Gaussian.
+    """
     none = Cloud(np.empty((0, 1)), np.empty(0))
     found = Survey(none, none, [])
     # The first row counts the cells, and the second sums their rough weights.
     by_site, by_time = np.zeros((2, len(tile.sites))), np.zeros((2, len(tile.times)))
     by_label = {name: np.zeros(len(labels)) for name, labels in tile.labels.items()}
-    for sites, slab in tile.slabs():
+    if (records := Records.of(tile, schema) if compiled else None) is not None:
+        by_site[:], by_time[:] = records.by_site, records.by_time
+        _survey_records(records, tile, schema, found)
+    for sites, slab in tile.slabs() if records is None else ():
         mask = _survey_slab(slab, schema, found)
         for name, total in by_label.items():
             codes = np.broadcast_to(slab.values[schema.key(name)], mask.shape)[mask]
@@ -115,8 +124,8 @@ def survey_tile(tile: Tile, schema: Schema, shares: Shares | None = None) -> Sur
     }
     _survey_invalid(tile, found)
     if shares is not None:
-        records = Cloud.of(tile.sites, by_site[0] * ~unplaced)
-        found.preview = Preview.of(tile, schema, shares, records)
+        counted = Cloud.of(tile.sites, by_site[0] * ~unplaced)
+        found.preview = Preview.of(tile, schema, shares, counted)
     if tile.spell is not None:
         rows = np.flatnonzero(tile.complete(schema) & tile.placed())
         found.site_roster = _roster(tile, rows, times=False)
@@ -202,6 +211,15 @@ def _rough_weights(slab: Tile, mask: Mask, schema: Schema) -> Array | None:
     family = FAMILIES[schema.family]
     rough = None if family.linear else family.rough_weight(size(schema.y))
     return weights if rough is None else rough * (mask if weights is None else weights)
+
+
+def _survey_records(records: Records, tile: Tile, schema: Schema, found: Survey) -> None:
+    for name in tile.values:
+        found.add("with y", name, records.with_y(name))
+    found.add("complete", "", records.by_site.sum())
+    for name in tile.values if found.count else ():
+        found.moments[name] = Moments(*records.moments(name))
+        found.extremes[name] = records.extremes(name, tile, schema)
 
 
 def _survey_slab(slab: Tile, schema: Schema, found: Survey) -> Mask:

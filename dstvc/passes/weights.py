@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Mask, Matrix
+from dstvc.arrays import Array, Index, Mask, Matrix, as_run
 from dstvc.bases.mesh import Mesh
 from dstvc.data.tile import Tile
 from dstvc.model.design import Design
@@ -43,6 +43,9 @@ class WeightSums:
                     np.searchsorted(sites, part.sites),
                     np.searchsorted(times, part.times),
                 )
+                if isinstance(run := as_run(columns), slice):
+                    table[:, as_run(rows), run] += part.table
+                    continue
                 cells = (rows[:, None] * len(times) + columns).ravel()
                 for total, values in zip(table, part.table, strict=True):
                     np.add.at(total.reshape(-1), cells, values.ravel())
@@ -116,9 +119,7 @@ class WeightTally:
         return max((part.floor for part in self.heavy), default=0.0)
 
     def _add_heavy(self, slab: Tile, x: Covariates, weight: Array | None) -> None:
-        mass = np.einsum("p...,p...->...", x.varying, x.varying)
-        mass = mass if weight is None else mass * weight
-        self.heavy.append(Heavy.of(slab, x, weight, mass, self.floor))
+        self.heavy.append(Heavy.of(slab, x, weight, self.floor))
         if len(self.heavy) > 8:
             self.heavy = [Heavy.merged(self.heavy)]
 

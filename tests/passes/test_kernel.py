@@ -4,15 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import dstvc
+from dstvc.api import schema_of
 from dstvc.bases.points import Cloud
 from dstvc.data.panel import observations_of
 from dstvc.model.noise import Sites
 from dstvc.passes.compiled import compiles
 from dstvc.passes.reader import Reader
+from dstvc.passes.records import Records
 from dstvc.passes.request import Request
+from dstvc.passes.survey import survey_tile
 from dstvc.runtime.progress import Progress
 from tests.noise.panels import Draws
 
@@ -60,3 +63,29 @@ def test_the_kernel_sums_what_numpy_does(shape, more, planned):
         )
     for ours, theirs in zip(*found, strict=True):
         assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10 * np.abs(theirs).max())
+
+
+@pytest.mark.parametrize("dims", [("site", "time"), ("time", "site")])
+@pytest.mark.parametrize("wild", [1e8, np.inf])
+def test_the_kernel_surveys_what_numpy_does(dims, wild):
+    draws = Draws(37, 50)
+    y, x = (np.where(draws.field() > 1, np.nan, 1e6 + draws.field()) for _ in range(2))
+    y[4], y[7, 9], x[7, 9], x[4, 0] = np.nan, 1e6, wild, np.inf
+    data = draws.cube(y=y, x=x, event=draws.field() > 0, same=np.full(y.shape, 0.1))
+    data = data.assign(z=("site", draws.by_site()[:, 0].astype("float32")), t=data.time % 7)
+    data = data.transpose(*dims).map(lambda one: one.copy(data=np.ascontiguousarray(one)))
+    names = ["x", "event", "z", "t"] + ["same"] * (wild < np.inf)
+    data["event"] = data["event"].astype("int8")
+    schema = schema_of(data, "y", names, ("east", "north"), "time", None, None, "gaussian")
+    tile = observations_of(data, schema).tasks(lambda tile, _: tile, None)[0].compute()
+    assert (Records.of(tile, schema) is None) == (wild == np.inf)
+
+    ours, theirs = (survey_tile(tile, schema, compiled=one) for one in (True, False))
+    assert ours.tally == theirs.tally
+    assert_array_equal(ours.sites.counts, theirs.sites.counts)
+    assert_array_equal(ours.times.counts, theirs.times.counts)
+    assert ours.moments.keys() == theirs.moments.keys()
+    for name, moments in theirs.moments.items():
+        assert vars(ours.moments[name]) == pytest.approx(vars(moments), rel=1e-11, abs=0)
+        assert_array_equal(ours.extremes[name].values, theirs.extremes[name].values)
+        assert_array_equal(ours.extremes[name].counts, theirs.extremes[name].counts)
