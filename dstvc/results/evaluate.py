@@ -12,7 +12,7 @@ from dstvc.results.intervals import predictive_bounds, wald
 from dstvc.results.model import Loadings, Model
 from dstvc.results.slab import Slab, over_slabs
 
-_DRAWN_NUMBERS = 2**22
+_DRAWN_NUMBERS = 2**24
 _COEFFICIENT_CELLS = 2**19  # in a slab, whose set-up costs more than a prediction's
 
 
@@ -87,20 +87,21 @@ def samples(
     seed: int, numbers: Sequence[int], covariates: Sequence[int], tile: Tile, model: Model
 ) -> Array:
     """Return the numbered posterior draws, each for the covariates in turn."""
-    batch = draws_at_once(model)
-    if len(numbers) > batch:
-        runs = [numbers[start : start + batch] for start in range(0, len(numbers), batch)]
+    if len(numbers) > (most := draws_at_once(model)):
+        runs = [numbers[start : start + most] for start in range(0, len(numbers), most)]
         return np.concatenate([samples(seed, run, covariates, tile, model) for run in runs])
-    errors, far = model.kept(4, _drawn_errors, seed, tuple(numbers))
+    errors, far = model.kept(1, _drawn_errors, seed, tuple(numbers))
 
     def drawn(k: int, slab: Slab) -> Array:
         loadings = model.coefficient(k)[1]
         values = slab.value(errors, loadings if k else slab.with_levels(loadings), often=True)
         values += _estimate(k, slab, often=True)
-        fading = slab.fading(loadings)
-        for draw, number, beyond in zip(values, numbers, far, strict=True):
-            own = 0 if k else slab.level_draw(seed, number)
-            draw += own + sum(beyond[term] * share for term, share in fading.items())
+        for term, share in slab.fading(loadings).items():
+            for draw, beyond in zip(values, far, strict=True):
+                draw += beyond[term] * share
+        if not k and slab.levels is not None:
+            for draw, number in zip(values, numbers, strict=True):
+                draw += slab.level_draw(seed, number)
         return values
 
     def evaluate(slab: Slab) -> list[Array]:
@@ -112,14 +113,18 @@ def samples(
 
 def draws_at_once(model: Model) -> int:
     """Return how many draws of all columns fit in memory together."""
-    return int(np.clip(_DRAWN_NUMBERS // model.design.layout.size, 1, 32))
+    return int(np.clip(_DRAWN_NUMBERS // model.design.layout.size, 1, 128))
 
 
 def _drawn_errors(
     model: Model, seed: int, numbers: Sequence[int]
 ) -> tuple[Matrix, list[dict[Term, float]]]:
-    draws = [model.draw(seed, number) for number in numbers]
-    return np.array([drawn for drawn, _ in draws]) - model.posterior.mean, [far for _, far in draws]
+    errors, far = np.empty((len(numbers), len(model.posterior.mean))), []
+    for row, number in zip(errors, numbers, strict=True):
+        drawn, beyond = model.draw(seed, number)
+        row[:] = drawn - model.posterior.mean
+        far.append(beyond)
+    return errors, far
 
 
 def predictions(scale: str, tile: Tile, model: Model) -> Array:

@@ -220,7 +220,6 @@ def _stretch(model: Model, times: bytes, shape: tuple[int, ...]) -> Stretch:
     return Stretch.of(model.design.bases, np.frombuffer(times).reshape(shape))
 
 
-@scratch_room()
 def over_slabs(
     tile: Tile,
     model: Model,
@@ -232,13 +231,16 @@ def over_slabs(
     result = np.empty((layers, *tile.shape))
     if not result.size:
         return result
-    for where, part in model.design.coding.coded(tile).filled().stretches():
-        stretch = model.kept(4, _stretch, part.times.astype(float).tobytes(), part.times.shape)
-        for sites, slab in part.slabs(cells):
-            place = (sites, where[1]) if isinstance(where, tuple) else (where,)
-            found = function(Slab(model, slab, stretch))
-            for layer, values in zip(result, found, strict=True):
-                layer[place] = values
+    rows, slots = model.design.bases.shape
+    numbers = result.size + len(tile.sites) * rows + len(tile.times) * slots
+    with scratch_room(needed=32 * numbers):
+        for where, part in model.design.coding.coded(tile).filled().stretches():
+            stretch = model.kept(4, _stretch, part.times.astype(float).tobytes(), part.times.shape)
+            for sites, slab in part.slabs(cells):
+                place = (sites, where[1]) if isinstance(where, tuple) else (where,)
+                found = function(Slab(model, slab, stretch))
+                for layer, values in zip(result, found, strict=True):
+                    layer[place] = values
     if not (placed := tile.placed()).all():
         result[:, ~placed] = np.nan
     return result

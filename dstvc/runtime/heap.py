@@ -16,9 +16,13 @@ _ROOM = 40_000_000
 
 
 @contextmanager
-def scratch_room(more: int = 0) -> Iterator[None]:
-    """Keep freed memory at hand, and so many `more` bytes than usual. It can also decorate."""
-    lid = max([np.empty(_BLOCK, np.uint8) for _ in range((_ROOM + more) // _BLOCK)], key=_address)
+def scratch_room(more: int = 0, *, needed: float = np.inf) -> Iterator[None]:
+    """Keep freed memory at hand, and so many `more` bytes than usual. It can also decorate.
+
+    A small task says how much is `needed`, since room takes milliseconds to make.
+    """
+    blocks = int(min(_ROOM + more, needed)) // _BLOCK
+    lid = max([np.empty(_BLOCK, np.uint8) for _ in range(blocks)], key=_address, default=None)
     yield
     del lid
 
