@@ -34,7 +34,7 @@ def first_sums(
         del preview
         return on_chosen_bases(reader, sums_at_zero(reader, survey, sampled=calibrates), candidates)
     with progress.stage("Fitting the preview"):
-        start = Start(reader, preview.sample(design.coding, len(survey.times)))
+        start = Start(reader, preview.sample(design.coding, len(survey.times)), preview.grids())
         del preview
         if calibrates:
             start.choose_bases(candidates)
@@ -62,10 +62,14 @@ def on_chosen_bases(
         return reader, first
     with reader.progress.stage("Choosing the bases"):
         design = rebased(reader, first, reader.sample, candidates)
-    return (reader, first) if design is reader.design else read_again(reader, first, design)
+    if design is reader.design:
+        return reader, first
+    request = first.request
+    del first  # with many levels, its X'WZ is most of the driver's memory
+    return read_again(reader, request, design)
 
 
-def read_again(reader: Reader, first: Quadratic, design: Design) -> tuple[Reader, Quadratic]:
+def read_again(reader: Reader, first: Request, design: Design) -> tuple[Reader, Quadratic]:
     other = replace(reader, design=design)
     other.passes = reader.passes
-    return other, other.start(replace(first.request, design=design, quota=None))
+    return other, other.start(replace(first, design=design, quota=None))

@@ -30,7 +30,7 @@ def estimated(
             coarse = coarse_axes(outcome, rules)
             finer = grown(reader, passes.first, outcome, coarse)
         if finer is not design:
-            return estimated(*read_again(reader, passes.first, finer), candidates, options)
+            return estimated(*read_again(reader, passes.first.request, finer), candidates, options)
         design = extended(marked(reader, outcome, coarse), outcome)
     warn_of_outliers(outcome.now)
     return design, outcome

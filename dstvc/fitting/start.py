@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dstvc.arrays import Vector
+from dstvc.data.tile import Tile
 from dstvc.fitting.convergence import COARSE_ERROR
 from dstvc.fitting.penalties import Tuner
 from dstvc.fitting.rebase import rebased
@@ -33,10 +34,15 @@ _ANCHOR = 1e-6  # of a column's usual information: a preview may lack a category
 
 
 class Start:
-    """Reads the `preview` in the way that `reader` is to read the panel, and on its mesh."""
+    """Reads the `preview` in the way that `reader` is to read the panel, and on its mesh.
 
-    def __init__(self, reader: Reader, preview: Sample) -> None:
-        self.reader, self._preview, self._tiles = reader, preview, grids(preview)
+    If there are `more` cells, as grids, it reads those, and the preview only chooses the bases.
+    """
+
+    def __init__(self, reader: Reader, preview: Sample, more: list[Tile]) -> None:
+        self.reader, self._preview, self._tiles = reader, preview, more or grids(preview)
+        schema = reader.design.coding.schema
+        self._rows = sum(int(np.count_nonzero(t.complete(schema))) for t in more) or len(preview)
         self._read_at_zero()
 
     def choose_bases(self, candidates: list[Candidate]) -> None:
@@ -60,7 +66,7 @@ class Start:
             now = self._uncoupled(now, tuner.held(now, rules, exact=False).request.effects)
         now = tuner.start(now, rules, exact=False)
         for _ in range(_MOST_STEPS):
-            step = pilot(now.problem.less(now.coefficients), rules, None)
+            step = _rough_fit(now, rules) - now.coefficients
             request = replace(now.request_at(now.coefficients + step), mesh=None, sites=sites)
             before, now = now, self._small.read(request, now)
             now = tuner.start(now, rules, exact=False)
@@ -90,11 +96,20 @@ class Start:
     def _read_at_zero(self) -> None:
         reader, preview = self.reader, self._preview
         clouds = preview.clouds(reader.design.coding.schema.weights)
-        self._small = Reader(None, reader.design, len(preview), Progress(False), clouds)
+        self._small = Reader(None, reader.design, self._rows, Progress(False), clouds)
+        self._small.compiled = reader.compiled and self._rows > len(preview)
         self._small.tiles, self._small.mesh = self._tiles, reader.laid()
         self._now = self._small.start(Request(reader.design, None))
         fixed = self._now.problem.gram.fixed
         fixed += _ANCHOR * fixed[0, 0] * np.eye(len(fixed))
+
+
+def _rough_fit(now: Quadratic, rules: Rules) -> Vector:
+    """Return rough coefficients. Once there are some, the noise is what they leave."""
+    start = now.request.coefficients
+    if start is None:
+        return pilot(now.problem, rules, None)
+    return pilot(replace(now.problem, total=now.problem.less(start).total / 2), rules, start)
 
 
 def _learned(alike: Sites, now: Quadratic) -> Sites:

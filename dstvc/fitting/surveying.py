@@ -30,10 +30,10 @@ def survey_of(panel: Panel, progress: Progress, *, previewed: bool) -> Survey:
     if previewed and FAMILIES[panel.schema.family].linear:
         shares = Shares(plan().preview_rows)
         if isinstance(panel, Cube) and not panel.listed:
-            sides = panel.space, panel.time
-            shares = Shares.of_grid(
-                shares.size, *(prod(panel.data.sizes[d] for d in dims) for dims in sides)
-            )
+            sizes, schema = panel.data.sizes, panel.schema
+            sites, times = (prod(sizes[d] for d in dims) for dims in (panel.space, panel.time))
+            numbers = not (schema.labelled or schema.groups or schema.smooths)
+            shares = Shares.of_grid(shares.size, sites, times, numbers=numbers)
     large = isinstance(panel, Cube) and panel.data[panel.schema.y].size >= plan().compiled_cells
     compiled = large and FAMILIES[panel.schema.family].linear
     task = partial(survey_tile, shares=shares, compiled=compiled)

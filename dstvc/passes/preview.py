@@ -3,6 +3,9 @@
 It has every site, or a fixed share of very many, at a share of the times. Sites fall into a few
 classes that each have times of their own, so the rows fill a few small grids. Coordinates decide
 who is in it. The shares only fall as parts are merged, so chunks do not matter.
+
+The error that one pass leaves falls with the rows of the start, whatever the panel's size. A cube
+of numbers keeps its cells as grids, which cost so little that its start can rest on more of them.
 """
 
 from dataclasses import dataclass, replace
@@ -10,15 +13,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dstvc.arrays import Index, Matrix
+from dstvc.arrays import Index, Mask, Matrix
 from dstvc.bases.points import Cloud
 from dstvc.data.coding import Coding
 from dstvc.data.schema import Schema
 from dstvc.data.tile import Tile
 from dstvc.hashing import hashed
+from dstvc.passes.cuts import cut, joined
 from dstvc.passes.sample import Sample
 
 _HUGE = 128  # rows for each that is kept, past which a preview grows up to fourfold
+_LARGE, _MOST = 24, 8  # the same for the grids, and how many times they may grow
 _SITES = 2**14
 _CLASSES = 16
 _TIMES = 32  # of a class. Where fewer would do, cells are repeated, and rows are thinned instead
@@ -26,12 +31,16 @@ _SLACK = 2  # by which a share may exceed what the parts seen so far call for
 
 
 class Shares(NamedTuple):
-    """Those of the sites, of a site's times, and of the rows at those, for a `size` in rows."""
+    """Those of the sites, of a site's times, and of the rows at those, for a `size` in rows.
+
+    Where the grids are to be kept, `gridded` is their share of a site's times.
+    """
 
     size: float
     sites: float = 1.0
     times: float = 1.0
     rows: float = 1.0
+    gridded: float = 0.0
 
     @classmethod
     def of(cls, size: float, sites: float, times: float, rows: float) -> "Shares":
@@ -41,10 +50,15 @@ class Shares(NamedTuple):
         return cls(size, min(_SITES / max(sites, 1), 1), by_time, min(share / by_time, 1))
 
     @classmethod
-    def of_grid(cls, size: float, sites: int, times: int) -> "Shares":
+    def of_grid(cls, size: float, sites: int, times: int, *, numbers: bool) -> "Shares":
         """Return shares that suffice if half of a grid's sites have data, at half of its times."""
         seen, length = sites / _SLACK, times / _SLACK
-        return cls.of(size, seen, length, min(seen, _SITES) * length)._replace(rows=1.0)
+        shares = cls.of(size, seen, length, min(seen, _SITES) * length)._replace(rows=1.0)
+        cells = min(sites * times / _LARGE, _MOST * size)
+        if not numbers or cells <= _SLACK * size:
+            return shares
+        gridded = min(cells / (shares.sites * sites * times), 1)
+        return shares._replace(times=max(shares.times, gridded), gridded=gridded)
 
     def at_most(self, *others: "Shares") -> "Shares":
         return Shares(*np.min([self, *others], axis=0).tolist())
@@ -52,7 +66,7 @@ class Shares(NamedTuple):
 
 @dataclass(frozen=True)
 class Preview:
-    """The complete rows that the `shares` take, and how many each site has in the whole panel."""
+    """The grids or complete rows that the `shares` take, and each site's rows in the panel."""
 
     parts: list[Tile]
     shares: Shares
@@ -61,15 +75,18 @@ class Preview:
 
     @classmethod
     def of(cls, tile: Tile, schema: Schema, shares: Shares, records: Cloud) -> "Preview":
+        if shares.gridded:
+            return cls(_cut(tile, shares), shares, records, schema)
         rows = _thinned(replace(tile, spell=None, invalid={}), schema, shares)
-        usable = rows.complete(schema) & rows.placed()
-        rows = rows if usable.all() else rows.rows(np.flatnonzero(usable))
-        return cls([rows], shares, records, schema)
+        return cls([_usable(rows, schema)], shares, records, schema)
 
     @classmethod
     def merged(cls, parts: list["Preview"], times: int) -> "Preview":
         """Return the preview of parts that have so many distinct times."""
         records, schema = Cloud.union([part.records for part in parts]), parts[0].schema
+        if parts[0].shares.gridded:
+            cuts = joined([tile for part in parts for tile in part.parts], 1)
+            return cls(cuts, parts[0].shares, records, schema)
         shares = _called_for(parts[0].shares.size, records, times)
         shares = shares._replace(rows=_SLACK * shares.rows).at_most(*(p.shares for p in parts))
         tiles = [
@@ -82,8 +99,16 @@ class Preview:
     def sample(self, coding: Coding, times: int) -> Sample:
         """Return the rows in order, in the model's codes, for a panel of so many distinct times."""
         shares = _called_for(self.shares.size, self.records, times).at_most(self.shares)
-        parts = [coding.coded(_thinned(tile, coding.schema, shares)) for tile in self.parts]
+        schema = coding.schema
+        parts = [coding.coded(_usable(_thinned(t, schema, shares), schema)) for t in self.parts]
         return replace(Sample.of_rows(parts, coding), sites=shares.sites, rows=shares.rows)
+
+    def grids(self) -> list[Tile]:
+        """Return the cells that are kept as grids, if any are."""
+        if not (shares := self.shares).gridded:
+            return []
+        shares = shares._replace(times=shares.gridded)
+        return joined([one for tile in self.parts for one in _cut(tile, shares)], 0)
 
 
 def grids(sample: Sample) -> list[Tile]:
@@ -106,12 +131,32 @@ def _keys(points: Matrix) -> tuple[Matrix, Index]:
     return bits / 2.0**53, (bits % _CLASSES).astype(np.intp)
 
 
-def _thinned(tile: Tile, schema: Schema, shares: Shares) -> Tile:
+def _taken(tile: Tile, shares: Shares) -> tuple[Index, Mask]:
+    """Return each site's class, and the times of each class."""
     key, classes = _keys(tile.sites)
     inside = (_keys(tile.times)[0] + np.arange(_CLASSES)[:, None] / _CLASSES) % 1 < shares.times
     # A site that is left out gets a class without times.
     inside = np.vstack([inside, np.zeros(len(tile.times), bool)])
     classes[key >= shares.sites] = _CLASSES
+    return classes, inside
+
+
+def _cut(tile: Tile, shares: Shares) -> list[Tile]:
+    """Return a grid for each class, without the cells that lack a coordinate."""
+    classes, inside = _taken(tile, shares)
+    classes[np.isnan(tile.sites).any(axis=1)] = _CLASSES
+    inside[:, np.isnan(tile.times).any(axis=1)] = False
+    places = [(np.flatnonzero(classes == k), np.flatnonzero(one)) for k, one in enumerate(inside)]
+    return [cut(tile, sites, times) for sites, times in places if sites.size and times.size]
+
+
+def _usable(rows: Tile, schema: Schema) -> Tile:
+    usable = rows.complete(schema) & rows.placed()
+    return rows if usable.all() else rows.rows(np.flatnonzero(usable))
+
+
+def _thinned(tile: Tile, schema: Schema, shares: Shares) -> Tile:
+    classes, inside = _taken(tile, shares)
     if tile.cells is None:
         times = [np.flatnonzero(one) for one in inside]
         site = np.repeat(np.arange(len(classes)), inside.sum(axis=1)[classes])

@@ -74,6 +74,22 @@ def test_the_preview_has_the_same_rows_in_any_form(shape, planned):
         assert_array_equal(preview_of(form).values["x"], first.values["x"])
 
 
+@pytest.mark.parametrize("compiled", [0, 2**30])
+def test_a_large_cube_starts_from_more_cells_whatever_its_chunks(compiled, planned):
+    planned(preview_rows=2**12, sample_cells=2**14, mesh_sums=2**10, compiled_cells=compiled)
+    data, found = panel(600, 500), []
+    for form in data, data.transpose().chunk(time=70, site=250):
+        planned(tile_cells=2**23 if form is data else 2**14)
+        schema = schema_of(form, "y", "x", ("east", "north"), "time", None, None, "gaussian")
+        grids = surveyed(form, schema, Progress(False), previewed=True)[1].preview.grids()
+        assert len(grids) == 16
+        cells = np.sort(np.concatenate([grid.values["x"].ravel() for grid in grids]))
+        found.append((cells, dstvc.fit(form, **MODEL).fixed))
+    assert len(found[0][0]) == pytest.approx(data.y.size / 24, rel=0.1)
+    assert_array_equal(found[0][0], found[1][0])
+    assert_allclose(found[0][1]["estimate"], found[1][1]["estimate"], rtol=1e-6)
+
+
 def test_a_category_that_the_preview_lacks_is_still_fitted(planned):
     rows = panel(300, 200).to_dataframe().reset_index().dropna()
     rows["rare"] = np.arange(len(rows)) % 30_000 == 7
