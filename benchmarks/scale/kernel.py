@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -46,6 +47,9 @@ def kernel(client, folder):
     later = replace(first, mesh=None, probe=None)
     jobs = {"checksums": (checksummer(panel),), "survey": (survey_tile, schema)}
     without = {survey_tile: survey_tile.__wrapped__, sum_tile: summed}
+    compiled = partial(survey_tile, compiled=True)
+    jobs["survey, compiled"] = compiled, schema
+    without[compiled] = partial(survey_tile.__wrapped__, compiled=True)
     for name, request in ("sums", first), ("refining", later):
         jobs[f"{name}, NumPy"] = sum_tile, request
         jobs[f"{name}, compiled"] = sum_tile, replace(request, compiled=True)

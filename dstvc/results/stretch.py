@@ -1,17 +1,19 @@
 """The time bases over a stretch of time, as the product of two narrow matrices."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.arrays import Array, Index, Mask, Matrix, Vector
 from dstvc.bases.product import Bases
 
 _RUN = 1024  # times
 _IN_CACHE = 2**17  # numbers
 _NARROW = 48  # anchors
+_KEPT = 2  # tables of a run's squared weights: for a coefficient's head and for its tail
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Run:
     times: slice
     used: Index
     weights: Matrix
+    _kept: dict[object, tuple[Matrix, Matrix]] = field(default_factory=dict, repr=False)
 
     def spread(self, values: Array) -> Iterator[tuple[slice, Array]]:
         """Yield the values at the times, for as many sites at once as fit the cache."""
@@ -43,19 +46,38 @@ class Run:
 
         They are quadratic forms in the weights, which are made orthogonal to keep float32's digits.
         """
-        dtype, count = pairs[0][0].dtype, len(self.used)
-        weights, turn = (part.astype(dtype) for part in self._orthogonal)
-        turned = [[one.take(self.used, axis=2) @ turn for one in pair] for pair in pairs]
-        forms = np.array([left.swapaxes(1, 2) @ right for left, right in turned])
+        narrow = {id(one): one.take(self.used, axis=2) for pair in pairs for one in pair}
+        # A coefficient that is constant along an axis is zero at that axis's anchors.
+        live = np.any([one.any(axis=(0, 1)) for one in narrow.values()], axis=0)
+        live[0] = True
+        turn, squares = self._squares(live, pairs[0][0].dtype)
+        turned = {
+            key: (one.reshape(-1, len(turn)) @ turn).reshape(*one.shape[:2], -1)
+            for key, one in narrow.items()
+        }
+        forms = np.array([turned[id(a)].swapaxes(1, 2) @ turned[id(b)] for a, b in pairs])
+        count = forms.shape[-1]
         rows, columns = np.triu_indices(count)
-        forms = forms[..., rows, columns] + forms[..., columns, rows] * (rows != columns)
-        squares = np.concatenate([weights[i] * weights[i:] for i in range(count)])
-        return np.asarray(forms.reshape(-1, len(rows)) @ squares).reshape(*forms.shape[:2], -1)
+        flat = forms.reshape(-1, count**2)
+        flat = flat.take(rows * count + columns, 1) + flat.take(columns * count + rows, 1)
+        return np.asarray(flat @ squares).reshape(*forms.shape[:2], -1)
 
-    @cached_property
-    def _orthogonal(self) -> tuple[Matrix, Matrix]:
-        orthogonal, upper = np.linalg.qr(self.weights.T)
-        return np.ascontiguousarray(orthogonal.T), upper.T
+    def _squares(self, live: Mask, dtype: np.dtype[Any]) -> tuple[Matrix, Matrix]:
+        """Return the turn to orthogonal weights of the `live` anchors, and their products."""
+        key = live.tobytes(), dtype
+        if (found := self._kept.get(key)) is None:
+            orthogonal, upper = np.linalg.qr(self.weights[live].T)
+            weights, turn = (
+                orthogonal.T.astype(dtype, "C"),
+                np.zeros((len(live), len(upper)), dtype),
+            )
+            turn[live] = upper.T
+            squares = np.concatenate([weights[i] * weights[i:] for i in range(len(weights))])
+            squares[np.equal(*np.triu_indices(len(weights)))] /= 2
+            if len(self._kept) >= _KEPT:
+                self._kept.clear()
+            found = self._kept[key] = turn, squares
+        return found
 
 
 @dataclass(frozen=True)
