@@ -19,6 +19,7 @@ from dstvc.results.variance import Variance, parts_of_error
 from dstvc.runtime.heap import scratch_room
 
 _SLAB_CELLS = 2**17
+_MORE_ROOM = 2**26  # bytes, for a slab's variances
 
 
 @dataclass
@@ -220,7 +221,6 @@ def _stretch(model: Model, times: bytes, shape: tuple[int, ...]) -> Stretch:
     return Stretch.of(model.design.bases, np.frombuffer(times).reshape(shape))
 
 
-@scratch_room()
 def over_slabs(
     tile: Tile,
     model: Model,
@@ -232,13 +232,16 @@ def over_slabs(
     result = np.empty((layers, *tile.shape))
     if not result.size:
         return result
-    for where, part in model.design.coding.coded(tile).filled().stretches():
-        stretch = model.kept(4, _stretch, part.times.astype(float).tobytes(), part.times.shape)
-        for sites, slab in part.slabs(cells):
-            place = (sites, where[1]) if isinstance(where, tuple) else (where,)
-            found = function(Slab(model, slab, stretch))
-            for layer, values in zip(result, found, strict=True):
-                layer[place] = values
+    rows, slots = model.design.bases.shape
+    numbers = len(tile.sites) * rows + len(tile.times) * slots
+    with scratch_room(_MORE_ROOM, needed=128 * result.size + 32 * numbers):
+        for where, part in model.design.coding.coded(tile).filled().stretches():
+            stretch = model.kept(4, _stretch, part.times.astype(float).tobytes(), part.times.shape)
+            for sites, slab in part.slabs(cells):
+                place = (sites, where[1]) if isinstance(where, tuple) else (where,)
+                found = function(Slab(model, slab, stretch))
+                for layer, values in zip(result, found, strict=True):
+                    layer[place] = values
     if not (placed := tile.placed()).all():
         result[:, ~placed] = np.nan
     return result
