@@ -82,7 +82,8 @@ class Basis:
         values = np.empty((len(points), self.rank))
         for start in range(0, len(points), 1024):
             rows = slice(start, start + 1024)
-            values[rows] = self.similarities(points[rows]) @ self.loadings - self.shift
+            np.matmul(self.similarities(points[rows]), self.loadings, out=values[rows])
+            values[rows] -= self.shift
         if self.carry is not None and (gaps := self._gaps(points[:, 0]))[0].size:
             inside, sides, lags = gaps
             shares = np.interp(lags, *self.carry.T)
@@ -101,32 +102,49 @@ class Basis:
         inside = np.flatnonzero(outside & (lags.min(axis=0) > 1e-9 * np.ptp(knots)))
         return inside, np.clip([after - 1, after], 0, len(knots) - 1)[:, inside], lags[:, inside]
 
+    def local(self, positions: Vector) -> tuple[Index, Matrix, Matrix]:
+        """Return the basis at positions on a line or circle, plus `shift`, as rows of a table.
+
+        These are the rows that each position mixes, their shares, and the table. Between its kinks
+        the exponential kernel is a sum of two exponentials, so its values at the kinks fix it.
+        """
+        kinks = self._kinks(positions)
+        if 1 < len(kinks) < len(positions):
+            return self._between(kinks, positions)
+        points, place = np.unique(positions, return_inverse=True)
+        return place[:, None], np.ones((len(place), 1)), self.at(points[:, None]) + self.shift
+
     def factored(self, positions: Vector) -> tuple[Matrix, Matrix]:
         """Return (U, V) with the basis at positions on a line or circle equal to U V' − shift.
 
-        Between its kinks the exponential kernel is a sum of two exponentials, so its values at the
-        kinks fix it. A short stretch holds few kinks, and then U is narrow.
+        A short stretch holds few kinks, and then U is narrow.
         """
+        kinks = self._kinks(positions)
+        if 1 < len(kinks) < self.rank:
+            rows, shares, table = self._between(kinks, positions)
+            return mixing(rows, shares, len(table)).toarray(), table.T
+        rows, shares, table = self.local(positions)
+        return mixing(rows, shares, len(table)) @ table, np.eye(self.rank)
+
+    def _kinks(self, positions: Vector) -> Vector:
+        """Return the positions' ends and the kinks between, if those fix the basis there."""
+        carries = self.carry is not None and self._gaps(positions)[0].size
+        if carries or self.kernel != "exponential" or not positions.size:
+            return np.empty(0)
         kinks = self.knots[:, 0]
         if self.geometry == "circle":
             kinks = np.append(kinks, (kinks + 0.5) % 1)
         low, high = positions.min(), positions.max()
-        kinks = np.unique(np.append(kinks[(low < kinks) & (kinks < high)], [low, high]))
-        carries = self.carry is not None and self._gaps(positions)[0].size
-        if carries or self.kernel != "exponential" or not 1 < len(kinks) < self.rank:
-            points, place = np.unique(positions, return_inverse=True)
-            return (self.at(points[:, None]) + self.shift)[place], np.eye(self.rank)
+        return np.unique(np.append(kinks[(low < kinks) & (kinks < high)], [low, high]))
+
+    def _between(self, kinks: Vector, positions: Vector) -> tuple[Index, Matrix, Matrix]:
         right = np.clip(np.searchsorted(kinks, positions), 1, len(kinks) - 1)
-        before, after = (
-            (positions - kinks[right - 1]) / self.range,
-            (kinks[right] - positions) / self.range,
-        )
+        rows = np.array([right - 1, right])
+        apart = np.abs(positions - kinks[rows]) / self.range
         # sinh(after) / sinh(before + after) and its mirror image, in a form that cannot overflow.
-        whole, rows = np.expm1(-2 * (before + after)), np.arange(len(positions))
-        weights = np.zeros((len(positions), len(kinks)))
-        weights[rows, right - 1] = np.exp(-np.minimum(before, 200)) * np.expm1(-2 * after) / whole
-        weights[rows, right] = np.exp(-np.minimum(after, 200)) * np.expm1(-2 * before) / whole
-        return weights, (self.similarities(kinks[:, None]) @ self.loadings).T
+        shares = np.exp(-np.minimum(apart, 200)) * np.expm1(-2 * apart[::-1])
+        shares /= np.expm1(-2 * apart.sum(axis=0))
+        return rows.T, shares.T, self.similarities(kinks[:, None]) @ self.loadings
 
     def shortfall(self, points: Matrix) -> tuple[Vector, Vector]:
         """Return two measures of how far each point is from the data, for `missed`.
@@ -178,6 +196,12 @@ class Basis:
     def _to_nearest_knot(self, points: Matrix) -> Vector:
         parts = np.array_split(points, 1 + len(points) // 1024)
         return np.concatenate([self.to_knots(part).min(axis=1) for part in parts])
+
+
+def mixing(rows: Index, shares: Matrix, size: int) -> csr_array:
+    """Return the matrix that takes those shares of those rows of a table."""
+    starts = rows.shape[1] * np.arange(len(rows) + 1)
+    return csr_array((shares.ravel(), rows.ravel(), starts), (len(rows), size))
 
 
 def moran_basis(

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from dstvc.arrays import Matrix
+from dstvc.arrays import Matrix, Vector
 from dstvc.bases.geometry import unrolled
-from dstvc.bases.moran import Basis
+from dstvc.bases.moran import Basis, mixing
 
 
 @dataclass(frozen=True)
@@ -36,17 +36,26 @@ class Bases:
 
     def at_times(self, times: Matrix) -> Matrix:
         """Return F̂, for times with a column for each axis."""
-        values = np.ones((len(times), self.shape[1]))
+        rows, shares = [np.zeros((len(times), 1), np.intp)], [np.ones((len(times), 1))]
+        tables = [np.ones((1, 1))]
         for axis, basis in enumerate(self.time):
-            points, position = np.unique(times[:, axis], return_inverse=True)
-            values[:, self.slots(axis)] = basis.at(points[:, None])[position]
-        return values
+            row, share, table = basis.local(times[:, axis])
+            rows.append(row + sum(map(len, tables)))
+            shares.append(share)
+            tables.append(table)
+        table = block_diag(*tables)
+        table[0, 1:] = -self._shifts
+        return np.asarray(mixing(np.hstack(rows), np.hstack(shares), len(table)) @ table)
+
+    @property
+    def _shifts(self) -> Vector:
+        return np.concatenate([np.empty(0), *(basis.shift for basis in self.time)])
 
     def at_stretch(self, times: Matrix) -> tuple[Matrix, Matrix]:
         """Return (U, V) with F̂ = U V'. Over a short stretch of time, U is narrow."""
         parts = [basis.factored(times[:, axis]) for axis, basis in enumerate(self.time)]
         back = block_diag(1.0, *(part[1] for part in parts))
-        back[1:, 0] = -np.concatenate([np.empty(0), *(basis.shift for basis in self.time)])
+        back[1:, 0] = -self._shifts
         return np.hstack([np.ones((len(times), 1)), *(part[0] for part in parts)]), back
 
     def near_knots(self, sites: Matrix) -> Matrix:
