@@ -135,9 +135,8 @@ class Calibrator:
         if kind.white and not complete:
             none = np.zeros((pools.octave[-1] + 1, pools.band[-1] + 1))
             return none, none
-        x = self.cells.column(k)
-        x, (parts, placebos, random) = x - np.average(x, weights=weight), self._placebos(k, weight)
-        uneven = scorer.unevenness(x, placebos) if complete else 0.0
+        parts, placebos, random = self._placebos(k, weight)
+        uneven = scorer.unevenness(parts.x, placebos) if complete else 0.0
         log, doubt = score(placebos, uneven, white=kind.white)
         if parts.lasts and kind.shared:
             # The sites' mean is one series. Its bend may be noise, and so may more of its drift
@@ -146,7 +145,7 @@ class Calibrator:
             log[0, 0] = max(log[0, 0] + np.log(LONG_MEMORY), other[0, 0])
             doubt[0, 0] = max(doubt[0, 0], ONE_SERIES)
         if parts.lasts and persists:
-            other, its_doubt = scorer.log_inflation(parts.unshifted(x).placebos(random))
+            other, its_doubt = scorer.log_inflation(parts.unshifted(random))
             log, doubt = np.maximum(log, other), np.where(other > log, its_doubt, doubt)
         return log, doubt
 

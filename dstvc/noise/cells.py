@@ -75,6 +75,11 @@ class Cells:
         keys = [self.tile.times[:, q] for q in np.argsort([not axis.period for axis in axes])]
         return np.argsort(np.lexsort(keys))[self.time] if axes else self.time
 
+    @cached_property
+    def _in_time(self) -> Index:
+        """The rows in that order within each site."""
+        return np.argsort(self.site * len(self.tile.times) + self.step, kind="stable")
+
     def series(self, axis: int) -> Index:
         """Return a number for each row's series along a time axis.
 
@@ -90,8 +95,7 @@ class Cells:
 
     def persistence(self, values: Vector) -> float:
         """Return the correlation of each row's value with that of its site's next, or else 0."""
-        order = np.lexsort((self.step, self.site))
-        ordered, within = values[order], np.diff(self.site[order]) == 0
+        ordered, within = values[self._in_time], np.diff(self.site) == 0
         before, after = ordered[:-1][within], ordered[1:][within]
         size = np.sqrt((before @ before) * (after @ after))
         return float(np.clip(before @ after / max(size, 1e-300), 0, 1 - 1e-6))

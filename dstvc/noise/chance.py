@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import digamma
 
-from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.arrays import Array, Index, Matrix, Vector, as_run
 from dstvc.bases.frame import Frame
 from dstvc.noise.cells import Cells
 from dstvc.noise.placebos import COUNT
@@ -19,27 +19,32 @@ _SPREADS = 0.03 * 3.0 ** np.arange(6)  # prior variances of log φ
 
 @dataclass(frozen=True)
 class Scorer:
-    """Weighted residuals, ready to be scored: `timed` is row × (residual, slot)."""
+    """Weighted residuals, ready to be scored: `single` holds them in float32.
+
+    `sites` and `times` have the vectors that stand for the pools, each in a run.
+    """
 
     cells: Cells
     pools: Pools
     weighted: Matrix
-    timed: Matrix
+    single: Matrix
+    sites: Matrix
+    times: Matrix
 
     @classmethod
     def of(cls, cells: Cells, pools: Pools, weighted: Matrix) -> "Scorer":
         weighted = weighted / np.abs(weighted).max()
-        times = cells.frame.times[:, pools.slots].astype(np.float32)[cells.time]
-        timed = weighted.T.astype(np.float32)[:, :, None] * times[:, None]
-        return cls(cells, pools, weighted, timed.reshape(len(times), -1))
+        sites = cells.frame.sites.take(pools.rows, axis=1).T.astype(np.float32, order="C")
+        times = cells.frame.times.take(pools.slots, axis=1).T.astype(np.float32, order="C")
+        single = weighted.astype(np.float32)
+        return cls(cells, pools, weighted, single, sites, times.take(cells.time, axis=1))
 
     def log_inflation(
         self, placebos: Matrix, uneven: float = 0.0, *, white: bool = False
     ) -> tuple[Matrix, Matrix]:
         """Return log φ by octave × band, and its variance."""
         pools = self.pools
-        spatial = self.cells.frame.sites[:, pools.rows].T.astype(np.float32)
-        scores = sum(spatial[:, sites] @ values for sites, values in self.by_site(placebos))
+        scores = sum(self.sites[:, sites] @ values for sites, values in self.by_site(placebos))
         sizes = pools.pooled(np.ones((len(pools.rows), len(pools.slots))))
         log, variance = log_ratio(pools.pooled(self.summed(np.square(scores, dtype=float))), sizes)
         return smoothed(log + uneven, variance, doubted=white)
@@ -56,30 +61,40 @@ class Scorer:
 
         A shift parts the two, as when both have a season.
         """
-        usual, squares = np.einsum("ij,ij->i", placebos, placebos), self.weighted**2
+        usual, squares = np.einsum("ij,ij->j", placebos, placebos), self.weighted**2
         ratios = squares @ x**2 / np.maximum(squares @ usual, 1e-300)
         if not ratios.all():
             return 0.0
         # A rare event or level rests on a few residuals, which may all be small by chance.
-        rows = np.sum(x**2) ** 2 / np.sum(x**4)
+        rows = np.sum(x**2) ** 2 / np.sum(np.square(x**2))
         return float(np.log(ratios[0] / ratios[1:].mean()) * rows / (rows + PHI_FEW_ROWS))
 
     def by_site(self, placebos: Matrix) -> Iterator[tuple[Index, Matrix]]:
         """Yield some sites at a time, with their scores as site × (placebo, residual, slot)."""
-        starts, width = self.cells.starts, self.timed.shape[1]
+        starts, width = self.cells.starts, len(self.single) * len(self.times)
         counts = np.diff(starts)
         for count in np.unique(counts):
             alike = np.flatnonzero(counts == count)
             pieces = 1 + len(alike) * (count + COUNT) * width // _NUMBERS
             for sites in np.array_split(alike, min(pieces, len(alike))):
-                rows = starts[sites, None] + np.arange(count)
-                scores = placebos[rows].swapaxes(1, 2) @ self.timed[rows]
+                rows = as_run((starts[sites, None] + np.arange(count)).ravel())
+                own, single, times = (
+                    _at(values, rows).reshape(-1, len(sites), count)
+                    for values in (placebos, self.single, self.times)
+                )
+                timed = (single[:, None] * times).reshape(width, len(sites), count)
+                left, right = own.swapaxes(0, 1), timed.transpose(1, 2, 0)
+                scores = left * right if count == 1 else left @ right
                 yield sites, scores.reshape(len(sites), -1)
 
     def summed(self, squares: Matrix) -> Array:
         """Return rows in that form summed over the placebos, as residual × row × slot."""
         split = squares.reshape(len(squares), COUNT, len(self.weighted), -1)
         return np.asarray(split.sum(axis=1).swapaxes(0, 1))
+
+
+def _at(values: Matrix, columns: Index | slice) -> Matrix:
+    return values[:, columns] if isinstance(columns, slice) else values.take(columns, axis=1)
 
 
 def is_even(

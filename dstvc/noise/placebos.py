@@ -6,14 +6,15 @@ cluster bootstrap.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from dstvc.arrays import Index, Mask, Matrix, Vector, as_single
+from dstvc.arrays import Array, Index, Matrix, Vector, as_single
+from dstvc.bases.moran import mixing
 from dstvc.bases.points import even_sample
 from dstvc.noise.cells import Cells
 from dstvc.thresholds import (
@@ -35,10 +36,11 @@ class Records:
     """Each row's place in a grid: by `moment` among all rows, and by `period` within its site.
 
     `block` is its neighbourhood. A sparse panel has periods of several moments, and a short one
-    has none.
+    has none. Rows are in the order of sites, whose rows begin at `starts`.
     """
 
     site: Index
+    starts: Index
     moment: Index
     period: Index | None
     block: Index
@@ -59,7 +61,62 @@ class Records:
         middles = points[even_sample(points, SITES_TO_A_VECTOR * vectors)]
         block = KDTree(middles).query(points)[1][cells.site]
         ranks = np.minimum(np.arange(_NEIGHBOURS) + 2, len(points))
-        return cls(cells.site, moment, period, block, KDTree(points).query(points, ranks)[1])
+        neighbours = KDTree(points).query(points, ranks)[1]
+        return cls(cells.site, cells.starts, moment, period, block, neighbours)
+
+    def by_site(self, values: Vector) -> Vector:
+        return np.add.reduceat(values, self.starts[:-1])
+
+    def at_rows(self, by_site: Vector) -> Vector:
+        return np.repeat(by_site, np.diff(self.starts))
+
+    @cached_property
+    def by_map(self) -> Index:
+        """The rows in the order of moments, and of neighbourhoods within them."""
+        return np.lexsort((self.block, self.moment))
+
+    @cached_property
+    def curves(self) -> list[Vector]:
+        """A line and a parabola over the record, less each site's mean of them."""
+        place, counts = 2 * self.moment / self.moment.max() - 1, np.diff(self.starts)
+        return [v - self.at_rows(self.by_site(v) / counts) for v in (place, place**2)]
+
+    @cached_property
+    def grid(self) -> "Grid | None":
+        return None if self.period is None else Grid.of(self.site, self.period, self.neighbours)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Sites × periods, with each row's `cell`. `around` averages the neighbours of the `gaps`."""
+
+    shape: tuple[int, int]
+    cell: Index
+    gaps: Index
+    around: csr_array
+
+    @classmethod
+    def of(cls, site: Index, period: Index, neighbours: Index) -> "Grid":
+        periods = int(period.max()) + 1
+        cell, size = site * periods + period, len(neighbours) * periods
+        gaps = np.flatnonzero(np.bincount(cell, minlength=size) == 0)
+        site, period = np.divmod(gaps, periods)
+        before, after = gaps - (period > 0), gaps + (period < periods - 1)
+        near = np.column_stack([neighbours[site] * periods + period[:, None], before, after])
+        shares = np.broadcast_to([*[0.5 / _NEIGHBOURS] * _NEIGHBOURS, 0.25, 0.25], near.shape)
+        return cls((len(neighbours), periods), cell, gaps, mixing(near, shares, size))
+
+    def means(self, values: Vector, weight: Vector) -> Vector:
+        """Return each cell's mean. Gaps follow their neighbours in space and time.
+
+        A shift moves gaps onto observed cells, and sharp holes would make a smooth covariate rough.
+        """
+        size = self.shape[0] * self.shape[1]
+        means = np.bincount(self.cell, weight * values, size)
+        means /= np.maximum(np.bincount(self.cell, weight, size), 1e-300)
+        for _ in range(_FILLS):
+            means[self.gaps] = self.around @ means
+        return means
 
 
 def is_white(x: Vector, records: Records) -> bool:
@@ -73,9 +130,8 @@ def is_white(x: Vector, records: Records) -> bool:
         counts = np.bincount(groups)
         means = np.bincount(groups, x)[counts > 0] ** 2 / counts[counts > 0]
         ratios.append((means.mean() - 1) * np.sqrt(len(means) / 2))
-    by_map = np.lexsort((records.block, records.moment))
-    ratios += [abs(v[1:] @ v[:-1]) / np.sqrt(len(v)) for v in (x, x[by_map])]
-    sums = np.bincount(records.site, x) / np.sqrt(np.bincount(records.site))
+    ratios += [abs(v[1:] @ v[:-1]) / np.sqrt(len(v)) for v in (x, x[records.by_map])]
+    sums = records.by_site(x) / np.sqrt(np.diff(records.starts))
     ratios.append(abs(sums @ sums[records.neighbours[:, 0]]) / np.sqrt(2 * len(sums)))
     return bool(max(ratios) < CLEARLY_DEPENDENT)
 
@@ -88,38 +144,29 @@ def _binned(step: Index, count: int) -> Index:
 class Parts:
     """A covariate as what all sites share at each moment, each site's own course, and the rest.
 
-    The rest is each site's mean, and whatever differs within a period. `moving` is x less the
-    sites' means.
+    The rest is each site's mean, and whatever differs within a period. `x` is centred, and `moving`
+    is x less the sites' means.
     """
 
     records: Records
+    x: Vector
     shared: Vector
-    course: Vector | None  # site × period
-    rest: Vector
     moving: Vector
     weight: Vector
 
     @classmethod
     def of(cls, x: Vector, weight: Vector, records: Records) -> "Parts":
-        def averaging(groups: Index, size: int = 0) -> Callable[[Vector], Vector]:
-            total = np.maximum(np.bincount(groups, weight, size), 1e-300)
-            return lambda values: np.bincount(groups, weight * values, size) / total
-
-        site, moment = records.site, records.moment
-        by_site, by_moment = averaging(site), averaging(moment)
-        x = x - np.average(x, weights=weight)
-        shared = by_moment(x)
+        x, table = (
+            x - weight @ x / weight.sum(),
+            csr_array((weight, records.moment, records.starts)),
+        )
+        of_site = np.maximum(records.by_site(weight), 1e-300)
+        of_moment = np.maximum(np.bincount(records.moment, weight), 1e-300)
+        by_site, by_moment = records.by_site(weight * x), np.bincount(records.moment, weight * x)
+        shared = by_moment / of_moment
         for _ in range(_SWEEPS if records.period is not None else 0):
-            shared = by_moment(x - by_site(x - shared[moment])[site])
-        rest, moving = x - shared[moment], x - by_site(x)[site]
-        if records.period is None:
-            return cls(records, shared, None, rest, moving, weight)
-        shape = int(site.max()) + 1, int(records.period.max()) + 1
-        cell = site * shape[1] + records.period
-        course = averaging(cell, shape[0] * shape[1])(rest - by_site(rest)[site])
-        gaps = np.bincount(cell, minlength=len(course)).reshape(shape) == 0
-        filled = _filled(course.reshape(shape), gaps, records.neighbours)
-        return cls(records, shared, filled, rest - course[cell], moving, weight)
+            shared = (by_moment - (by_site - table @ shared) / of_site @ table) / of_moment
+        return cls(records, x, shared, x - records.at_rows(by_site / of_site), weight)
 
     @cached_property
     def lasts(self) -> bool:
@@ -128,73 +175,64 @@ class Parts:
         No shift gives an independent copy of that, and noise that drifts would go unseen.
         """
         records = self.records
-        if self.course is None:
+        if records.period is None:
             return False
         slow = 0.0
-        for curve in self._curves:
-            sums = np.bincount(records.site, curve * self.moving)
-            slow += np.sum(sums**2 / np.maximum(np.bincount(records.site, curve**2), 1e-300))
+        for curve in records.curves:
+            sums = records.by_site(curve * self.moving)
+            slow += np.sum(sums**2 / np.maximum(records.by_site(curve**2), 1e-300))
         by_chance = 2 * len(records.neighbours) / len(records.site)
         return bool(slow > (by_chance + LASTING) * (self.moving @ self.moving))
 
-    def unshifted(self, x: Vector) -> "Parts":
-        """Return parts whose placebos only change the signs of x."""
-        return replace(self, shared=0 * self.shared, course=None, rest=x)
+    def unshifted(self, random: np.random.Generator) -> Matrix:
+        """Return placebos that only change the signs of x."""
+        return self._signed(self.x, random)
 
     def placebos(self, random: np.random.Generator, *, straight: bool = False) -> Matrix:
-        """Return them as row × placebo, in float32. `straight` counts a bend as chance."""
-        records = self.records
-        shares = np.linspace(LEAST_SHIFT, 1 - LEAST_SHIFT, COUNT)
-        signs = random.choice(np.array([-1, 1], np.float32), (int(records.block.max()) + 1, COUNT))
-        values = signs.take(records.block, axis=0)
-        values *= as_single(self.rest)[:, None]
-        values += as_single(self.shared)[_shifted(len(self.shared), shares)].take(records.moment, 0)
-        if self.course is not None:
-            periods = self.course.shape[1]
-            shifted = (
-                as_single(self.course).take(_shifted(periods, shares), axis=1).reshape(-1, COUNT)
-            )
-            values += shifted.take(records.site * periods + records.period, axis=0)
+        """Return them as placebo × row, in float32. `straight` counts a bend as chance."""
+        records, grid = self.records, self.records.grid
+        rest = self.x - self.shared[records.moment]
+        shifting, curves = [(as_single(self.shared), records.moment)], []
+        if grid is not None:
+            total = np.maximum(records.by_site(self.weight), 1e-300)
+            means = records.by_site(self.weight * rest) / total
+            course = grid.means(rest - records.at_rows(means), self.weight)
+            rest -= course[grid.cell]
+            shifting.append((as_single(course).reshape(grid.shape), grid.cell))
             # A slope that the model lacks at a site must not pass for chance. Nor must a bend in
             # the response to a drift, which seldom follows it in a straight line.
-            values -= self._along(self.moving, values)
+            curves.append(self._along(self.moving))
             if self.lasts and not straight:
-                bend = as_single(self._curves[1])[:, None]
-                bend = bend - self._along(self.moving, bend)
-                values -= self._along(bend[:, 0], values)
-        return np.asarray(values)
+                bend = as_single(records.curves[1])
+                curves.append(self._along(bend - curves[0](bend)))
+        placebos = self._signed(rest, random)
+        shares = np.linspace(LEAST_SHIFT, 1 - LEAST_SHIFT, COUNT)
+        for values, share in zip(placebos, shares, strict=True):
+            for part, place in shifting:
+                values += _shifted(part, share).take(place)
+            for along in curves:
+                values -= along(values)
+        return placebos
 
-    def _along(self, curve: Vector, values: Matrix) -> Matrix:
-        """Return the part of each column of values that follows the curve, site by site."""
-        site, weighted = self.records.site, self.weight * curve
-        size = np.bincount(site, weighted * curve)
-        weighted /= (size + 1e-9 * size.mean() + 1e-300)[site]
-        rows = np.arange(len(site) + 1)
-        slopes = csc_array((as_single(weighted), site, rows)) @ values
-        return np.asarray(csr_array((as_single(curve), site, rows)) @ slopes)
+    def _signed(self, values: Vector, random: np.random.Generator) -> Matrix:
+        records, single = self.records, as_single(values)
+        block = records.block[records.starts[:-1]]
+        signs = random.choice(np.array([-1, 1], np.float32), (int(block.max()) + 1, COUNT))
+        placebos = np.empty((COUNT, len(single)), np.float32)
+        for sign, placebo in zip(signs.T, placebos, strict=True):
+            np.multiply(records.at_rows(sign[block]), single, out=placebo)
+        return placebos
 
-    @cached_property
-    def _curves(self) -> list[Vector]:
-        """A line and a parabola over the record, less each site's mean of them."""
-        site, moment = self.records.site, self.records.moment
-        place = 2 * moment / moment.max() - 1
-        return [v - (np.bincount(site, v) / np.bincount(site))[site] for v in (place, place**2)]
-
-
-def _filled(values: Matrix, gaps: Mask, neighbours: Index) -> Matrix:
-    """Return site × period values whose gaps follow their neighbours in space and time.
-
-    A shift moves gaps onto observed cells, and sharp holes would make a smooth covariate rough.
-    """
-    values, (site, period) = values.copy(), np.nonzero(gaps)
-    before, after = np.maximum(period - 1, 0), np.minimum(period + 1, gaps.shape[1] - 1)
-    for _ in range(_FILLS):
-        around = values[neighbours[site], period[:, None]].mean(axis=1)
-        values[site, period] = (2 * around + values[site, before] + values[site, after]) / 4
-    return values
+    def _along(self, curve: Vector) -> Callable[[Vector], Vector]:
+        """Return what gives the part of some values that follows the curve, site by site."""
+        records, weighted = self.records, self.weight * curve
+        size = records.by_site(weighted * curve)
+        weighted /= records.at_rows(size + 1e-9 * size.mean() + 1e-300)
+        weighted, curve = as_single(weighted), as_single(curve)
+        return lambda values: curve * records.at_rows(records.by_site(weighted * values))
 
 
-def _shifted(count: int, shares: Vector) -> Index:
-    """Return where each of so many places takes its value from, as place × shift."""
-    steps = np.clip(np.rint(shares * count), 1, max(count - 1, 1)).astype(np.intp)
-    return np.asarray((np.arange(count)[:, None] - steps) % count)
+def _shifted(values: Array, share: float) -> Array:
+    """Return the values later by a share of their last axis, whose end comes round."""
+    count = values.shape[-1]
+    return np.roll(values, min(max(round(share * count), 1), max(count - 1, 1)), axis=-1)
