@@ -4,13 +4,15 @@ An axis's points are cut into cells, two for each vector of that finer basis. De
 different points of one cell have in common.
 """
 
+from dataclasses import dataclass
+from functools import cache, partial
+
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.bases.geometry import stretched
-from dstvc.bases.points import distinct, even_sample
+from dstvc.bases.points import distinct, even_sample, renumbered
 from dstvc.fitting.outcome import Outcome
 from dstvc.model.layout import SPACE, Term
 from dstvc.model.rules import Rules
@@ -30,20 +32,23 @@ def coarse_axes(outcome: Outcome, rules: Rules) -> list[int]:
     weight, residual = cells.working(outcome.request)
     x, variance = design.mixing @ cells.varying, np.mean(weight * residual**2)
 
-    def has_detail(term: Term, axis: int) -> bool:
-        column = weight * x[term.covariate]
+    partition = cache(partial(_partition, cells))
+
+    @cache
+    def pairs(process: tuple[int, ...], axis: int) -> _Pairs:
         # An interaction's detail along one axis is sought at the present resolution of the other.
         across = np.zeros(len(weight), np.intp)
-        for other in set(term.axes) - {axis}:
-            point, cell = _partition(cells, other, layout.basis(other).rank + 1)
+        for other in set(process) - {axis}:
+            point, cell = partition(other, layout.basis(other).rank + 1)
             across = cell[point]
-        point, cell = _partition(cells, axis, min(4 * bases[axis].rank, bases[axis].points // 2))
-        score, information = (
-            csr_array((column * values, (point, across)))
-            for values in (residual, x[term.covariate])
-        )
-        shared, error = _shared_variance(score, information, cell)
-        worthwhile = WORTHWHILE_DETAIL * variance / np.mean(column * x[term.covariate])
+        point, cell = partition(axis, min(4 * bases[axis].rank, bases[axis].points // 2))
+        return _Pairs.of(point, cell, across)
+
+    def has_detail(term: Term, axis: int) -> bool:
+        column = weight * x[term.covariate]
+        score, information = column * residual, column * x[term.covariate]
+        shared, error = pairs(term.axes, axis).shared_variance(score, information)
+        worthwhile = WORTHWHILE_DETAIL * variance / np.mean(information)
         return bool(shared > max(worthwhile, CLEAR_DETAIL * error))
 
     # A field can be too fine for its basis to show at all.
@@ -63,19 +68,31 @@ def _partition(cells: Cells, axis: int, size: int) -> tuple[Index, Index]:
     return point, np.asarray(KDTree(points[even_sample(points, size)]).query(points)[1])
 
 
-def _shared_variance(score: csr_array, information: csr_array, cell: Index) -> tuple[float, float]:
-    """Return the variance of a coefficient that a cell's points share, and its error by chance.
+@dataclass(frozen=True)
+class _Pairs:
+    """Each row's `point` and each point's `cell`, both apart for each place across the axis."""
 
-    Both matrices have a row for each point. The estimate rests on products of two points' scores,
-    so that nothing counts which a point has by itself.
-    """
-    members = csr_array((np.ones(len(cell)), (cell, np.arange(len(cell)))))
-    weight = (members @ information).power(2).sqrt()
-    weight.data = 1 / np.maximum(weight.data, 1e-150)
+    point: Index
+    cell: Index
 
-    def pairs(values: csr_array, power: int = 1) -> float:
-        products: Vector = (members @ values).power(2) - members @ values.power(2)
-        return float(np.sum(products * weight.power(power)))
+    @classmethod
+    def of(cls, point: Index, cell: Index, across: Index) -> "_Pairs":
+        width = int(across.max()) + 1
+        codes, position = renumbered(point * width + across)
+        return cls(position, renumbered(cell[codes // width] * width + codes % width)[1])
 
-    expected = max(pairs(information), 1e-300)
-    return pairs(score) / expected, np.sqrt(2 * max(pairs(score.power(2), 2), 0)) / expected
+    def shared_variance(self, score: Vector, information: Vector) -> tuple[float, float]:
+        """Return the variance of a coefficient that a cell's points share, and its error by chance.
+
+        The estimate rests on products of two points' scores, so that nothing counts which a point
+        has by itself.
+        """
+        score, information = np.bincount(self.point, score), np.bincount(self.point, information)
+        weight = 1 / np.maximum(np.bincount(self.cell, information), 1e-150)
+
+        def products(values: Vector) -> Vector:
+            return np.bincount(self.cell, values) ** 2 - np.bincount(self.cell, values**2)
+
+        expected = max(products(information) @ weight, 1e-300)
+        error = np.sqrt(2 * max(products(score**2) @ weight**2, 0))
+        return products(score) @ weight / expected, error / expected
