@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import pinvh
 
 from dstvc.arrays import Matrix, Vector
 from dstvc.bases.moran import Basis
@@ -29,8 +28,9 @@ def scaled(basis: Basis, spectrum: Vector, values: Matrix, sd: Vector) -> tuple[
     as the first vector.
     """
     columns, sd = np.column_stack([np.ones(len(sd)), values]), sd / np.sqrt(np.mean(sd**2))
-    inverse, rooted = pinvh(columns.T @ columns, rtol=1e-12), np.sqrt(sd)[:, None] * columns
-    mixing = inverse[1:] @ (rooted.T @ rooted)
+    inverse = np.linalg.pinv(columns.T @ columns, 1e-12, hermitian=True)
+    columns *= np.sqrt(sd)[:, None]
+    mixing = inverse[1:] @ (columns.T @ columns)
     variances, turn = np.linalg.eigh((mixing * np.append(spectrum[0], spectrum)) @ mixing.T)
     kept = np.flatnonzero(variances > 1e-8 * variances[-1])[::-1]
     turn = _signed(turn[:, kept])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dstvc.arrays import Matrix, Vector
+from dstvc.arrays import Mask, Matrix, Vector
 from dstvc.bases.geometry import distances
 from dstvc.bases.moran import TIE, Basis, moran_basis
 from dstvc.bases.points import even_sample
@@ -28,12 +28,16 @@ _PRIOR_ROWS = 8  # at the mean variance, towards which a site's own is shrunk
 
 
 class _Rival(NamedTuple):
-    """A basis with what it adds to l, what that must exceed, and its values at the maps' sites."""
+    """A basis with what it adds to l, what that must exceed, and its values at the maps' sites.
+
+    `grams` has their Gram matrix for each map.
+    """
 
     gain: float
     price: float
     basis: Basis
     values: Matrix
+    grams: list[Matrix]
 
     @property
     def merit(self) -> float:
@@ -42,13 +46,17 @@ class _Rival(NamedTuple):
 
 @dataclass(frozen=True)
 class Maps:
-    """Some covariates' information and score at some sites, whose noise has a `variance`."""
+    """Some covariates' information and score at some sites, whose noise has a `variance`.
+
+    `own` is the basis that the cells have, with its values there and its Gram matrices.
+    """
 
     problem: Problem
     points: Matrix
     variance: Vector
     information: Matrix
     score: Matrix
+    own: tuple[Basis, Matrix, list[Matrix]]
 
     @classmethod
     def of(
@@ -63,13 +71,15 @@ class Maps:
         weight = weight / variance[cells.site]
         information, fitted = cells.by_site(weight * x * x), np.zeros((len(x), len(variance)))
         some, values = even_sample(cells.tile.sites, _MOST_SITES), cells.frame.sites[:, 1:]
+        basis, there = cells.design.bases.space, values[some]
+        own = basis, there, [_gram(there, one) for one in information[:, some]]
         for k, column in enumerate(x):
             map_ = information[k, some], cells.by_site(weight * column * residual)[some]
-            fitted[k] = values @ _fit(problem, cells.design.bases.space, values[some], *map_)[1]
+            fitted[k] = values @ _fit(problem, basis, there, own[2][k], *map_)[1]
             residual = residual - column * fitted[k, cells.site]
         score = cells.by_site(weight * x * residual) + information * fitted
         points = cells.tile.sites[some]
-        return cls(problem, points, variance[some], information[:, some], score[:, some])
+        return cls(problem, points, variance[some], information[:, some], score[:, some], own)
 
     def likeliest(self, basis: Basis, points: Matrix) -> Basis:
         """Return the basis, or a like one on these points that is clearly likelier."""
@@ -88,8 +98,10 @@ class Maps:
         return max(rivals, key=lambda rival: rival.merit).basis
 
     def _rival(self, basis: Basis, price: float) -> _Rival:
+        if basis is self.own[0]:
+            return self._weighed(price, *self.own)
         values = basis.at(self.points)
-        return _Rival(self._gain(basis, values), price, basis, values)
+        return self._weighed(price, basis, values, [_gram(values, one) for one in self.information])
 
     def _stretched(self, even: _Rival, points: Matrix) -> _Rival:
         """Return the rival with distances to the north stretched, for as long as that pays."""
@@ -105,12 +117,13 @@ class Maps:
     def _scaled(self, rival: _Rival) -> _Rival:
         spectrum = _spectra(rival.basis)[0]
         basis, turn = scaled(rival.basis, spectrum, rival.values, np.sqrt(self.variance))
-        values = rival.values @ turn
-        return _Rival(self._gain(basis, values), rival.price + EVEN_GAIN, basis, values)
+        grams = [turn.T @ gram @ turn for gram in rival.grams]
+        return self._weighed(rival.price + EVEN_GAIN, basis, rival.values @ turn, grams)
 
-    def _gain(self, basis: Basis, values: Matrix) -> float:
-        maps = zip(self.information, self.score, strict=True)
-        return sum(_fit(self.problem, basis, values, *one)[0] for one in maps)
+    def _weighed(self, price: float, basis: Basis, values: Matrix, grams: list[Matrix]) -> _Rival:
+        maps = zip(grams, self.information, self.score, strict=True)
+        gain = sum(_fit(self.problem, basis, values, *one)[0] for one in maps)
+        return _Rival(gain, price, basis, values, grams)
 
 
 def _spiky(cells: Cells, weight: Vector, residual: Vector) -> bool:
@@ -149,21 +162,35 @@ def _broad(basis: Basis, points: Matrix, stretch: float) -> Basis:
     return replace(other, budget=basis.budget, grows=basis.grows)
 
 
+def _seen(information: Vector) -> Mask:
+    return np.asarray(information > 1e-9 * information.max())
+
+
+def _gram(values: Matrix, information: Vector) -> Matrix:
+    """Return the Gram matrix of the values less their mean, with the information as weights."""
+    information = information * _seen(information)
+    mean, root = information @ values / max(information.sum(), 1e-300), np.sqrt(information)
+    gram = np.zeros((values.shape[1], values.shape[1]))
+    for start in range(0, len(values), 1024):
+        columns = values[start : start + 1024] - mean
+        columns *= root[start : start + 1024, None]
+        gram += columns.T @ columns
+    return gram
+
+
 def _fit(
-    like: Problem, basis: Basis, values: Matrix, information: Vector, score: Vector
+    like: Problem, basis: Basis, values: Matrix, gram: Matrix, information: Vector, score: Vector
 ) -> tuple[float, Vector]:
     """Return what the basis adds to l, and its coefficients, for one map with noise of any size."""
-    seen, best = information > 1e-9 * information.max(), (0.0, np.zeros(basis.rank))
+    seen, best = _seen(information), (0.0, np.zeros(basis.rank))
     if (count := np.count_nonzero(seen)) < 3:
         return best
     information, score = information * seen, score * seen
     score -= information * (score.sum() / information.sum())
     if (total := float(np.sum(score[seen] ** 2 / information[seen]))) <= 0:
         return best
-    columns = values - information @ values / information.sum()
-    columns *= np.sqrt(information)[:, None]
     problem = Problem(like.gram, like.score, total, int(count) - 1 + like.layout.fixed)
-    given = Conditioned(columns.T @ columns, score @ values, total, 0.0)
+    given = Conditioned(gram, score @ values, total, 0.0)
     for spectrum in _spectra(basis):
         inside, size = np.flatnonzero(spectrum > 0), float(given.gram.diagonal().mean())
         logs = log_spectrum(spectrum[inside])
