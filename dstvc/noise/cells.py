@@ -112,7 +112,8 @@ class Cells:
         """Return [X Z] times a vector, or times each row. `single` values have float32's digits."""
         design, rows = self.design, np.atleast_2d(coefficients)
         fixed = rows[:, design.constant]
-        total = fixed @ self.constant + (fixed @ design.origin[design.constant])[:, None]
+        origin = (fixed @ design.origin[design.constant])[:, None]
+        total = np.add(fixed @ self.constant, origin, order="C")
         gammas = np.stack([design.centred_gamma(row) for row in rows], axis=1)
         for x, gamma in zip(self.varying, gammas, strict=True):
             if gamma.any():
@@ -165,17 +166,24 @@ class Cells:
         found[:, design.constant] = weighted @ self.constant.T
         found[:, design.constant] += np.outer(weighted.sum(axis=1), design.origin[design.constant])
         found[:, list(design.varying)] = weighted @ self.varying.T
+        weighted, size = _scaled(weighted, single)
         for p, x in enumerate(design.mixing @ self.varying):
             rows, slots = _used(layout.gamma(active)[p])
             if rows == 1 and slots.stop == 1:
                 continue
-            values = x * weighted
-            size = np.abs(values).max() or 1.0
-            values = as_single(values / size) if single else values / size
-            sums = self._frame(single).part(rows, slots).project(values)
+            x, unit = _scaled(x, single)
+            sums = self._frame(single).part(rows, slots).project(x * weighted)
             for result, one in zip(found, sums, strict=True):
-                layout.gamma(result)[p][:rows, slots] = size * one
+                layout.gamma(result)[p][:rows, slots] = size * unit * one.astype(float)
         return found[:, columns]
+
+
+def _scaled(values: Array, single: bool) -> tuple[Array, float]:
+    """Return the values in float32 if they are to be `single`, and the unit that they are in."""
+    if not single:
+        return values, 1.0
+    unit = float(max(values.max(), -values.min())) or 1.0
+    return as_single(values / unit), unit
 
 
 def _used(entries: Matrix) -> tuple[int, slice]:

@@ -24,7 +24,8 @@ def residuals(
     tile, sites, count = cells.tile, now.request.sites, len(cells.site)
     weight, residual = cells.working(now.request)
     sd = np.sqrt(solution.variance)
-    noise = sd * random.standard_normal((1 + draws, count)) / np.sqrt(weight)
+    noise = random.standard_normal((1 + draws, count))
+    noise *= sd / np.sqrt(weight)
     noise[0] = residual - cells.fitted(solution.mean - now.coefficients)
     ridge = solution.ridge.copy()
     if now.request.ridge is not None:
@@ -47,7 +48,8 @@ def residuals(
             return np.asarray(
                 values - (rows @ now.lean.inverse.solve(rows.T @ (weight * values).T - pull)).T
             )
-        return np.asarray(values - (error * (cells.by_site(weight * values) - pull))[:, cells.site])
+        levels = error * (cells.by_site(weight * values) - pull)
+        return np.asarray(values - np.repeat(levels, np.diff(cells.starts), axis=1))
 
     columns, steps = solution.columns, np.zeros((1 + draws, len(now.coefficients)))
     before, left = np.inf, levelled(noise)
