@@ -6,6 +6,7 @@ processes, and the rest its interactions. A column of F̂ is called a slot.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -13,6 +14,7 @@ from scipy.linalg import block_diag
 from dstvc.arrays import Matrix, Vector
 from dstvc.bases.geometry import unrolled
 from dstvc.bases.moran import Basis, mixing
+from dstvc.bases.recent import Alive
 
 
 @dataclass(frozen=True)
@@ -32,10 +34,26 @@ class Bases:
 
     def at_sites(self, sites: Matrix) -> Matrix:
         """Return Ê."""
-        return np.hstack([np.ones((len(sites), 1)), self.space.at(sites)])
+        return self._alive[0].of(sites, self._at_sites)
 
     def at_times(self, times: Matrix) -> Matrix:
         """Return F̂, for times with a column for each axis."""
+        return self._alive[1].of(times, self._at_times)
+
+    @cached_property
+    def _alive(self) -> tuple[Alive, Alive]:
+        return Alive(), Alive()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def _at_sites(self, sites: Matrix) -> Matrix:
+        values = np.ones((len(sites), self.shape[0]))
+        for start in range(0, len(sites), 1024):
+            values[start : start + 1024, 1:] = self.space.at(sites[start : start + 1024])
+        return values
+
+    def _at_times(self, times: Matrix) -> Matrix:
         rows, shares = [np.zeros((len(times), 1), np.intp)], [np.ones((len(times), 1))]
         tables = [np.ones((1, 1))]
         for axis, basis in enumerate(self.time):

@@ -1,6 +1,7 @@
-"""The last value of a costly function of an array, which pass after pass asks for again."""
+"""Values of a costly function of an array, which stage after stage asks for again."""
 
 from collections.abc import Callable
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -10,7 +11,7 @@ _MOST_NUMBERS = 2**22
 
 
 class Recent:
-    """It keeps a small value only, which it makes read-only, and pickles empty."""
+    """It keeps the last value if that is small, makes it read-only, and pickles empty."""
 
     def __init__(self) -> None:
         self._last: tuple[object, Array, Matrix] | None = None
@@ -27,4 +28,20 @@ class Recent:
         if value.size <= _MOST_NUMBERS:
             value.flags.writeable = False
             self._last = owner, points.copy(), value
+        return value
+
+
+class Alive:
+    """It finds the values that someone still holds, so it costs no memory. They are read-only."""
+
+    def __init__(self) -> None:
+        self._values: WeakValueDictionary[object, Matrix] = WeakValueDictionary()
+
+    def of(self, points: Array, function: Callable[[Array], Matrix]) -> Matrix:
+        """Return function(points), for one function."""
+        key = points.shape, points.dtype, points.tobytes()
+        if (value := self._values.get(key)) is None:
+            value = function(points)
+            value.flags.writeable = False
+            self._values[key] = value
         return value
