@@ -6,6 +6,7 @@ a quiet site as at a restless one. Each of the three may change.
 """
 
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from dstvc.thresholds import EVEN_GAIN, GAIN_PER_VECTOR, UNEVEN_SITES, WORTH_STR
 
 _MOST_SITES = 8192
 _STRETCHES = (3.0, 9.0), (1 / 3, 1 / 9)
+_SKETCH = 100  # vectors, which cost a tenth of what 400 do
 _EXACT = 2  # sites for each vector, beyond which knots draw broad vectors as well and far sooner
 _PRIOR_ROWS = 8  # at the mean variance, towards which a site's own is shrunk
 
@@ -104,10 +106,23 @@ class Maps:
         return self._weighed(price, basis, values, [_gram(values, one) for one in self.information])
 
     def _stretched(self, even: _Rival, points: Matrix) -> _Rival:
-        """Return the rival with distances to the north stretched, for as long as that pays."""
+        """Return the rival with distances to the north stretched, for as long as that pays.
+
+        A direction shows in the broad vectors. So a large basis is stretched only if a sketch, with
+        those alone, gains by it.
+        """
+
+        @cache
+        def sketched(stretch: float) -> float:
+            sketch = _broad(replace(even.basis, budget=_SKETCH), points, stretch)
+            return self._rival(sketch, 0.0).gain
+
+        large = even.basis.rank > 2 * _SKETCH
         best, price = even, even.price + 2 * EVEN_GAIN + GAIN_PER_VECTOR * even.basis.rank
         for stretches in _STRETCHES[: 1 + (even.basis.geometry == "flat")]:
             for stretch in stretches if best is even and even.merit > price else ():
+                if large and sketched(stretch) < sketched(best.basis.stretch):
+                    break
                 other = self._rival(_broad(even.basis, points, stretch), price)
                 if other.merit <= best.merit:
                     break
