@@ -93,6 +93,6 @@ class _Pairs:
         def products(values: Vector) -> Vector:
             return np.bincount(self.cell, values) ** 2 - np.bincount(self.cell, values**2)
 
-        expected = max(products(information) @ weight, 1e-300)
-        error = np.sqrt(2 * max(products(score**2) @ weight**2, 0))
-        return products(score) @ weight / expected, error / expected
+        expected = max(float(products(information) @ weight), 1e-300)
+        error = np.sqrt(2 * max(float(products(score**2) @ weight**2), 0))
+        return float(products(score) @ weight) / expected, error / expected

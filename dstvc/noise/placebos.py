@@ -112,8 +112,8 @@ class Grid:
         A shift moves gaps onto observed cells, and sharp holes would make a smooth covariate rough.
         """
         size = self.shape[0] * self.shape[1]
-        means = np.bincount(self.cell, weight * values, size)
-        means /= np.maximum(np.bincount(self.cell, weight, size), 1e-300)
+        total = np.maximum(np.bincount(self.cell, weight, size), 1e-300)
+        means: Vector = np.bincount(self.cell, weight * values, size) / total
         for _ in range(_FILLS):
             means[self.gaps] = self.around @ means
         return means
