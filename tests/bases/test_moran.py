@@ -1,6 +1,8 @@
 """Moran bases against the oracle's, exact and on knots."""
 
+import pickle
 import tracemalloc
+import weakref
 
 import numpy as np
 import pytest
@@ -9,8 +11,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from dstvc.bases.geometry import distances, on_sphere
-from dstvc.bases.moran import moran_basis
+from dstvc.bases.moran import Basis, moran_basis
 from dstvc.bases.points import distinct
+from dstvc.bases.product import Bases
 from tests.oracle import Moran
 from tests.panels import Case, quick
 
@@ -37,6 +40,32 @@ def test_the_factors_on_a_stretch_multiply_to_the_basis(kind, low, high):
     short, back = basis.factored(positions)
     assert_allclose(short @ back.T - basis.shift, basis.at(positions[:, None]), atol=1e-9)
     assert short.shape[1] <= (14 if 0 < high - low < 0.2 else basis.rank)
+
+
+@pytest.mark.parametrize("kernel", ["exponential", "spherical"])
+@pytest.mark.parametrize("count", [0, 1, 30, 3000])
+def test_all_time_axes_at_once_are_each_axis_by_itself(kernel, count):
+    points, random = points_of("line", 900, 1), np.random.default_rng(0)
+    axes = [
+        moran_basis(points, kind, exact=False, rank=40, kernel=kernel)
+        for kind in ("flat", "circle")
+    ]
+    axes.append(Basis.empty("circle", 1))
+    times = random.uniform([-0.2, 0, 0], [1.2, 1, 1], (count, 3))
+    plain = np.hstack([np.ones((count, 1)), *(b.at(times[:, [q]]) for q, b in enumerate(axes))])
+    assert_allclose(Bases(Basis.empty("flat", 2), tuple(axes)).at_times(times), plain, atol=1e-9)
+
+
+def test_values_at_sites_are_shared_only_while_someone_holds_them():
+    points = points_of("plane", 50)
+    bases = Bases(moran_basis(points, "flat", exact=True, rank=10), ())
+    before, values = pickle.dumps(bases), bases.at_sites(points)
+    assert bases.at_sites(points.copy()) is values
+    assert_allclose(bases.at_sites(points[::-1]), values[::-1], atol=1e-12)
+    assert pickle.dumps(bases) == before
+    held = weakref.ref(values)
+    del values
+    assert held() is None
 
 
 @quick(30)

@@ -170,3 +170,15 @@ def test_counts_leave_a_trend_its_map():
     assert "space:time" in varying(fit, "Intercept")
     assert rmse(fit.coefficients().estimate.sel(covariate="x").values, slope) < 0.25
     assert fit.predict(data).sum() == pytest.approx(counts.sum(), rel=1e-3)
+
+
+@pytest.mark.parametrize(("waves", "stretches"), [((7, 7), [1]), ((2, 14), [3, 9])])
+def test_a_large_basis_is_stretched_for_bands_only(waves, stretches):
+    random = np.random.default_rng(0)
+    places = random.uniform(size=(900, 2))
+    phases = (places * waves) @ random.normal(size=(2, 200)) + random.uniform(0, 2 * np.pi, 200)
+    y = np.cos(phases).sum(axis=1) / 10 + 0.3 * random.normal(size=900)
+    fit = dstvc.fit(pd.DataFrame(places, columns=PLACE).assign(y=y), "y", (), space=PLACE)
+    basis = fit._model.design.bases.space
+    assert basis.rank > 200
+    assert basis.stretch in stretches
