@@ -6,13 +6,15 @@ processes, and the rest its interactions. A column of F̂ is called a slot.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from dstvc.arrays import Matrix
+from dstvc.arrays import Matrix, Vector
 from dstvc.bases.geometry import unrolled
-from dstvc.bases.moran import Basis
+from dstvc.bases.moran import Basis, mixing
+from dstvc.bases.recent import Alive
 
 
 @dataclass(frozen=True)
@@ -32,21 +34,46 @@ class Bases:
 
     def at_sites(self, sites: Matrix) -> Matrix:
         """Return Ê."""
-        return np.hstack([np.ones((len(sites), 1)), self.space.at(sites)])
+        return self._alive[0].of(sites, self._at_sites)
 
     def at_times(self, times: Matrix) -> Matrix:
         """Return F̂, for times with a column for each axis."""
-        values = np.ones((len(times), self.shape[1]))
-        for axis, basis in enumerate(self.time):
-            points, position = np.unique(times[:, axis], return_inverse=True)
-            values[:, self.slots(axis)] = basis.at(points[:, None])[position]
+        return self._alive[1].of(times, self._at_times)
+
+    @cached_property
+    def _alive(self) -> tuple[Alive, Alive]:
+        return Alive(), Alive()
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    def _at_sites(self, sites: Matrix) -> Matrix:
+        values = np.ones((len(sites), self.shape[0]))
+        for start in range(0, len(sites), 1024):
+            values[start : start + 1024, 1:] = self.space.at(sites[start : start + 1024])
         return values
+
+    def _at_times(self, times: Matrix) -> Matrix:
+        rows, shares = [np.zeros((len(times), 1), np.intp)], [np.ones((len(times), 1))]
+        tables = [np.ones((1, 1))]
+        for axis, basis in enumerate(self.time):
+            row, share, table = basis.local(times[:, axis])
+            rows.append(row + sum(map(len, tables)))
+            shares.append(share)
+            tables.append(table)
+        table = block_diag(*tables)
+        table[0, 1:] = -self._shifts
+        return np.asarray(mixing(np.hstack(rows), np.hstack(shares), len(table)) @ table)
+
+    @property
+    def _shifts(self) -> Vector:
+        return np.concatenate([np.empty(0), *(basis.shift for basis in self.time)])
 
     def at_stretch(self, times: Matrix) -> tuple[Matrix, Matrix]:
         """Return (U, V) with F̂ = U V'. Over a short stretch of time, U is narrow."""
         parts = [basis.factored(times[:, axis]) for axis, basis in enumerate(self.time)]
         back = block_diag(1.0, *(part[1] for part in parts))
-        back[1:, 0] = -np.concatenate([np.empty(0), *(basis.shift for basis in self.time)])
+        back[1:, 0] = -self._shifts
         return np.hstack([np.ones((len(times), 1)), *(part[0] for part in parts)]), back
 
     def near_knots(self, sites: Matrix) -> Matrix:

@@ -75,6 +75,11 @@ class Cells:
         keys = [self.tile.times[:, q] for q in np.argsort([not axis.period for axis in axes])]
         return np.argsort(np.lexsort(keys))[self.time] if axes else self.time
 
+    @cached_property
+    def _in_time(self) -> Index:
+        """The rows in that order within each site."""
+        return np.argsort(self.site * len(self.tile.times) + self.step, kind="stable")
+
     def series(self, axis: int) -> Index:
         """Return a number for each row's series along a time axis.
 
@@ -90,8 +95,7 @@ class Cells:
 
     def persistence(self, values: Vector) -> float:
         """Return the correlation of each row's value with that of its site's next, or else 0."""
-        order = np.lexsort((self.step, self.site))
-        ordered, within = values[order], np.diff(self.site[order]) == 0
+        ordered, within = values[self._in_time], np.diff(self.site) == 0
         before, after = ordered[:-1][within], ordered[1:][within]
         size = np.sqrt((before @ before) * (after @ after))
         return float(np.clip(before @ after / max(size, 1e-300), 0, 1 - 1e-6))
@@ -108,7 +112,8 @@ class Cells:
         """Return [X Z] times a vector, or times each row. `single` values have float32's digits."""
         design, rows = self.design, np.atleast_2d(coefficients)
         fixed = rows[:, design.constant]
-        total = fixed @ self.constant + (fixed @ design.origin[design.constant])[:, None]
+        origin = (fixed @ design.origin[design.constant])[:, None]
+        total = np.add(fixed @ self.constant, origin, order="C")
         gammas = np.stack([design.centred_gamma(row) for row in rows], axis=1)
         for x, gamma in zip(self.varying, gammas, strict=True):
             if gamma.any():
@@ -161,17 +166,24 @@ class Cells:
         found[:, design.constant] = weighted @ self.constant.T
         found[:, design.constant] += np.outer(weighted.sum(axis=1), design.origin[design.constant])
         found[:, list(design.varying)] = weighted @ self.varying.T
+        weighted, size = _scaled(weighted, single)
         for p, x in enumerate(design.mixing @ self.varying):
             rows, slots = _used(layout.gamma(active)[p])
             if rows == 1 and slots.stop == 1:
                 continue
-            values = x * weighted
-            size = np.abs(values).max() or 1.0
-            values = as_single(values / size) if single else values / size
-            sums = self._frame(single).part(rows, slots).project(values)
+            x, unit = _scaled(x, single)
+            sums = self._frame(single).part(rows, slots).project(x * weighted)
             for result, one in zip(found, sums, strict=True):
-                layout.gamma(result)[p][:rows, slots] = size * one
+                layout.gamma(result)[p][:rows, slots] = size * unit * one.astype(float)
         return found[:, columns]
+
+
+def _scaled(values: Array, single: bool) -> tuple[Array, float]:
+    """Return the values in float32 if they are to be `single`, and the unit that they are in."""
+    if not single:
+        return values, 1.0
+    unit = float(max(values.max(), -values.min())) or 1.0
+    return as_single(values / unit), unit
 
 
 def _used(entries: Matrix) -> tuple[int, slice]:
