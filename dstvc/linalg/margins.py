@@ -49,7 +49,8 @@ class Margins:
             moments = self._by_site[pair][:, slots.first[:, None], slots.second]
             return _assemble(sites, rows, moments, slots)
         weights = self.weights[pair]
-        if _cost(*weights.shape, rows, slots) > _cost(*weights.T.shape, slots, rows):
+        n_sites, n_times = weights.shape
+        if _cost(n_sites, n_times, rows, slots) > _cost(n_times, n_sites, slots, rows):
             weights, sites, times, rows, slots = weights.T, times, sites, slots, rows
         first, second = times[as_run(slots.first)].T, times[as_run(slots.second)].T
         step = max(1, _SLAB // max(slots.pairs, 4 * len(rows.a), 4 * len(rows.b)))
