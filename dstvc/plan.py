@@ -1,8 +1,10 @@
 """The sizes that choose a path through the code, the limits of a model, and the lengths of waits.
 
-Within the limits, answers depend on them only within tolerances. Users get the defaults. A test
-puts another plan in force, so that a small panel takes the path of a large one. The plan is read on
-the driver, and a task is handed what it needs of it.
+Answers depend on them only within tolerances, but for the budgets: ranks grow within theirs, and
+only a panel that is its own sample has ranks that grow, or Gaussian outliers screened.
+
+Users get the defaults. A test puts another plan in force, so that a small panel takes the path of a
+large one. The plan is read on the driver, and a task is handed what it needs of it.
 """
 
 from collections.abc import Iterator
@@ -23,7 +25,6 @@ class Plan:
     krylov_steps: int = 500  # after which an iteration gives up
     newton_steps: int = 60
     mesh_sums: int = 2**23  # numbers in the sums of an exact mesh
-    sample_cells: int = 2**20  # in the sample that calibrates the noise
     preview_rows: int = 2**20  # from which a large Gaussian fit starts
     compiled_cells: int = 2**24  # from which loading the compiled kernel pays
     tile_cells: int = 2**23
@@ -39,13 +40,22 @@ class Plan:
     graph_bytes: int = 2**22  # of a shared value: Dask warns of a graph of 10 MB
     cheap_product: int = 2**28  # multiplications in Ê Γ, up to which a mesh is exact
     sparse_observations: int = 8  # for each entry of a Γ, below which it is too
-    coarse_cells: int = 2**19
+    coarse_cells: int = 2**19  # of a coarse mesh
+    coarse_nodes: tuple[int, int] = 256, 8192  # on one side of it: the fewest, and the usual most
     thread_product: int = 2**23  # multiplications that are worth a thread
     dense_sites: int = 4000  # of a graph that is decomposed as a matrix
     kept_vertices: int = 2**21  # of the shapes that a fit keeps
     diagnosed_cells: int = 2**18  # in each sample of residuals, and in its sites and times
     diagnosed_sites: int = 2**15  # beyond which a map is sampled by region
     simulated_cells: int = 2**22  # in a chunk
+
+    # Budgets, past which a fit does with less.
+    sample_cells: int = 2**20  # in the sample that calibrates the noise
+    rounds: int = 3  # of calibration and selection
+    grown_rank: int = 1600  # a main effect is factored, in time that goes with the cube of its rank
+    grown_work: int = 2**25  # observations × rank, which the time of a pass goes with
+    grown_columns: int = 2**16  # of an interaction
+    site_means: int = 2**24  # sites × columns of X, up to which sites get levels
 
     # Limits, past which a model is refused for the memory that it would take.
     most_fixed: int = 2000  # columns of X

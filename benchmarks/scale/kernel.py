@@ -8,7 +8,7 @@ import numpy as np
 
 import dstvc
 from benchmarks.scale.panels import MODEL, VARIABLES, draw
-from dstvc.bases.mesh import plan_mesh
+from dstvc.bases.laying import plan_mesh
 from dstvc.bases.points import Cloud
 from dstvc.data.panel import observations_of
 from dstvc.graphs.checksums import checksummer

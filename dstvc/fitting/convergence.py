@@ -4,7 +4,7 @@ import numpy as np
 
 from dstvc.arrays import Vector
 from dstvc.model.noise import Sites
-from dstvc.passes.reader import Quadratic
+from dstvc.passes.quadratic import Quadratic
 from dstvc.reml.solution import Solution
 
 COARSE_ERROR = 0.15  # the root mean square error that may be left, in standard errors

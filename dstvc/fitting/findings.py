@@ -32,7 +32,7 @@ def noise_of(design: Design, outcome: Outcome, posterior: Posterior, kind: str) 
     doubt = np.bincount(owner, variance * calibration.doubt[head]) / np.bincount(owner, variance)
     serial, spatial = _correlations(calibrator, outcome.residuals())
     inflation = calibration.inflation.copy()
-    if outcome.field is not None:
+    if outcome.intercept is not None:
         inflation[0] = layout.gamma(inflation)[0] = 1
     inflation = inflation[posterior.columns]
     return Noise(kind, outcome.sites, inflation, freedom(doubt), serial, spatial, outcome.filter)

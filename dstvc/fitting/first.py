@@ -8,7 +8,8 @@ from dstvc.fitting.rebase import rebased
 from dstvc.fitting.start import Start
 from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
-from dstvc.passes.reader import Quadratic, Reader
+from dstvc.passes.quadratic import Quadratic
+from dstvc.passes.reader import Reader
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Quota
 from dstvc.passes.survey import Survey
@@ -30,7 +31,8 @@ def first_sums(
     reader = Reader(panel, design, survey.count, progress, (survey.sites, survey.times))
     quota = Quota.of(design.coding, survey.sites, survey.times, survey.count)
     preview, survey.preview = survey.preview, None  # it is large
-    if preview is None or not (quota.thins if calibrates else not reader.laid().exact):
+    # A preview saves passes only if the first could not be the last anyway.
+    if preview is None or (not quota.thins if calibrates else reader.laid().exact):
         del preview
         return on_chosen_bases(reader, sums_at_zero(reader, survey, sampled=calibrates), candidates)
     with progress.stage("Fitting the preview"):

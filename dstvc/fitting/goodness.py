@@ -13,7 +13,7 @@ def goodness(design: Design, outcome: Outcome, logdet: float) -> tuple[float, fl
     sites' variances.
     """
     solution, now, sites, sums = (
-        (outcome.field or outcome.selected).solution,
+        (outcome.intercept or outcome.selected).solution,
         outcome.now,
         outcome.sites,
         outcome.sums,
@@ -32,11 +32,11 @@ def goodness(design: Design, outcome: Outcome, logdet: float) -> tuple[float, fl
         return loglik, max(deviance, 0.0), outcome.variation
 
     totals, scale = now.totals, now.request.families[0].scale
-    kernel = now.kernel() + now.promised(solution.mean - now.coefficients) + of_levels / 2
-    deviance = totals["deviance"] - 2 * scale * (kernel - totals["kernel"][0])
+    objective = now.objective() + now.promised(solution.mean - now.coefficients) + of_levels / 2
+    deviance = totals["deviance"] - 2 * scale * (objective - totals["kernel"][0])
     null, information, score = totals["null"]
     if now.request.families[0].blur:
-        kernel = -deviance / 2  # Laplace's approximation stands for the blur
+        objective = -deviance / 2  # Laplace's approximation stands for the blur
     laplace = now.problem.gram.free * np.log(2 * np.pi) - penalty - of_levels - logdet
-    loglik = kernel + totals.get("saturated", 0.0) - totals.get("forgiven", 0.0) + 0.5 * laplace
+    loglik = objective + totals.get("saturated", 0.0) - totals.get("forgiven", 0.0) + 0.5 * laplace
     return float(loglik), max(float(deviance), 0.0), float(null - scale * score**2 / information)

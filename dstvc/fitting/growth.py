@@ -7,13 +7,12 @@ import numpy as np
 from dstvc.bases.moran import Basis, moran_basis
 from dstvc.bases.product import Bases
 from dstvc.fitting.outcome import Outcome
-from dstvc.fitting.rebase import MOST_COLUMNS, chosen_space
+from dstvc.fitting.rebase import chosen_space
 from dstvc.model.design import Design
 from dstvc.model.layout import SPACE
-from dstvc.passes.reader import Quadratic, Reader
-
-_MOST_RANK = 1600  # a main effect is factored, in time that goes with the cube of its rank
-_MOST_WORK = 2**25  # observations × rank, which the time of a pass goes with
+from dstvc.passes.quadratic import Quadratic
+from dstvc.passes.reader import Reader
+from dstvc.plan import plan
 
 
 def grown(reader: Reader, first: Quadratic, outcome: Outcome, coarse: list[int]) -> Design:
@@ -50,7 +49,8 @@ def _affordable(reader: Reader, axis: int) -> bool:
     bases, basis = reader.design.bases, reader.design.layout.basis(axis)
     rank, (rows, slots) = 2 * basis.rank, bases.shape
     columns = rows * slots + basis.rank * (slots if axis == SPACE else rows)
-    within = rank <= min(_MOST_RANK, _MOST_WORK / reader.observations) and columns <= MOST_COLUMNS
+    most = min(plan().grown_rank, plan().grown_work / reader.observations)
+    within = rank <= most and columns <= plan().grown_columns
     # On an exact linear axis the intercept alone gets finer, in the fit's last stage.
     exact_line = axis != SPACE and basis.geometry == "flat" and not basis.reach
     return within and reader.holds_all and not exact_line

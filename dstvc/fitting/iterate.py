@@ -5,6 +5,8 @@ exact score at the current coefficients, and the solver maximises the quadratic 
 For counts and yes/no responses that is penalised iteratively reweighted least squares.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
@@ -25,12 +27,14 @@ from dstvc.fitting.convergence import (
     step_penalty,
     unlevelled,
 )
+from dstvc.fitting.halving import Levelling, read_towards
 from dstvc.fitting.parameters import DRIFT, Parameters
 from dstvc.fitting.penalties import MOST_STEPS, Tuner, penalised_edf
 from dstvc.fitting.refitter import MOST_SELECTIONS, Refitter
 from dstvc.fitting.separation import separated, warn_of_separation
 from dstvc.model.rules import Rules
-from dstvc.passes.reader import Levelling, Quadratic, Reader
+from dstvc.passes.quadratic import Quadratic
+from dstvc.passes.reader import Reader
 from dstvc.passes.request import Request
 from dstvc.plan import plan
 from dstvc.reml.solution import Solution
@@ -49,7 +53,7 @@ class Passes:
     def __init__(self, reader: Reader, first: Quadratic) -> None:
         self.reader, self.now, self._parameters = reader, first, Parameters(first)
         self.first = first
-        self._first = self._last = _weights(first)
+        self._first_weights = self._last_weights = _weights(first)
         self._step = probed_step(first)
         self._aimed: tuple[Vector, Vector] | None = None
         self._edf: float | None = None
@@ -67,10 +71,9 @@ class Passes:
         if self._tuner.terms:
             with reader.progress.stage("Fitting curves and groups"):
                 self.now = self._tuner.start(self.now, rules, exact=self.final)
-        started = family.linear and self.now.request.coefficients is not None
-        for done in range(
-            0 if self.final or started else 1 if family.linear else 3 * _MOST_GUESSES
-        ):
+        if self.final or (family.linear and self.now.request.coefficients is not None):
+            return
+        for done in range(1 if family.linear else 3 * _MOST_GUESSES):
             with reader.progress.stage("Fitting a first guess"):
                 guess = self._pilot(rules)
             self._parameters.guess(self.now, done)
@@ -135,7 +138,28 @@ class Passes:
 
     def restart(self, now: Quadratic) -> None:
         """Take a quadratic with another Gram matrix, of which the steps so far tell nothing."""
-        self.now, self._last, self._step, self._aimed = now, _weights(now), probed_step(now), None
+        self.now, self._last_weights, self._step, self._aimed = (
+            now,
+            _weights(now),
+            probed_step(now),
+            None,
+        )
+
+    def forget_sites(self) -> None:
+        """Go on without the sums of sites, which have turned out to be all alike."""
+
+        def without(now: Quadratic) -> Quadratic:
+            return replace(now, request=replace(now.request, sites=None), sums=None)
+
+        bare = self.now.unpenalised
+        self.now = replace(without(self.now), unpenalised=bare and without(bare))
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """Solve for another model, and then come back to the present penalties."""
+        now = self.now
+        yield
+        self.now = now
 
     def settle(self, refitter: Refitter) -> tuple[Selected, bool]:
         """Solve and read in turn until the two agree. Return the model, and whether they did."""
@@ -151,7 +175,7 @@ class Passes:
             guessed = self._edf is None and not family.linear
             self._edf = float(solution.edf.sum()) + now.level_edf(solution.edf_of_space)
             self._edf += penalised_edf(solution, now)
-            if names := separated(reader.design, _weights(now), self._first):
+            if names := separated(reader.design, _weights(now), self._first_weights):
                 warn_of_separation(reader.design, names)
                 return selected, False
             if reader.exact:
@@ -197,15 +221,17 @@ class Passes:
 
     def _steady(self, share: float) -> bool:
         """Return whether the last step left the working weights this share, in all directions."""
-        return bool(eigh(_weights(self.now), self._last, eigvals_only=True)[0] > share)
+        return bool(eigh(_weights(self.now), self._last_weights, eigvals_only=True)[0] > share)
 
     def advance(self, target: Vector, penalty: float, levelled: Levelling) -> Vector:
         """Read at the target. Keep the step, and the score that the last pass expected there."""
         before = self.now
-        self.now = self.reader.advance(before, target, penalty, self._parameters.family, levelled)
+        self.now = read_towards(
+            self.reader, before, target, penalty, self._parameters.family, levelled
+        )
         step = self.now.coefficients - before.coefficients
         self._step = step, before.score - before.problem.gram.times(step)
-        self._last = _weights(before)
+        self._last_weights = _weights(before)
         return step
 
 

@@ -8,7 +8,7 @@ from dstvc.arrays import Vector
 from dstvc.model.layout import Term
 from dstvc.model.noise import Sites
 from dstvc.noise.calibrate import Calibrator
-from dstvc.passes.reader import Quadratic
+from dstvc.passes.quadratic import Quadratic
 from dstvc.passes.request import Request
 from dstvc.passes.sites import SiteSums
 from dstvc.reml.solution import Solution
@@ -19,7 +19,7 @@ from dstvc.select.selected import Selected
 class Outcome:
     """A fitted model, with the quadratic that it was solved on.
 
-    If there is a `field`, it has the intercept, fitted given the slopes of `selected`.
+    If there is an `intercept`, it was fitted apart, given the slopes of `selected`.
     `variation` is the working response's sum of squares about its mean. Where there are `sites`,
     `sums` are theirs at the solution. `filter` is the correlation of an AR(1) filter.
     """
@@ -29,21 +29,21 @@ class Outcome:
     converged: bool
     variation: float
     calibrator: Calibrator | None = None
-    field: Selected | None = None
+    intercept: Selected | None = None
     sites: Sites | None = None
     sums: SiteSums | None = None
     filter: float = 0.0
 
     @property
     def mean(self) -> Vector:
-        if self.field is None:
+        if self.intercept is None:
             return self.selected.solution.mean
-        return np.asarray(self.selected.slopes + self.field.solution.mean)
+        return np.asarray(self.selected.slopes + self.intercept.solution.mean)
 
     @property
     def solutions(self) -> list[Solution]:
-        """That of the slopes, and then that of the `field` if there is one."""
-        return [part.solution for part in (self.selected, self.field) if part is not None]
+        """That of the slopes, and then that of the `intercept` if there is one."""
+        return [part.solution for part in (self.selected, self.intercept) if part is not None]
 
     @property
     def terms(self) -> set[Term]:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dstvc.passes.reader import Quadratic
+from dstvc.passes.quadratic import Quadratic
 from dstvc.thresholds import MOST_BLUR
 
 DRIFT = 0.02  # a step, in standard errors, too small to take

@@ -14,11 +14,11 @@ from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
 from dstvc.model.layout import SPACE, Term
 from dstvc.noise.cells import Cells
-from dstvc.passes.reader import Quadratic, Reader
+from dstvc.passes.quadratic import Quadratic
+from dstvc.passes.reader import Reader
 from dstvc.passes.sample import Sample
+from dstvc.plan import plan
 from dstvc.thresholds import CLEAR_TURN
-
-MOST_COLUMNS = 2**16  # to which the data may make an interaction grow
 
 
 def rebased(
@@ -39,7 +39,9 @@ def rebased(
         if basis.points <= SHORT_TIME:
             time[q] = _with_free_ends(basis, cells, q, *_plain_residuals(cells, first))
         elif whole and design.family.linear and Term(0, (q,)) in terms:
-            time[q] = _with_reserve(basis) if space.rank * basis.points <= MOST_COLUMNS else basis
+            time[q] = (
+                _with_reserve(basis) if space.rank * basis.points <= plan().grown_columns else basis
+            )
     if space is bases.space and all(a is b for a, b in zip(time, bases.time, strict=True)):
         return design
     return replace(design, bases=replace(bases, space=space, time=tuple(time)))

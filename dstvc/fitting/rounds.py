@@ -1,7 +1,6 @@
 """Selection and calibration in turn: φ needs a model's residuals, and selection needs φ."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -12,16 +11,15 @@ from dstvc.model.noise import Calibration
 from dstvc.model.rules import Rules
 from dstvc.noise.calibrate import Calibrator
 from dstvc.noise.field import LEFT_OUT
+from dstvc.plan import plan
 from dstvc.reml.likelihood import Problem
 from dstvc.select.selected import Selected
 from dstvc.select.shapes import reshaped
 from dstvc.thresholds import ABSORBED, PHI_STALE
 
-_MOST_ROUNDS = 3
-
 
 class Rounds:
-    """`intercept_rules` offer the intercept's terms alone."""
+    """The rounds of one stage. `intercept_rules` offer the intercept's terms alone."""
 
     def __init__(self, passes: Passes, rules: Rules) -> None:
         reader = passes.reader
@@ -32,9 +30,14 @@ class Rounds:
         keep = self._rules.keep & set(own)
         self.intercept_rules = replace(self._rules, candidates=own, keep=keep, whole_spectra=True)
         self._neutral = Calibration.neutral(reader.design.layout.size)
+        self._alone: Selected | None = None
 
     def run(self) -> tuple[Selected, bool]:
-        """Return the model, and whether its passes converged."""
+        """Return the model, and whether its passes converged.
+
+        A provisional model shows how the sites differ. Each round then measures φ on the last
+        model, and selects under it. The rounds end when the terms stay.
+        """
         passes = self._passes
         calibration, start = self._first_calibration()
         refitter = self._refitter(calibration, start, replace(self._rules, provisional=True))
@@ -44,9 +47,10 @@ class Rounds:
         if reweighed:
             selected = self._refitted(selected, calibration)
 
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(plan().rounds):
             terms, earlier = selected.solution.terms, calibration
             calibration = self._calibrate(selected)
+            # With like sites and no φ, nothing has changed, and the first refitter goes on.
             if reweighed:
                 refitter = Refitter(self._rules, self._progress, calibration, selected)
             elif calibration.covariates or earlier.covariates:
@@ -58,13 +62,15 @@ class Rounds:
         selected = _under(selected, selected.solution.problem, calibration)
         return selected.factored(polish=passes.reader.design.family.linear), converged
 
-    @cached_property
     def intercept_alone(self) -> Selected:
-        """The model in which only the intercept varies."""
-        rules = replace(self.intercept_rules, provisional=True)
-        selected = self._passes.solve(Refitter(rules, self._progress, self._neutral))
-        with self._progress.stage("Refitting"):
-            return replace(selected, solution=reshaped(selected.solution, rules)).refitted(rules)
+        """Return the model in which only the intercept varies. The first call fits it."""
+        if self._alone is None:
+            rules = replace(self.intercept_rules, provisional=True)
+            selected = self._passes.solve(Refitter(rules, self._progress, self._neutral))
+            with self._progress.stage("Refitting"):
+                selected = replace(selected, solution=reshaped(selected.solution, rules))
+                self._alone = selected.refitted(rules)
+        return self._alone
 
     def _first_calibration(self) -> tuple[Calibration, Selected | None]:
         """Return a first φ, and the model that it is from. White covariates need neither.
@@ -73,7 +79,7 @@ class Rounds:
         """
         if all(kind.white for kind in self.calibrator.kinds.values()):
             return self._neutral, None
-        start = self.intercept_alone
+        start = self.intercept_alone()
         complete = self.intercept_rules.candidates == self._rules.candidates
         calibration = self._calibrate(start, complete=complete)
         weakened, yields = 0 in calibration.covariates, calibration.inflation.max() >= LEFT_OUT

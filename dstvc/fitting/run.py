@@ -11,7 +11,8 @@ from dstvc.fitting.screening import rescreened, screened, warn_of_outliers
 from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
 from dstvc.model.rules import Rules
-from dstvc.passes.reader import Quadratic, Reader
+from dstvc.passes.quadratic import Quadratic
+from dstvc.passes.reader import Reader
 from dstvc.spec.options import Options, noise_kind
 
 

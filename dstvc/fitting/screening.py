@@ -11,12 +11,14 @@ import numpy as np
 
 from dstvc.arrays import Vector
 from dstvc.errors import warn
+from dstvc.fitting.halving import read_towards
 from dstvc.fitting.outcome import Outcome
 from dstvc.fitting.parameters import Parameters
 from dstvc.fitting.penalties import Tuner
 from dstvc.model.layout import Term
 from dstvc.model.rules import Rules
-from dstvc.passes.reader import Quadratic, Reader
+from dstvc.passes.quadratic import Quadratic
+from dstvc.passes.reader import Reader
 from dstvc.select.pilot import pilot
 from dstvc.select.procedures import select
 from dstvc.select.selected import Selected
@@ -134,7 +136,7 @@ class _Screen:
         drift = self._parameters.step(before, edf)
         family = replace(self._parameters.family, limit=self._limit(before.totals["bounded"]))
         step = target - before.coefficients
-        self._now = self._reader.advance(before, target, 0.0, family)
+        self._now = read_towards(self._reader, before, target, 0.0, family)
         noise = family.limit / WILD_DEVIANCE
         short = step @ before.problem.gram.times(step) < noise * (edf + before.problem.layout.fixed)
         return bool(short and drift < 2 and family.limit > 0.8 * old.limit)

@@ -7,7 +7,9 @@ from dstvc.fitting.convergence import much_the_same
 from dstvc.fitting.iterate import Passes
 from dstvc.model.groups import with_site_levels
 from dstvc.model.noise import Sites
-from dstvc.passes.reader import Quadratic
+from dstvc.passes.assemble import levels_of
+from dstvc.passes.quadratic import Quadratic
+from dstvc.passes.reader import Reader
 from dstvc.passes.sites import SiteSums, stepped
 
 
@@ -24,7 +26,7 @@ def site_sums(passes: Passes, coefficients: Vector, alike: Sites) -> tuple[Sites
     if now.request.effects is not None:
         # What the groups' effects change at each site, only a pass can tell.
         passes.advance(coefficients, 0.0, reader.levelled)
-    return reader.site_sums_at(passes.now, coefficients)
+    return _moved(reader, passes.now, coefficients)
 
 
 def final_sites(passes: Passes, coefficients: Vector) -> tuple[Sites | None, SiteSums | None]:
@@ -36,19 +38,30 @@ def final_sites(passes: Passes, coefficients: Vector) -> tuple[Sites | None, Sit
         request = now.request_at(coefficients)
         sites, sums = request.sites or now.request.sites, reader.by_site(request)
     else:
-        sites, sums = reader.site_sums_at(now, coefficients)
+        sites, sums = _moved(reader, now, coefficients)
     levelled = stepped(sites, sums)
     return levelled, sums.after(levelled.level - sites.level)
 
 
-def forget_sites(passes: Passes) -> None:
-    """Go on without the sums of sites, which have turned out to be all alike."""
-
-    def without(now: Quadratic) -> Quadratic:
-        return replace(now, request=replace(now.request, sites=None), sums=None)
-
-    bare = passes.now.unpenalised
-    passes.now = replace(without(passes.now), unpenalised=bare and without(bare))
+def _moved(reader: Reader, now: Quadratic, coefficients: Vector) -> tuple[Sites, SiteSums]:
+    """Return the sites and their sums at nearby coefficients, for a Gaussian y and no pass."""
+    sites, sums, levels = now.request.sites, now.sums, now.levels
+    assert sites is not None
+    assert sums is not None
+    squares = now.problem.less(coefficients).total - now.penalty_at(coefficients)
+    if now.request.effects is not None:
+        return sites, sums.moved(0 * sums.weight, squares)
+    if levels is None:
+        assert reader.nodes is not None
+        gram = now.bare.problem.gram
+        levels = levels_of(reader.design, gram, reader.laid(), reader.nodes[0], sites, sums)
+    fall = levels.sums((coefficients - now.coefficients)[None])[0]
+    if now.levels is not None:
+        rise = now.rise - fall / levels.diagonal
+        sites = replace(stepped(sites, sums), level=sites.level + rise)
+        fall += rise * sums.weight
+        squares -= sites.ridge * float(sites.level @ sites.level)
+    return sites, sums.moved(fall, squares)
 
 
 def reweigh(passes: Passes, coefficients: Vector, sites: Sites) -> None:
@@ -57,7 +70,7 @@ def reweigh(passes: Passes, coefficients: Vector, sites: Sites) -> None:
     A first pass that had much the same from the preview need not be run again.
     """
     reader, now, used = passes.reader, passes.now, passes.now.request.sites
-    if now.probed is not None and used is not None and much_the_same(used, sites):
+    if now.from_preview and used is not None and much_the_same(used, sites):
         passes.restart(reader.reassembled(now, replace(used, ridge=sites.ridge)))
         return
     request = replace(now.request_at(coefficients), sites=sites, probe=passes.first.request.probe)

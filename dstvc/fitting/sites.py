@@ -7,17 +7,16 @@ import numpy as np
 from dstvc.bases.points import MOST_POINTS
 from dstvc.fitting.convergence import COARSE_ERROR
 from dstvc.fitting.iterate import Passes
-from dstvc.fitting.site_sums import forget_sites, reweigh, site_sums
+from dstvc.fitting.site_sums import reweigh, site_sums
 from dstvc.model.layout import SPACE, Term
 from dstvc.model.noise import Sites
 from dstvc.model.rules import Rules
 from dstvc.noise.cells import Cells
-from dstvc.noise.sites import estimated, independence_of
+from dstvc.noise.sites import independence_of, learned_sites
 from dstvc.passes.reader import Reader
 from dstvc.passes.sites import SiteSums
+from dstvc.plan import plan
 from dstvc.reml.solution import Solution
-
-_MOST_MEANS = 2**24  # sites × columns of X
 
 
 def repeated_sites(reader: Reader, rules: Rules) -> Sites | None:
@@ -25,7 +24,7 @@ def repeated_sites(reader: Reader, rules: Rules) -> Sites | None:
     if reader.clouds is None or Term(0, (SPACE,)) not in rules.candidates:
         return None
     points, columns = reader.clouds[0].points, reader.design.layout.fixed
-    if len(points) >= min(MOST_POINTS, reader.observations // 2 + 1, _MOST_MEANS // columns):
+    if len(points) >= min(MOST_POINTS, reader.observations // 2 + 1, plan().site_means // columns):
         return None
     return Sites.alike(points, columns)
 
@@ -46,16 +45,16 @@ def learn_sites(passes: Passes, rules: Rules, solution: Solution, cells: Cells) 
         request = replace(passes.now.request_at(solution.mean), sites=alike)
         independence = independence_of(cells, cells.standardised(request))
     variance = solution.variance * max(plain.squares.sum() / max(sums.squares.sum(), 1e-300), 1e-12)
-    sites = estimated(alike, plain, variance, solution.edf_of_space, independence)
-    if passes.now.probed is not None and not used.uneven and not differ(sites or alike):
+    sites = learned_sites(alike, plain, variance, solution.edf_of_space, independence)
+    if passes.now.from_preview and not used.uneven and not differ(sites or alike):
         # The step from the preview's fit leaves such small differences by itself.
         independence = 0.0
-        sites = estimated(alike, plain, variance, solution.edf_of_space, independence)
+        sites = learned_sites(alike, plain, variance, solution.edf_of_space, independence)
     if (blur := _blur(passes, sums)) > 1:
-        sure = estimated(alike, plain, blur * variance, solution.edf_of_space, independence)
+        sure = learned_sites(alike, plain, blur * variance, solution.edf_of_space, independence)
         sites = sites if (sure or alike).has_levels else sure
     if sites is None and not (used.has_levels or used.uneven):
-        forget_sites(passes)
+        passes.forget_sites()
         return False
     reweigh(passes, solution.mean, sites or alike)
     return True
@@ -67,6 +66,6 @@ def _blur(passes: Passes, sums: SiteSums) -> float:
     Where sites share nodes, the mesh cannot tell what the step fits by chance at each of them.
     """
     now = passes.now
-    if now.probed is None or now.sums is None or passes.reader.laid().sites.correction is None:
+    if not (now.from_preview and passes.reader.laid().sites.coarse) or now.sums is None:
         return 1.0
     return float(now.sums.within.sum() / max(sums.within.sum(), 1e-300))

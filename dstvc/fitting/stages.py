@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dstvc.fitting.field import described, detailed_axes
+from dstvc.fitting.intercept import detailed_axes, intercept_given_slopes
 from dstvc.fitting.iterate import Passes
 from dstvc.fitting.outcome import Outcome
 from dstvc.fitting.refitter import Refitter
@@ -43,13 +43,13 @@ def calibrated(passes: Passes, rules: Rules, *, serial: bool) -> Outcome:
         selected, converged = Rounds(differences, rules).run()
 
     # The intercept, if it had to leave the slopes room or the residuals show more detail.
-    field, detailed = None, detailed_axes(selected.solution, rules)
+    intercept, detailed = None, detailed_axes(selected.solution, rules)
     if serial or detailed or selected.solution.problem.calibrates(0):
-        field, settled = described(passes, rounds, selected, detailed)
+        intercept, settled = intercept_given_slopes(passes, rounds, selected, detailed)
         converged &= settled
 
     calibrator = rounds.calibrator
-    outcome = Outcome(selected, passes.now, converged, variation, calibrator, field, filter=rho)
+    outcome = Outcome(selected, passes.now, converged, variation, calibrator, intercept, filter=rho)
     sites, sums = final_sites(passes, outcome.mean)
     return replace(outcome, sites=sites, sums=sums)
 

@@ -17,10 +17,11 @@ from dstvc.model.candidates import Candidate
 from dstvc.model.groups import Effects
 from dstvc.model.noise import Sites
 from dstvc.model.rules import Rules
-from dstvc.noise.sites import estimated
+from dstvc.noise.sites import learned_sites
 from dstvc.passes.penalties import are_diffuse
 from dstvc.passes.preview import grids
-from dstvc.passes.reader import Quadratic, Reader
+from dstvc.passes.quadratic import Quadratic
+from dstvc.passes.reader import Reader
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
 from dstvc.plan import plan
@@ -116,9 +117,9 @@ def _learned(alike: Sites, now: Quadratic) -> Sites:
     """Return what the preview tells of the sites. Its rows lie far apart in a site's record."""
     assert now.sums is not None
     variance = now.sums.squares.sum() / now.sums.count.sum()
-    sites = estimated(alike, now.sums, variance, 0.0, 1.0) or alike
+    sites = learned_sites(alike, now.sums, variance, 0.0, 1.0) or alike
     if not differ(sites):
-        sites = estimated(alike, now.sums, variance, 0.0, 0.0) or alike
+        sites = learned_sites(alike, now.sums, variance, 0.0, 0.0) or alike
     # A rough fit leaves slight levels by itself, and true ones so slight can rise after the pass.
     slight = np.average(sites.level**2, weights=now.sums.weight) < _SLIGHT_LEVELS**2 * variance
     return replace(alike, precision=sites.precision) if slight else sites

@@ -20,7 +20,8 @@ from dstvc.linalg.gram import Gram
 from dstvc.linalg.margins import Margins
 from dstvc.model.candidates import Candidate, Terms, candidates
 from dstvc.model.design import Design
-from dstvc.passes.reader import Quadratic, Reader
+from dstvc.passes.quadratic import Quadratic
+from dstvc.passes.reader import Reader
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
 from dstvc.passes.survey import Survey

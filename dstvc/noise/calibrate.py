@@ -20,7 +20,7 @@ from dstvc.noise.placebos import Parts, Records
 from dstvc.noise.pools import Pools
 from dstvc.noise.residuals import residuals
 from dstvc.noise.thinned import Thinned, gained, on_sample
-from dstvc.passes.reader import Quadratic
+from dstvc.passes.quadratic import Quadratic
 from dstvc.passes.sample import Sample
 from dstvc.reml.solution import Solution
 from dstvc.runtime.threads import each

@@ -7,7 +7,7 @@ import numpy as np
 from dstvc.arrays import Matrix, Vector
 from dstvc.model.noise import at_sites
 from dstvc.noise.cells import Cells
-from dstvc.passes.reader import Quadratic
+from dstvc.passes.quadratic import Quadratic
 from dstvc.reml.solution import Solution
 
 _SOLVED = 1e-5  # the error that a solve may leave, in the residuals' variance for each column

@@ -16,7 +16,7 @@ _BATCHES = 4  # of a site's record
 _LEAST_RIDGE = 1e-6  # of a site's weight, so that eliminating its level leaves some digits
 
 
-def estimated(
+def learned_sites(
     sites: Sites, sums: SiteSums, variance: float, taken: float, independence: float | None
 ) -> Sites | None:
     """Return the sites with their levels and variances, or None if they are all alike.

@@ -10,7 +10,8 @@ from dstvc.model.design import Design
 from dstvc.noise.chance import Scorer, log_ratio, smoothed
 from dstvc.noise.information import Information, filled
 from dstvc.noise.pools import Pools
-from dstvc.passes.reader import Quadratic, Reader
+from dstvc.passes.quadratic import Quadratic
+from dstvc.passes.reader import Reader
 from dstvc.passes.sample import Sample
 from dstvc.reml.solution import Solution
 from dstvc.reml.solver import solve

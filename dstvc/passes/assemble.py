@@ -1,4 +1,4 @@
-"""From the sums of a pass to the solver's least-squares problem."""
+"""From the weights that a pass summed on the mesh to the Gram matrix."""
 
 from dataclasses import replace
 from itertools import chain
@@ -88,7 +88,7 @@ def levels_of(
     # Without levels the ridge is infinite, and only C is wanted, which any ridge gives.
     ridge = sites.ridge if sites.has_levels else 1e-300
     absorbed = Absorbed.of(gram.margins[0], rows[mesh.sites.nearest(sites.points)], own, ridge)
-    static = None if mesh.sites.correction is None else Static(design.bases, sites.points, own)
+    static = Static(design.bases, sites.points, own) if mesh.sites.coarse else None
     return Levels(absorbed, sums.x, sums.weight + sites.ridge, static)
 
 

@@ -17,19 +17,25 @@ Loops: TypeAlias = Callable[..., Any]
 
 SPELL = LANES  # times that are fetched together, and that share one of the `peaks`
 
-_compiled: Callable[[Loops], Loops] = numba.njit(cache=True, nogil=True)
 _inlined: Callable[[Loops], Loops] = numba.njit(inline="always")
+
+
+def _compiled(loops: Loops) -> Any:
+    try:
+        return numba.njit(cache=True, nogil=True)(loops)
+    except RuntimeError:  # no folder can be written, as in a read-only container
+        return numba.njit(nogil=True)(loops)
 
 
 @_compiled
 def sum_sites(
     variables: tuple[Vector, ...],
-    places: Index,
+    offsets: Index,
     steps: Index,
     centre: Vector,
     scale: Vector,
     precision: Vector,
-    slots: tuple[Index, ...],
+    local: tuple[Index, ...],
     shares: Matrix,
     nodes: Index,
     pairs: Index,
@@ -44,13 +50,13 @@ def sum_sites(
     """Write the `sums` over some sites of a grid, and the `peaks` of w Σ x² in each spell.
 
     The `variables` are the weight, the columns of X after the constant, y and the offset. They are
-    flat, with NaN in gaps, and each has the `places` of the sites and one of the time's `steps`.
-    The time basis has 1 in slot 0, and these `shares` in these `slots`. For the estimate and
-    perhaps the probe, `fields` has rows by varying column and slot, and `constants` a coefficient
-    for each column.
+    flat, with NaN in gaps, and each has the `offsets` of the sites and one of the time's `steps`.
+    The time basis is the constant, which is function 0, and at each time these `shares` of a few
+    `local` functions. For the estimate and perhaps the probe, `fields` has rows by varying column
+    and function, and `constants` a coefficient for each column.
 
-    The sums are the scores, like `fields` but without slot 0; the products by pair, and by node if
-    they have the rows for it; and Σ x w r, Σ x w v and Σ x w y by column, followed by the count,
+    The sums are the scores, like `fields` but without function 0; the products by pair, and by node
+    if they have the rows for it; and Σ x w r, Σ x w v and Σ x w y by column, followed by the count,
     Σ w r² and Σ w y². The first pairs' products are also added to the `mesh`, which is a table of
     pair × site node × time node, with the place in it of each site and of each node.
     `rooms` has zeros for one run of sites: for the sums, the fields, a spell's values, x and w x.
@@ -64,7 +70,7 @@ def sum_sites(
         cells = squares = response = zero
         for start in range(0, len(nodes), SPELL):
             length, peak = min(SPELL, len(nodes) - start), zero
-            _fetch(variables, places, steps, first, start, length, values)
+            _fetch(variables, offsets, steps, first, start, length, values)
             for t in range(start, start + length):
                 row = (t - start) * count
                 y = load(values, row + columns, 0) - load(values, row + columns + 1, 0)
@@ -93,8 +99,8 @@ def sum_sites(
                         row, beta = (c * varying + k) * width, every(constants[c, k])
                         if k < varying:
                             beta = load(field, row, 0)
-                            for j in range(len(slots)):
-                                beta = beta + shares[t, j] * load(field, row + slots[j][t], 0)
+                            for j in range(len(local)):
+                                beta = beta + shares[t, j] * load(field, row + local[j][t], 0)
                         fitted = fitted + beta * load(x, k, 0)
                     left = fitted if c else y - fitted
                     squares = squares if c else squares + w * left * left
@@ -102,8 +108,8 @@ def sum_sites(
                         row, pull = (c * varying + k) * width, load(wx, k, 0) * left
                         add(own, c * columns + k, pull)
                         if k < varying:
-                            for j in range(len(slots)):
-                                add(scores, row + slots[j][t], shares[t, j] * pull)
+                            for j in range(len(local)):
+                                add(scores, row + local[j][t], shares[t, j] * pull)
 
                 row = nodes[t] * len(pairs)
                 for j in range(len(pairs)):
@@ -131,7 +137,7 @@ def sum_sites(
 @_compiled
 def survey_sites(
     variables: tuple[Vector, ...],
-    places: Index,
+    offsets: Index,
     steps: Index,
     values: Matrix,
     own: Matrix,
@@ -152,7 +158,7 @@ def survey_sites(
             store(own, row, 0, zero)
         for start in range(0, len(by_time), SPELL):
             length = min(SPELL, len(by_time) - start)
-            _fetch(variables, places, steps, first, start, length, values)
+            _fetch(variables, offsets, steps, first, start, length, values)
             for i in range(length):
                 complete = response = _present(load(values, i * count, 0))
                 for k in range(count):
@@ -186,7 +192,7 @@ def _present(value: Any) -> Any:
 @_inlined
 def _fetch(
     variables: tuple[Vector, ...],
-    places: Index,
+    offsets: Index,
     steps: Index,
     first: int,
     start: int,
@@ -196,11 +202,11 @@ def _fetch(
     """Write a run of sites at a spell of times to `values`, by time and variable."""
     count = len(variables)
     for k in range(count):
-        flat, at = variables[k], k * (len(places) // count) + first
+        flat, at = variables[k], k * (len(offsets) // count) + first
         for i in range(length if steps[k] or not start else 0):
-            store(values, i * count + k, 0, gather(flat, places, at, (start + i) * steps[k]))
+            store(values, i * count + k, 0, gather(flat, offsets, at, (start + i) * steps[k]))
             # The diagonal of a later spell meets all of its lines, in either layout.
-            prefetch(flat, places[at + i] + (start + 2 * SPELL + i) * steps[k])
+            prefetch(flat, offsets[at + i] + (start + 2 * SPELL + i) * steps[k])
 
 
 def room(rows: int) -> Matrix:

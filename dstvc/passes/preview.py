@@ -55,7 +55,9 @@ class Shares(NamedTuple):
         seen, length = sites / _SLACK, times / _SLACK
         shares = cls.of(size, seen, length, min(seen, _SITES) * length)._replace(rows=1.0)
         cells = min(sites * times / _LARGE, _MOST * size)
-        if not numbers or cells <= _SLACK * size:
+        # Grids cannot be thinned by rows, so the fewest times of a class must not be too many.
+        fewest = shares.sites * sites * min(_TIMES, length)
+        if not numbers or cells <= _SLACK * size or fewest > _MOST * size:
             return shares
         gridded = min(cells / (shares.sites * sites * times), 1)
         return shares._replace(times=max(shares.times, gridded), gridded=gridded)

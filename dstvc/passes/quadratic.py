@@ -21,8 +21,8 @@ class Quadratic:
     """An inexact Gram matrix errs only in proportion to the distance from `coefficients`.
 
     Sites' levels and groups' effects are eliminated: `rise` is how far they would move with the
-    coefficients held, and `gain` what that less all penalties adds to the kernel. `pull` is that of
-    `Sums`. With curves or groups, `unpenalised` is the quadratic before their penalties.
+    coefficients held, and `gain` what that less all penalties adds to the objective. `pull` is that
+    of `Sums`. With curves or groups, `unpenalised` is the quadratic before their penalties.
     """
 
     request: Request
@@ -47,6 +47,11 @@ class Quadratic:
     @property
     def bare(self) -> "Quadratic":
         return self.unpenalised or self
+
+    @property
+    def from_preview(self) -> bool:
+        """Whether the pass began at the preview's fit. Only such a pass has a probe."""
+        return self.probed is not None
 
     @property
     def variation(self) -> float:
@@ -106,14 +111,14 @@ class Quadratic:
         problem = replace(bare.problem, gram=gram, score=bare.problem.score[:fixed])
         return replace(bare, request=request, score=bare.score[:fixed], problem=problem)
 
-    def kernel(self, which: int = 0) -> float:
+    def objective(self, which: int = 0) -> float:
         """Return the part of the log-likelihood that changes, for one of the request's families."""
         totals = self.totals
         own = totals["kernel"][which] if self.problem.known else -0.5 * totals["squares"]
         return float(own + self.gain)
 
     def promised(self, step: Vector) -> float:
-        """Return the gain in the kernel that the quadratic promises for a step."""
+        """Return the gain in the objective that the quadratic promises for a step."""
         return float(step @ (self.score - 0.5 * self.problem.gram.times(step)))
 
     @property

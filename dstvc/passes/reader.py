@@ -1,27 +1,25 @@
 """The passes of one fit, each of which reads the exact score at some coefficients."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 
 from dstvc.arrays import Vector
-from dstvc.bases.mesh import Edges, Mesh, has_holes, plan_mesh
+from dstvc.bases.laying import Edges, has_holes, plan_mesh
+from dstvc.bases.mesh import Mesh
 from dstvc.bases.points import Cloud
 from dstvc.data.panel import Panel
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
-from dstvc.families import Family
 from dstvc.graphs.graph import run_pass
 from dstvc.linalg.gram import Gram
 from dstvc.model.design import Design
 from dstvc.model.groups import Effects
 from dstvc.model.noise import Sites
-from dstvc.passes.assemble import Held, gram_of, levels_of, with_levels
+from dstvc.passes.assemble import Held, gram_of
+from dstvc.passes.eliminate import quadratic_like, quadratic_on
 from dstvc.passes.groups import Thinning
-from dstvc.passes.penalties import Grouped
 from dstvc.passes.quadratic import Quadratic
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
@@ -29,15 +27,8 @@ from dstvc.passes.sites import SiteSums, stepped
 from dstvc.passes.sums import merge_sums, sum_tile
 from dstvc.passes.tally import Sums
 from dstvc.plan import plan
-from dstvc.reml.likelihood import Problem
 from dstvc.runtime.progress import Progress
 from dstvc.runtime.threads import each
-
-__all__ = ["Levelling", "Quadratic", "Reader"]
-
-Levelling: TypeAlias = Callable[[Request, Quadratic], Request]
-
-_MOST_HALVINGS = 8
 
 
 @dataclass
@@ -56,13 +47,13 @@ class Reader:
     exact: bool = True
     sample: Sample | None = None
     mesh: Mesh | None = field(default=None, init=False)
+    nodes: Held | None = field(default=None, init=False)  # those of the mesh that have data
     passes: int = field(default=0, init=False)
     tiles: list[Tile] | None = field(default=None, init=False)
     compiled: bool = field(init=False)
     _edges: Edges | None = field(default=None, init=False)
     _coupled: bool = field(default=True, init=False)
     _summed: Sums | None = field(default=None, init=False)  # by the last pass, if it had a probe
-    _nodes: Held | None = field(default=None, init=False)  # those that have data
 
     def __post_init__(self) -> None:
         self.compiled = self.observations >= plan().compiled_cells
@@ -93,7 +84,7 @@ class Reader:
         """Read with a new Gram matrix. If a first one shows holes, read again on a finer mesh."""
         if request.effects is None and self.design.factors:
             request = replace(request, effects=Effects.at_zero(self.design.factors))
-        first, mesh = self._nodes is None and self.tiles is None, self.laid()
+        first, mesh = self.nodes is None and self.tiles is None, self.laid()
         self._coupled = request.coupled
         self.exact = mesh.exact and self._coupled and not self._thins
         quadratic = self.read(replace(request, mesh=mesh), None)
@@ -105,13 +96,13 @@ class Reader:
     def _edges_in(self, gram: Gram) -> Edges | None:
         """Return where a Gram matrix on a coarse mesh has holes, or None if it has none."""
         assert self.clouds is not None
-        assert self._nodes is not None
+        assert self.nodes is not None
         weights, count = gram.margins[0].weights[0].copy(), int(self.share * self.observations)
         if not has_holes(weights, count):
             return None
         for hole in gram.holes:
             weights[np.ix_(hole.sites.inside, hole.times.inside)] = weights.mean()
-        mesh, (sites, times), nodes = self.laid(), self.clouds, self._nodes
+        mesh, (sites, times), nodes = self.laid(), self.clouds, self.nodes
         places = self.design.bases.time_places(times.points)
         return Edges(
             mesh.sites.around(sites.points, [nodes[0][hole.sites.inside] for hole in gram.holes]),
@@ -130,83 +121,13 @@ class Reader:
         assert self._summed is not None
         return self._assembled(replace(now.request, sites=sites), self._summed, None)
 
-    def site_sums_at(self, now: Quadratic, coefficients: Vector) -> tuple[Sites, SiteSums]:
-        """Return the sites and their sums at nearby coefficients, for a Gaussian y and no pass."""
-        sites, sums, levels, step = (
-            now.request.sites,
-            now.sums,
-            now.levels,
-            coefficients - now.coefficients,
-        )
-        assert sites is not None
-        assert sums is not None
-        squares = now.problem.less(coefficients).total - now.penalty_at(coefficients)
-        if now.request.effects is not None:
-            return sites, sums.moved(0 * sums.weight, squares)
-        if levels is None:
-            assert self._nodes is not None
-            gram = now.bare.problem.gram
-            levels = levels_of(self.design, gram, self.laid(), self._nodes[0], sites, sums)
-        fall = levels.sums(step[None])[0]
-        if now.levels is not None:
-            rise = now.rise - fall / levels.diagonal
-            sites = replace(stepped(sites, sums), level=sites.level + rise)
-            fall += rise * sums.weight
-            squares -= sites.ridge * float(sites.level @ sites.level)
-        return sites, sums.moved(fall, squares)
-
     def _assembled(self, request: Request, sums: Sums, earlier: Quadratic | None) -> Quadratic:
-        sites = request.sites
         self.sample = self.sample if sums.sample is None else sums.sample
-        by_site = None if sums.sites is None or sites is None else sums.sites.over(len(sites.level))
-        gram: Gram
-        if request.mesh is not None and sums.weights is not None:
-            gram, nodes = gram_of(self.design, request.mesh, sums.weights, self.observations)
-            levels, grouped, self._nodes = None, None, nodes
-            if sums.groups is not None:
-                grouped = Grouped.of(self.design, request.mesh, sums.groups, gram, nodes)
-                gram.fixed[:] = grouped.whole.fixed
-            if (
-                sites is not None
-                and by_site is not None
-                and (sites.has_levels or sites.level.any())
-            ):
-                gram, levels = with_levels(
-                    self.design, gram, request.mesh, nodes[0], sites, by_site
-                )
-        else:
+        if request.mesh is None or sums.weights is None:
             assert earlier is not None
-            gram, levels, grouped = earlier.bare.problem.gram, earlier.levels, earlier.grouped
-        score, rise, gain = sums.scores.vector(self.design), np.zeros(1), 0.0
-        probed = None if sums.probed is None else sums.probed.vector(self.design)
-        if sites is not None and by_site is not None and levels is not None:
-            # Where there are to be no levels, those that the pass was given fall to zero.
-            pull, rise = by_site.residual, -sites.level
-            gain = float((pull - by_site.weight * rise / 2) @ rise)
-            if sites.has_levels:
-                pull = pull - sites.ridge * sites.level
-                rise = pull / levels.diagonal
-                gain = float(pull @ rise - sites.ridge * sites.level @ sites.level) / 2
-            moved = np.bincount(sums.probed_sites.keys, sums.probed_sites.values[0], len(rise))
-            taken = levels.scores(np.array([rise, moved[: len(rise)] / levels.diagonal]))
-            score, probed = score - taken[0], None if probed is None else probed - taken[1]
-            if not sites.has_levels:
-                request = replace(request, sites=stepped(sites, by_site))
-                by_site, levels = by_site.after(rise), None
-        total, known = float(sums.totals["squares"]) - 2 * gain, not self.design.family.linear
-        problem = Problem(gram, score, total, self.observations, known)
-        problem = problem if request.coefficients is None else problem.less(-request.coefficients)
-        bare = Quadratic(
-            request, sums.totals, score, problem, by_site, levels, rise, gain, grouped, sums.pull
-        )
-        bare = replace(bare, probed=probed)
-        if request.ridge is None:
-            return bare
-        covariances = () if request.effects is None else request.effects.covariances
-        same = (
-            request.mesh is None and earlier is not None and earlier.request.ridge is request.ridge
-        )
-        return bare.under(request.ridge, covariances, earlier if same else None)
+            return quadratic_like(earlier, request, sums, self.observations)
+        gram, self.nodes = gram_of(self.design, request.mesh, sums.weights, self.observations)
+        return quadratic_on(gram, self.nodes, request, sums, self.observations)
 
     def by_site(self, request: Request) -> SiteSums:
         """Run a pass for the sums of the request's sites alone."""
@@ -214,50 +135,6 @@ class Reader:
         assert sums is not None
         assert request.sites is not None
         return sums.over(len(request.sites.level))
-
-    def advance(
-        self,
-        now: Quadratic,
-        target: Vector,
-        penalty: float,
-        family: Family,
-        levelled: Levelling | None = None,
-    ) -> Quadratic:
-        """Read at the target, halving the step while it raises the penalised deviance.
-
-        `penalty` is step' V⁻¹ step. The penalised quadratic gains (f − f²/2) step' H step at a
-        share f of the step, so the deviance rises if the kernel falls that far short of it.
-        Each request is first `levelled`, by default as that method does it.
-        """
-        step, old = target - now.coefficients, now.request
-        curvature = step @ now.problem.gram.times(step)
-        null = old.null
-        if "null" in now.totals:
-            stride = family.link.stride
-            null += float(np.clip(now.totals["null"][2] / now.totals["null"][1], -stride, stride))
-        families = tuple(dict.fromkeys([family, old.families[0]]))
-        mesh = None if self.design.family.linear else self.mesh
-        for share in 0.5 ** np.arange(_MOST_HALVINGS):
-            coefficients = now.coefficients + share * step
-            request = Request(
-                self.design, mesh, coefficients, families, null, now.sites_at(coefficients, share)
-            )
-            request = replace(request, effects=now.effects_at(coefficients, share), ridge=old.ridge)
-            request = replace(request, coupled=old.coupled)
-            new = self.read((levelled or self.levelled)(request, now), now)
-            if old.coefficients is None:
-                break
-            alike = new
-            if old.ridge is not None and old.effects and new.request.ridge is not old.ridge:
-                alike = new.without_fields().under(old.ridge, old.effects.covariances)
-            promised = share * step @ now.score - 0.5 * share**2 * curvature
-            shortfall = promised - (alike.kernel(-1) - now.kernel())
-            allowed = (share - share**2 / 2) * (curvature + penalty) + 1e-10 * abs(now.kernel())
-            # The levels' and the groups' own rise is in the kernel already, by a quadratic.
-            allowed += 0.5 * share * now.risen
-            if shortfall <= allowed:
-                break
-        return new
 
     def levelled(self, request: Request, now: Quadratic) -> Request:
         """Return the request with levels and effects that suit its coefficients.

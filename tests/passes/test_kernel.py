@@ -1,5 +1,8 @@
 """The compiled kernel gives the sums that NumPy gives, which other tests hold to the oracle."""
 
+import os
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -89,3 +92,12 @@ def test_the_kernel_surveys_what_numpy_does(dims, wild):
         assert vars(ours.moments[name]) == pytest.approx(vars(moments), rel=1e-11, abs=0)
         assert_array_equal(ours.extremes[name].values, theirs.extremes[name].values)
         assert_array_equal(ours.extremes[name].counts, theirs.extremes[name].counts)
+
+
+def test_the_kernel_loads_where_no_cache_can_be_written():
+    pytest.importorskip("numba", "0.62", reason="the setting is newer")
+    # This locator serves only code that is typed into IPython, so Numba finds no folder.
+    environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
+    program = "from dstvc.passes.kernel import sum_sites; print(sum_sites.stats.cache_path)"
+    printed = subprocess.check_output([sys.executable, "-c", program], env=environment, text=True)
+    assert printed.strip() == "None"

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import dstvc
-from dstvc.bases import mesh
+from dstvc.bases import laying
 from tests.oracle import Posterior, thetas_of
 from tests.panels import MATRIX_FREE, Case, independent
 
@@ -235,8 +235,8 @@ def test_holes_are_told_from_cells_that_are_empty_by_chance():
     random = np.random.default_rng(0)
     expected = np.outer(random.uniform(0.1, 3, 200), random.uniform(0.1, 3, 100))
     counts = random.poisson(expected)
-    assert not mesh.has_holes(counts, counts.sum())
+    assert not laying.has_holes(counts, counts.sum())
     counts = random.poisson(30 * expected)
-    assert not mesh.has_holes(counts, counts.sum())
+    assert not laying.has_holes(counts, counts.sum())
     counts[:30, :20] = 0
-    assert mesh.has_holes(counts, counts.sum())
+    assert laying.has_holes(counts, counts.sum())

@@ -18,11 +18,13 @@ def reloaded(saved, path):
 
 
 def assert_same_fields(a, b, where=""):
-    """Walk the dataclasses, so that a field which the format forgets fails here."""
+    """Walk the dataclasses, so that a field which the format forgets fails here.
+
+    `_known` is a cache.
+    """
     if dataclasses.is_dataclass(a):
         assert type(a) is type(b), where
-        for field in dataclasses.fields(a):
-            name = field.name
+        for name in (field.name for field in dataclasses.fields(a) if field.name != "_known"):
             assert_same_fields(getattr(a, name), getattr(b, name), f"{where}.{name}")
     elif isinstance(a, np.ndarray):
         np.testing.assert_array_equal(a, b, where, strict=True)

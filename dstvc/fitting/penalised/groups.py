@@ -68,7 +68,7 @@ class GroupTerms(Penalised):
 
     def contribution(self, outcome: Outcome) -> Contribution:
         effects, lean = _eliminated(outcome.now, outcome.mean)
-        blocks = informed((outcome.field or outcome.selected).solution, effects, lean)
+        blocks = informed((outcome.intercept or outcome.selected).solution, effects, lean)
         edf, logdet = np.array([one.trace() for one in blocks]), effects.logdet
         effects = _polished(outcome.selected.solution, effects, lean, _weight(outcome.now))
         _warn_if_understated(self.design, outcome.now, effects)

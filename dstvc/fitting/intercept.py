@@ -23,7 +23,7 @@ PINNED = 1e10  # times its own information, which holds a fixed effect where it 
 _BROADEST = 8  # rows of Γ, in which detail in time shows first
 
 
-def described(
+def intercept_given_slopes(
     passes: Passes, rounds: Rounds, selected: Selected, detailed: frozenset[int]
 ) -> tuple[Selected, bool]:
     """Return the intercept given the slopes, and whether its passes converged.
@@ -31,35 +31,35 @@ def described(
     It gets the whole spectrum of the `detailed` axes.
     """
     now, family, mean = passes.now, passes.reader.design.family, selected.solution.mean
-    start = rounds.intercept_alone
-    passes.now = now  # a model that is fitted only now has other penalties
+    with passes.aside():
+        start = rounds.intercept_alone()
     prior = replace(start.solution.prior, positive=start.solution.prior.positive - detailed)
     start = replace(start, solution=solve_again(start.solution, prior=prior))
-    refitter = _Describer(rounds.intercept_rules, passes.reader.progress, start, selected.slopes)
+    refitter = _GivenSlopes(rounds.intercept_rules, passes.reader.progress, start, selected.slopes)
     if family.linear:
         passes.solve(refitter)
-        return refitter.field.factored(polish=True), True
+        return refitter.intercept.factored(polish=True), True
     if (sites := now.sites_at(mean)) is not None and not family.uneven:
         reweigh(passes, mean, replace(sites, precision=sites.precision**0))
     converged = passes.settle(refitter)[1]
-    return refitter.field.factored(polish=False), converged
+    return refitter.intercept.factored(polish=False), converged
 
 
-class _Describer(Refitter):
-    """Solves for the intercept alone, from `start`. `field` is its last model, less the slopes."""
+class _GivenSlopes(Refitter):
+    """Solves for the intercept alone, from `start`. `intercept` is its last model."""
 
     tunes = False
 
     def __init__(self, rules: Rules, progress: Progress, start: Selected, slopes: Vector) -> None:
         super().__init__(rules, progress, start.solution.problem.calibration, start)
-        self._slopes, self.field = slopes, start
+        self._slopes, self.intercept = slopes, start
 
     def solve(self, problem: Problem, guess: Vector | None = None) -> Selected:
         problem = problem.less(self._slopes)
         border, slopes = problem.gram.border.copy(), np.arange(1, problem.layout.fixed)
         border[slopes, slopes] *= PINNED
-        self.field = super().solve(replace(problem, gram=problem.gram.with_border(border)))
-        return replace(self.field, solution=self.field.solution.plus(self._slopes))
+        self.intercept = super().solve(replace(problem, gram=problem.gram.with_border(border)))
+        return replace(self.intercept, solution=self.intercept.solution.plus(self._slopes))
 
 
 def detailed_axes(solution: Solution, rules: Rules) -> frozenset[int]:
