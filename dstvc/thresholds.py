@@ -9,21 +9,22 @@ from math import pi
 
 # What counts as evidence
 # -----------------------
+# Standard errors by which the data have to show a thing before the fit acts on it: a covariate that
+# is not white or is lagged, a φ other than 1, sites that differ, or detail beyond a basis. Chance
+# passes it about once in two thousand, and a fit makes dozens of such checks.
+CLEAR = 3.5
 # A gain in l within which two choices are even, so that the plainer one stays: of a spectrum, a
-# pace or a spatial basis.
+# pace or a spatial basis. A term that comes so near is tried in the model.
 EVEN_GAIN = 2.0
 # The log odds below which a term is no longer in doubt. It would add under 2% of its variance.
 RULED_OUT = -4.0
 # What BIC counts at least. It then lets in one false term in three hundred.
 FEWEST_OBSERVATIONS = 100
-# A gain in l on the head for which an interaction that another may mimic is tried in the model.
-WORTHY_GAIN = 1.0
-# The same in log odds from outside the model, for an interaction with a long tail.
-WORTHY_ODDS = -2.0
 # Observations' worth of belief in a term's φ. A main effect has one for each column, if that is
 # more.
 TRUST = 40
-# The share of a variance that one thing explains of another that it mimics.
+# The share of a variance that one thing explains of another that it mimics. It also makes a
+# covariate an index, if all sites have so much in common.
 MIMICKED = 0.9
 # Positive eigenvalues with which an axis does without the rest, where the evidence is even.
 ENOUGH_VECTORS = 12
@@ -43,42 +44,37 @@ STEEPEST_NOISE = 12.0
 
 # Covariates and their placebos
 # -----------------------------
-# Standard errors by which one of six checks has to fail for a covariate not to be white.
-CLEARLY_DEPENDENT = 3.5
-# The share of its variance that all sites have in common, for a covariate that is an index.
-SHARED = 0.9
 # The share of its variance that a parabola explains beyond chance, for a covariate that drifts.
 LASTING = 0.25
 # The correlation of rises and falls for a covariate that is the response's past. It allows for a
 # few revised values.
 LAGGED = 0.95
-# Standard errors for the same, which has several lags to be met by chance.
-CLEARLY_LAGGED = 5.0
-# The times that a record needs for its shifts to differ.
-SHIFTABLE_TIMES = 8
+# The times that a record needs for its shifts to differ, and the sites for their signs to.
+FEWEST_UNITS = 8
 # As a share of the record. A shorter one would keep the tie to y.
 LEAST_SHIFT = 0.1
+# For each covariate. They give one column's φ to a quarter, and a pool holds many columns.
+PLACEBOS = 32
 # Neighbourhoods for each spatial vector, so that the basis cannot see into one.
 SITES_TO_A_VECTOR = 4
 
 # φ
 # -
-# Twice the log of a likelihood ratio that chance passes once in a thousand. Below it, a white
-# covariate's φ stays 1.
-PHI_EVIDENCE = 10.0
-# It also stays 1 within this much in log φ, which would change a standard error by an eighth.
+# A white covariate's φ stays 1 within this much in log φ: an eighth of a standard error.
 PHI_MATTERS = 0.25
 # Octaves of the spatial rank over which log φ stays alike.
 PHI_OCTAVES = 4.0
+# The prior variances of log φ that are tried, from all but none to a factor of 15.
+PHI_SPREADS = 0.03, 0.09, 0.27, 0.81, 2.43, 7.29
+# The ranks of time vectors that part slow, middling and fast pools.
+PHI_BANDS = 4, 32
 # Rows whose mean square is as uncertain as the unevenness of noise is in general.
 PHI_FEW_ROWS = 16
 # Standard errors by which a thinned sample's shared part is raised, since its error is scaled up
 # with it.
 PHI_HIGH = 1.0
-# A typical φ below which the noise beyond a basis does no harm.
+# A typical φ below which the noise beyond a basis does no harm. At 1, the seed would often decide.
 PHI_HARMLESS = 1.5
-# A factor within which two measurements of one φ hardly differ.
-PHI_STALE = 2.0
 # A serial correlation at which slow noise has nine times the power of fast.
 PERSISTS = 0.5
 # At Hurst's 0.7, noise has this much more power at a drift's frequency than at its placebos'.
@@ -87,13 +83,11 @@ LONG_MEMORY = 1.5
 ONE_SERIES = 1.0
 # An intercept that leaves a column this share of its information is no rival to it.
 RETAINED = 0.5
-# Where a column retained less, φ says nothing of a model with a weaker intercept.
-ABSORBED = 0.1
 
 # Sites and weights
 # -----------------
-# Standard errors by which sites have to differ to get levels, or variances.
-CLEARLY_UNLIKE = 3.0
+# The sd of their log variances below which sites count as alike. Weights would gain 1%.
+ALIKE_SITES = 0.15
 # Degrees of freedom below which an estimated weight has no finite variance.
 FEWEST_FREEDOM = 5
 # In typical sites: a constant record proves little.
@@ -115,19 +109,20 @@ MOST_FILTER = 0.98
 GAP = 3.0
 # The range on knots, in their spacings. With less, a smooth field would sag between them.
 KNOT_RANGE = 4.0
-# In l, which other vectors can gain on what is only noise that sites share.
-GAIN_PER_VECTOR = 0.05
+# What a step to the north may count: more, and on a flat map less. Each is tried if the last paid.
+STRETCHES = (3.0, 9.0), (1 / 3, 1 / 9)
+# Rows at the mean variance, towards which a site's own is shrunk while maps are compared.
+PRIOR_ROWS = 8
 # The share of the best gain at which a long range is tried with a stretch.
 WORTH_STRETCHING = 0.9
 # The variance of the log of the sites' variances, from which the prior may follow them.
 UNEVEN_SITES = 0.25
-# The fall in log|covariance| for which a short axis gets cosines: for one site, and for all
-# together.
-CLEAR_TURN = 0.5, 20.0
-# Standard errors by which the residuals have to show detail beyond a basis.
-CLEAR_DETAIL = 4.0
-# Times the noise's power that the rest of a time axis's spectrum has to hold.
-FAST_DETAIL = 2.0
+# The fall in log|covariance|, over all sites, for which a short axis gets cosines.
+CLEAR_TURN = 20.0
+# Rows of Γ in which detail in time is sought, since it shows first in the broadest.
+BROADEST_ROWS = 8
+# Observations that a column needs: for a rank to double, and of an interaction on knots in time.
+FEWEST_PER_COLUMN, USUAL_PER_COLUMN = 2, 10
 # The share of the residuals' variance for which a rank doubles: a twentieth of their sd.
 WORTHWHILE_DETAIL = 0.1
 # The share of the cells up to which a covariate is measured from its usual value, not its mean.
@@ -141,8 +136,8 @@ WILD_KURTOSIS = 9.0
 WILD_CELLS = 300
 # What one cell may count for while terms are screened, in mean deviances.
 WILD_DEVIANCE = 9.0
-# Times that limit: a cell that would wreck a fit if it counted in full, and the limit it gets.
-GROSS_DEVIANCE, GROSS_LIMIT = 1000.0, 10.0
+# Times that limit, for a cell that would wreck a fit. The limit then stays for the fit itself.
+GROSS_DEVIANCE = 1000.0
 
 # Families
 # --------

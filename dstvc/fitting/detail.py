@@ -17,7 +17,7 @@ from dstvc.fitting.outcome import Outcome
 from dstvc.model.layout import SPACE, Term
 from dstvc.model.rules import Rules
 from dstvc.noise.cells import Cells
-from dstvc.thresholds import CLEAR_DETAIL, WORTHWHILE_DETAIL
+from dstvc.thresholds import CLEAR, WORTHWHILE_DETAIL
 
 
 def coarse_axes(outcome: Outcome, rules: Rules) -> list[int]:
@@ -49,7 +49,7 @@ def coarse_axes(outcome: Outcome, rules: Rules) -> list[int]:
         score, information = column * residual, column * x[term.covariate]
         shared, error = pairs(term.axes, axis).shared_variance(score, information)
         worthwhile = WORTHWHILE_DETAIL * variance / np.mean(information)
-        return bool(shared > max(worthwhile, CLEAR_DETAIL * error))
+        return bool(shared > max(worthwhile, CLEAR * error))
 
     # A field can be too fine for its basis to show at all.
     terms = {term for term in rules.candidates if not (term.covariate or term.is_interaction)}

@@ -13,7 +13,7 @@ from dstvc.noise.calibrate import Calibrator
 from dstvc.reml.posterior import Posterior
 from dstvc.results.dependence import autocorrelation, moran
 from dstvc.select.cancelling import cancelling
-from dstvc.thresholds import SHIFTABLE_TIMES
+from dstvc.thresholds import FEWEST_UNITS
 
 _MAP_CELLS = 2**15
 
@@ -63,12 +63,10 @@ def warn_if_short(calibrator: Calibrator) -> None:
     steps, sites = len(cells.tile.times), len(cells.tile.sites)
     if all(axis.period for axis in cells.design.coding.schema.axes):
         _warn_if_unordered(calibrator)
-    if steps >= 1.5 * SHIFTABLE_TIMES or steps == 1 or len(cells.site) < 2 * sites:
+    if steps >= 1.5 * FEWEST_UNITS or steps == 1 or len(cells.site) < 2 * sites:
         return
     kinds = calibrator.kinds
-    short = [
-        cells.design.names[k] for k in kinds if sites < SHIFTABLE_TIMES or kinds[k].common > 0.5
-    ]
+    short = [cells.design.names[k] for k in kinds if sites < FEWEST_UNITS or kinds[k].common > 0.5]
     if short:
         warn(
             f"The record is too short to calibrate the noise for {listed(short)}: it has {steps} "
@@ -82,10 +80,10 @@ def _warn_if_unordered(calibrator: Calibrator) -> None:
     """Warn of covariates with a value for each moment, where no axis tells the moments apart."""
     cells = calibrator.cells
     moments, phases = np.diff(cells.starts).max(), len(cells.tile.times)
-    if len(cells.tile.sites) < SHIFTABLE_TIMES or moments < 2 * phases:
+    if len(cells.tile.sites) < FEWEST_UNITS or moments < 2 * phases:
         return
     counts = {k: len(np.unique(cells.column(k))) for k in calibrator.kinds}
-    least = max(phases, SHIFTABLE_TIMES, moments // 2)
+    least = max(phases, FEWEST_UNITS, moments // 2)
     if names := [cells.design.names[k] for k, count in counts.items() if least < count <= moments]:
         warn(
             f"All sites seem to share the values of {listed(names)}, and without a Linear axis the "

@@ -13,6 +13,7 @@ from dstvc.model.layout import SPACE
 from dstvc.passes.quadratic import Quadratic
 from dstvc.passes.reader import Reader
 from dstvc.plan import plan
+from dstvc.thresholds import FEWEST_PER_COLUMN
 
 
 def grown(reader: Reader, first: Quadratic, outcome: Outcome, coarse: list[int]) -> Design:
@@ -35,12 +36,12 @@ def marked(reader: Reader, outcome: Outcome, coarse: list[int]) -> Design:
 
 
 def _leaving_noise(reader: Reader, outcome: Outcome, axes: list[int]) -> list[int]:
-    """Return the axes that can double, and leave the selected terms two observations a column."""
+    """Return the axes that can double, and leave the selected terms enough observations."""
     sizes = {term: len(reader.design.layout.columns(term)) for term in outcome.terms}
     return [
         axis
         for axis in axes
-        if 2 * sum(size * (1 + (axis in term.axes)) for term, size in sizes.items())
+        if FEWEST_PER_COLUMN * sum(size * (1 + (axis in term.axes)) for term, size in sizes.items())
         <= reader.observations
     ]
 

@@ -17,10 +17,9 @@ from dstvc.reml.solution import Solution
 from dstvc.reml.solver import solve_again
 from dstvc.runtime.progress import Progress
 from dstvc.select.selected import Selected
-from dstvc.thresholds import CLEAR_DETAIL, FAST_DETAIL
+from dstvc.thresholds import BROADEST_ROWS, CLEAR
 
 PINNED = 1e10  # times its own information, which holds a fixed effect where it is
-_BROADEST = 8  # rows of Γ, in which detail in time shows first
 
 
 def intercept_given_slopes(
@@ -63,16 +62,14 @@ class _GivenSlopes(Refitter):
 
 
 def detailed_axes(solution: Solution, rules: Rules) -> frozenset[int]:
-    """Return the time axes whose idle vectors would hold much of the residuals."""
+    """Return the time axes whose idle vectors hold clearly more of the residuals than noise."""
     problem, found = solution.problem, set()
     layout, score = problem.layout, problem.score - problem.gram.times(solution.mean)
     for axis, basis in enumerate(layout.bases.time):
         idle = (basis.spectrum == "positive") & (basis.eigenvalues <= TIE)
         if idle.any() and Term(0, (axis,)) in rules.candidates:
-            columns = layout.numbers[0, :_BROADEST, layout.bases.slots(axis)][:, idle].ravel()
+            columns = layout.numbers[0, :BROADEST_ROWS, layout.bases.slots(axis)][:, idle].ravel()
             size = np.sum(score[columns] ** 2) / problem.gram.diagonal[columns].sum()
-            if size > solution.variance * max(
-                FAST_DETAIL, 1 + CLEAR_DETAIL * np.sqrt(2 / len(columns))
-            ):
+            if size > solution.variance * (1 + CLEAR * np.sqrt(2 / len(columns))):
                 found.add(axis)
     return frozenset(found)

@@ -20,13 +20,11 @@ from dstvc.model.layout import log_spectrum
 from dstvc.noise.cells import Cells
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.schur import Conditioned, best_fit
-from dstvc.thresholds import EVEN_GAIN, GAIN_PER_VECTOR, UNEVEN_SITES, WORTH_STRETCHING
+from dstvc.thresholds import EVEN_GAIN, PRIOR_ROWS, STRETCHES, UNEVEN_SITES, WORTH_STRETCHING
 
 _MOST_SITES = 8192
-_STRETCHES = (3.0, 9.0), (1 / 3, 1 / 9)
 _SKETCH = 100  # vectors, which cost a tenth of what 400 do
 _EXACT = 2  # sites for each vector, beyond which knots draw broad vectors as well and far sooner
-_PRIOR_ROWS = 8  # at the mean variance, towards which a site's own is shrunk
 
 
 class _Rival(NamedTuple):
@@ -88,8 +86,7 @@ class Maps:
         # A small map's vectors are all there at any range, and the long one is the safer.
         small = basis.spectrum == "auto"
         rivals = [self._rival(basis, EVEN_GAIN * small)]
-        price = 0.0 if small else EVEN_GAIN + GAIN_PER_VECTOR * basis.budget
-        broad = self._rival(_broad(basis, points, 1.0), price)
+        broad = self._rival(_broad(basis, points, 1.0), EVEN_GAIN * (not small))
         if broad.merit > WORTH_STRETCHING * rivals[0].merit and points.shape[1] > 1:
             broad = self._stretched(broad, points)
         rivals.append(broad)
@@ -118,8 +115,8 @@ class Maps:
             return self._rival(sketch, 0.0).gain
 
         large = even.basis.rank > 2 * _SKETCH
-        best, price = even, even.price + 2 * EVEN_GAIN + GAIN_PER_VECTOR * even.basis.rank
-        for stretches in _STRETCHES[: 1 + (even.basis.geometry == "flat")]:
+        best, price = even, even.price + 2 * EVEN_GAIN
+        for stretches in STRETCHES[: 1 + (even.basis.geometry == "flat")]:
             for stretch in stretches if best is even and even.merit > price else ():
                 if large and sketched(stretch) < sketched(best.basis.stretch):
                     break
@@ -144,7 +141,7 @@ class Maps:
 def _spiky(cells: Cells, weight: Vector, residual: Vector) -> bool:
     """Return whether one cell holds most of a site's noise, at the sites that hold most of it."""
     squares = weight * residual**2
-    totals, long = cells.by_site(squares), np.diff(cells.starts) >= _PRIOR_ROWS
+    totals, long = cells.by_site(squares), np.diff(cells.starts) >= PRIOR_ROWS
     largest = np.maximum.reduceat(squares, cells.starts[:-1])
     return bool(largest @ long > totals @ long * 2 / 3)
 
@@ -163,7 +160,7 @@ def _variances(cells: Cells, x: Matrix, weight: Vector, residual: Vector) -> Vec
     freedom = np.maximum(np.diff(cells.starts) - 1 - len(x), 0)
     squares = cells.by_site(weight * residual**2) * (freedom > 0)
     squares *= freedom.sum() / max(squares.sum(), 1e-300)
-    return np.asarray((squares + _PRIOR_ROWS) / (freedom + _PRIOR_ROWS))
+    return np.asarray((squares + PRIOR_ROWS) / (freedom + PRIOR_ROWS))
 
 
 def _broad(basis: Basis, points: Matrix, stretch: float) -> Basis:

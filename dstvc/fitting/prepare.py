@@ -22,6 +22,7 @@ from dstvc.model.layout import SPACE
 from dstvc.passes.survey import Survey
 from dstvc.runtime.threads import each
 from dstvc.spec.axes import Space, TimeAxis
+from dstvc.thresholds import USUAL_PER_COLUMN
 
 SPACE_RANK = 400
 LARGE_GRAPH = 1000  # sites, from which that rank cuts off positive eigenvalues of neighbours
@@ -71,8 +72,7 @@ def bases_of(
     spatial_rank = len(sites) if len(sites) <= SHORT_TIME else len(sites) // 5
     linear_rank = int(np.clip(INTERACTION_COLUMNS // min(spatial_rank, SPACE_RANK), *LINEAR_RANKS))
 
-    # Knots in time leave an interaction ten observations for each column.
-    informed = max(observations // (10 * min(spatial_rank, SPACE_RANK)), LEAST_RANK)
+    informed = max(observations // (USUAL_PER_COLUMN * min(spatial_rank, SPACE_RANK)), LEAST_RANK)
 
     def build(number: int) -> Basis:
         given: Space | TimeAxis

@@ -73,7 +73,7 @@ def _with_free_ends(basis: Basis, cells: Cells, q: int, weight: Vector, residual
     scores = csr_array((weight * residual, (cells.site, cells.time))) @ times
     turn, floor = to_cosines(basis), 1e-12 * np.mean(scores**2) + 1e-300
     sines, cosines = (np.log(np.mean(s**2, axis=0) + floor).sum() for s in (scores, scores @ turn))
-    clear = sines - cosines > max(CLEAR_TURN[0], CLEAR_TURN[1] / len(scores))
+    clear = sines - cosines > CLEAR_TURN / len(scores)
     return turned(basis, turn) if clear else basis
 
 

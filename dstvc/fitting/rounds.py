@@ -15,7 +15,6 @@ from dstvc.plan import plan
 from dstvc.reml.likelihood import Problem
 from dstvc.select.selected import Selected
 from dstvc.select.shapes import reshaped
-from dstvc.thresholds import ABSORBED, PHI_STALE
 
 
 class Rounds:
@@ -57,7 +56,7 @@ class Rounds:
                 refitter = self._refitter(calibration, selected, self._rules)
             selected, converged = passes.settle(refitter)
             changed = selected.solution.terms != terms and bool(calibration.covariates)
-            if not (converged and (changed or self._is_outdated(calibration, selected))):
+            if not (converged and changed):
                 break
         selected = _under(selected, selected.solution.problem, calibration)
         return selected.factored(polish=passes.reader.design.family.linear), converged
@@ -82,11 +81,10 @@ class Rounds:
         start = self.intercept_alone()
         complete = self.intercept_rules.candidates == self._rules.candidates
         calibration = self._calibrate(start, complete=complete)
-        weakened, yields = 0 in calibration.covariates, calibration.inflation.max() >= LEFT_OUT
-        if yields or (weakened and calibration.retained.min() < ABSORBED):
+        if calibration.inflation.max() >= LEFT_OUT:
             start = self._refitted(start, calibration)
             return self._calibrate(start, complete=complete), start
-        if weakened:
+        if 0 in calibration.covariates:
             # A weaker intercept leaves the slopes more of their information, and at most all.
             calibration = replace(calibration, retained=np.ones_like(calibration.retained))
         return calibration, start
@@ -94,14 +92,6 @@ class Rounds:
     def _calibrate(self, selected: Selected, *, complete: bool = True) -> Calibration:
         with self._progress.stage("Calibrating the noise"):
             return self.calibrator.calibrate(self._passes.now, selected.solution, complete=complete)
-
-    def _is_outdated(self, calibration: Calibration, selected: Selected) -> bool:
-        """Return whether φ was measured on working residuals that had yet to settle."""
-        if self._passes.reader.design.family.linear:
-            return False
-        fixed = selected.solution.fixed
-        ratios = self._calibrate(selected).inflation[:fixed] / calibration.inflation[:fixed]
-        return bool(np.abs(np.log(ratios)).max() > np.log(PHI_STALE))
 
     def _refitted(self, selected: Selected, calibration: Calibration) -> Selected:
         with self._progress.stage("Refitting"):

@@ -22,7 +22,7 @@ from dstvc.passes.reader import Reader
 from dstvc.select.pilot import pilot
 from dstvc.select.procedures import select
 from dstvc.select.selected import Selected
-from dstvc.thresholds import GROSS_DEVIANCE, GROSS_LIMIT, WILD_CELLS, WILD_DEVIANCE, WILD_KURTOSIS
+from dstvc.thresholds import GROSS_DEVIANCE, WILD_CELLS, WILD_DEVIANCE, WILD_KURTOSIS
 
 _MOST_STEPS, _MOST_SELECTIONS = 15, 4
 
@@ -121,13 +121,12 @@ class _Screen:
         return selected
 
     def gross(self) -> Quadratic | None:
-        """Return the quadratic under a wide limit, if some cell would wreck a fit that had none."""
+        """Return the quadratic under the limit, if some cell would wreck a fit that had none."""
         now, family = self._now, self._now.request.families[0]
         # Σ d² / Σ d is about the largest deviance d, where that is far the largest.
         if family.linear or now.totals["excess"][1] <= GROSS_DEVIANCE * now.totals["excess"][0]:
             return None
-        wider = replace(family, limit=GROSS_LIMIT * family.limit)
-        return self._reader.read(replace(now.request, families=(wider,)), now)
+        return now
 
     def _advance(self, target: Vector, edf: float) -> bool:
         """Read at the target. Return whether that changed little."""

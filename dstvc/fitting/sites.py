@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from dstvc.bases.points import MOST_POINTS
-from dstvc.fitting.convergence import COARSE_ERROR
 from dstvc.fitting.iterate import Passes
 from dstvc.fitting.site_sums import reweigh, site_sums
 from dstvc.model.layout import SPACE, Term
@@ -17,6 +16,7 @@ from dstvc.passes.reader import Reader
 from dstvc.passes.sites import SiteSums
 from dstvc.plan import plan
 from dstvc.reml.solution import Solution
+from dstvc.thresholds import ALIKE_SITES
 
 
 def repeated_sites(reader: Reader, rules: Rules) -> Sites | None:
@@ -31,7 +31,7 @@ def repeated_sites(reader: Reader, rules: Rules) -> Sites | None:
 
 def differ(sites: Sites) -> bool:
     """Return whether their weights would move the estimates by more than passes may leave."""
-    return bool(np.std(np.log(sites.precision)) >= COARSE_ERROR)
+    return bool(np.std(np.log(sites.precision)) >= ALIKE_SITES)
 
 
 def learn_sites(passes: Passes, rules: Rules, solution: Solution, cells: Cells) -> bool:

@@ -22,13 +22,12 @@ from dstvc.noise.residuals import residuals
 from dstvc.noise.thinned import Thinned, gained, on_sample
 from dstvc.passes.quadratic import Quadratic
 from dstvc.passes.sample import Sample
+from dstvc.plan import plan
 from dstvc.reml.solution import Solution
 from dstvc.runtime.threads import each
 from dstvc.select.head import Head
 from dstvc.thresholds import LONG_MEMORY, ONE_SERIES, PERSISTS, RETAINED
 
-_DRAWS = 8, 4  # from the working model, for a small sample and for a large one
-_SMALL = 2**17
 _KEPT_BYTES = 2**28  # of placebos, which serve every round with the same weights
 
 Score = Callable[..., tuple[Matrix, Matrix]]  # from placebos to log φ and its variance
@@ -87,7 +86,7 @@ class Calibrator:
             if sample.sites * sample.rows < 1:
                 head, table = information.head, information.table
                 factors = gained(design, sample, self._seed, solution, part, head, table)
-        draws = _DRAWS[len(sample) > _SMALL]
+        draws = plan().noise_draws[len(sample) > plan().small_sample]
         weight, left = residuals(cells, now, part, np.random.default_rng(self._seed), draws)
         scorer = Scorer.of(cells, pools, weight * left)
         noise = np.sqrt(weight) * whole_noise(cells, part, weight, left[0])

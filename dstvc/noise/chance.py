@@ -9,12 +9,10 @@ from scipy.special import digamma
 from dstvc.arrays import Array, Index, Matrix, Vector, as_run
 from dstvc.bases.frame import Frame
 from dstvc.noise.cells import Cells
-from dstvc.noise.placebos import COUNT
 from dstvc.noise.pools import Pools
-from dstvc.thresholds import PHI_EVIDENCE, PHI_FEW_ROWS, PHI_MATTERS, PHI_OCTAVES
+from dstvc.thresholds import CLEAR, PHI_FEW_ROWS, PHI_MATTERS, PHI_OCTAVES, PHI_SPREADS, PLACEBOS
 
 _NUMBERS = 2**21  # in a temporary array
-_SPREADS = 0.03 * 3.0 ** np.arange(6)  # prior variances of log φ
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,7 @@ class Scorer:
     def of_the_mean(self, block: Index) -> tuple[Matrix, Matrix]:
         """Return the same for the intercept's constant, from its score in each neighbourhood."""
         squares = np.array([np.sum(np.bincount(block, row) ** 2) for row in self.weighted])
-        sizes = np.full((1, 1), len(np.unique(block)) / COUNT)
+        sizes = np.full((1, 1), len(np.unique(block)) / PLACEBOS)
         log, doubt = smoothed(*log_ratio(squares[:, None, None], sizes))
         return np.maximum(log, 0), doubt * (log > 0)
 
@@ -75,7 +73,7 @@ class Scorer:
         counts = np.diff(starts)
         for count in np.unique(counts):
             alike = np.flatnonzero(counts == count)
-            pieces = 1 + len(alike) * (count + COUNT) * width // _NUMBERS
+            pieces = 1 + len(alike) * (count + PLACEBOS) * width // _NUMBERS
             for sites in np.array_split(alike, min(pieces, len(alike))):
                 rows = as_run((starts[sites, None] + np.arange(count)).ravel())
                 own, single, times = (
@@ -89,7 +87,7 @@ class Scorer:
 
     def summed(self, squares: Matrix) -> Array:
         """Return rows in that form summed over the placebos, as residual × row × slot."""
-        split = squares.reshape(len(squares), COUNT, len(self.weighted), -1)
+        split = squares.reshape(len(squares), PLACEBOS, len(self.weighted), -1)
         return np.asarray(split.sum(axis=1).swapaxes(0, 1))
 
 
@@ -125,7 +123,7 @@ def log_ratio(squares: Array, sizes: Matrix) -> tuple[Matrix, Matrix]:
     """
     squares = squares + 1e-10 * squares.max() + 1e-300
     real, drawn = squares[0], squares[1:]
-    freedom = COUNT * sizes
+    freedom = PLACEBOS * sizes
     scatter = np.var(drawn / drawn.mean(axis=0), axis=0, ddof=1) * freedom / 2
     freedom = np.maximum(freedom / np.maximum(scatter.mean(axis=0), 1), 1)
 
@@ -155,10 +153,10 @@ def smoothed(log: Matrix, variance: Matrix, *, doubted: bool = True) -> tuple[Ma
             np.linalg.slogdet(covariance)[1] + values @ np.linalg.solve(covariance, values)
         )
 
-    spread = min(_SPREADS, key=deviance)
+    spread = min(PHI_SPREADS, key=deviance)
     weights = np.linalg.solve(spread * kernel + noise, spread * kernel).T
     mean = weights @ values
-    clear = deviance(0) - deviance(spread) > PHI_EVIDENCE and np.abs(mean).max() > PHI_MATTERS
+    clear = deviance(0) - deviance(spread) > CLEAR**2 and np.abs(mean).max() > PHI_MATTERS
     if doubted and not clear:
         return np.zeros_like(log), np.zeros_like(log)
     # The constant's error rests on one pool, whose neighbours may raise φ but not vouch for it.

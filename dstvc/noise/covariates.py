@@ -7,7 +7,7 @@ import numpy as np
 from dstvc.noise.cells import Cells
 from dstvc.noise.lags import is_lagged, runs_of_three
 from dstvc.noise.placebos import Parts, Records, is_white
-from dstvc.thresholds import SHARED
+from dstvc.thresholds import MIMICKED
 
 _LEVELS = 8  # of a category, that stand for all of its levels
 
@@ -26,7 +26,7 @@ class Kind:
 
     @property
     def shared(self) -> bool:
-        return self.common > SHARED
+        return self.common > MIMICKED
 
 
 def kinds(cells: Cells, records: Records) -> dict[int, Kind]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dstvc.arrays import Index, Vector
 from dstvc.noise.cells import Cells
-from dstvc.thresholds import CLEARLY_LAGGED, LAGGED
+from dstvc.thresholds import CLEAR, LAGGED
 
 
 def runs_of_three(cells: Cells, axis: int) -> Index:
@@ -27,6 +27,4 @@ def is_lagged(x: Vector, y: Vector, runs: Index) -> bool:
     before, now = before[before != 0], now[before != 0]
     if not (before.size and np.ptp(before) and np.ptp(now)):
         return False
-    return bool(
-        abs(np.corrcoef(before, now)[0, 1]) > max(LAGGED, CLEARLY_LAGGED / np.sqrt(len(now)))
-    )
+    return bool(abs(np.corrcoef(before, now)[0, 1]) > max(LAGGED, CLEAR / np.sqrt(len(now))))

@@ -18,14 +18,14 @@ from dstvc.bases.moran import mixing
 from dstvc.bases.points import even_sample
 from dstvc.noise.cells import Cells
 from dstvc.thresholds import (
-    CLEARLY_DEPENDENT,
+    CLEAR,
+    FEWEST_UNITS,
     LASTING,
     LEAST_SHIFT,
-    SHIFTABLE_TIMES,
+    PLACEBOS,
     SITES_TO_A_VECTOR,
 )
 
-COUNT = 32
 _SWEEPS = 4
 _FILLS = 10
 _NEIGHBOURS = 4
@@ -52,10 +52,10 @@ class Records:
         steps, each = int(step.max()) + 1, rows / len(points)
         linear = any(not axis.period for axis in cells.design.coding.schema.axes)
         moment = _binned(
-            step, min(steps, max(rows // SHIFTABLE_TIMES, 1)) if rows < 2 * steps else steps
+            step, min(steps, max(rows // FEWEST_UNITS, 1)) if rows < 2 * steps else steps
         )
         period = None
-        if linear and min(each, steps) >= SHIFTABLE_TIMES:
+        if linear and min(each, steps) >= FEWEST_UNITS:
             period = _binned(step, steps if steps <= 4 * each else int(each))
         vectors = max(cells.design.bases.space.rank, 100)
         middles = points[even_sample(points, SITES_TO_A_VECTOR * vectors)]
@@ -133,7 +133,7 @@ def is_white(x: Vector, records: Records) -> bool:
     ratios += [abs(v[1:] @ v[:-1]) / np.sqrt(len(v)) for v in (x, x[records.by_map])]
     sums = records.by_site(x) / np.sqrt(np.diff(records.starts))
     ratios.append(abs(sums @ sums[records.neighbours[:, 0]]) / np.sqrt(2 * len(sums)))
-    return bool(max(ratios) < CLEARLY_DEPENDENT)
+    return bool(max(ratios) < CLEAR)
 
 
 def _binned(step: Index, count: int) -> Index:
@@ -206,7 +206,7 @@ class Parts:
                 bend = as_single(records.curves[1])
                 curves.append(self._along(bend - curves[0](bend)))
         placebos = self._signed(rest, random)
-        shares = np.linspace(LEAST_SHIFT, 1 - LEAST_SHIFT, COUNT)
+        shares = np.linspace(LEAST_SHIFT, 1 - LEAST_SHIFT, PLACEBOS)
         for values, share in zip(placebos, shares, strict=True):
             for part, place in shifting:
                 values += _shifted(part, share).take(place)
@@ -217,8 +217,8 @@ class Parts:
     def _signed(self, values: Vector, random: np.random.Generator) -> Matrix:
         records, single = self.records, as_single(values)
         block = records.block[records.starts[:-1]]
-        signs = random.choice(np.array([-1, 1], np.float32), (int(block.max()) + 1, COUNT))
-        placebos = np.empty((COUNT, len(single)), np.float32)
+        signs = random.choice(np.array([-1, 1], np.float32), (int(block.max()) + 1, PLACEBOS))
+        placebos = np.empty((PLACEBOS, len(single)), np.float32)
         for sign, placebo in zip(signs.T, placebos, strict=True):
             np.multiply(records.at_rows(sign[block]), single, out=placebo)
         return placebos

@@ -12,8 +12,8 @@ import numpy as np
 from dstvc.arrays import Index, Matrix
 from dstvc.bases.moran import TIE
 from dstvc.bases.product import Bases
+from dstvc.thresholds import PHI_BANDS
 
-_BAND_EDGES = 4, 32
 _ROWS, _SLOTS = 8, 2  # that stand for an octave, and for a band
 
 
@@ -36,7 +36,7 @@ class Pools:
     def band(self) -> Index:
         within = np.arange(len(self.axis)) - np.searchsorted(self.axis, self.axis)
         within = np.minimum(within, np.bincount(self.axis[self._used])[self.axis] - 1)
-        keys = self.axis * 3 + np.searchsorted(_BAND_EDGES, within, "right")
+        keys = self.axis * 3 + np.searchsorted(PHI_BANDS, within, "right")
         return np.asarray(np.unique(keys, return_inverse=True)[1])
 
     @property

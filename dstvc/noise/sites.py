@@ -10,7 +10,7 @@ from dstvc.arrays import Vector
 from dstvc.model.noise import Sites
 from dstvc.noise.cells import Cells
 from dstvc.passes.sites import SiteSums, stepped
-from dstvc.thresholds import CLEARLY_UNLIKE, FEWEST_FREEDOM, HEAVIEST_SITE
+from dstvc.thresholds import CLEAR, FEWEST_FREEDOM, HEAVIEST_SITE
 
 _BATCHES = 4  # of a site's record
 _LEAST_RIDGE = 1e-6  # of a site's weight, so that eliminating its level leaves some digits
@@ -64,7 +64,7 @@ def _ridge(scores: Vector, weight: Vector, left: float) -> float:
 
     typical = np.log(np.median(weight))
     best = minimize_scalar(deviance, bounds=(typical + np.log(_LEAST_RIDGE), typical + 8))
-    return float(np.exp(best.x)) if scores @ scores - best.fun > CLEARLY_UNLIKE**2 else np.inf
+    return float(np.exp(best.x)) if scores @ scores - best.fun > CLEAR**2 else np.inf
 
 
 def _by_batches(cells: Cells, squares: Vector) -> float:
@@ -104,7 +104,7 @@ def _variances(squares: Vector, count: Vector, independence: float) -> Vector:
     chance = polygamma(1, half)
     error = np.sqrt(np.sum(2 * chance**2 + polygamma(3, half))) / len(half)
     spread = np.var(logs, ddof=1) - chance.mean()
-    if spread < CLEARLY_UNLIKE * error:
+    if spread < CLEAR * error:
         return np.ones(len(count))
     shape = brentq(lambda a: polygamma(1, a) - spread, 1e-3, 1e12)
     typical = np.exp(logs.mean() + digamma(shape) - np.log(shape))

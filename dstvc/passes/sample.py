@@ -16,10 +16,7 @@ from dstvc.data.tile import Tile
 from dstvc.hashing import hashed
 from dstvc.plan import plan
 
-_MOST_NUMBERS = 2**23
-_MOST_SCATTERED = 2**16  # cells that fill little of sites × times cost far more each
 _FILL = 1 / 24
-_MOST_POINTS = 2**15  # sites, and twice as many times: the bases are held at each
 _LEAST_POINTS = 64  # sites, and times in a window
 _ENOUGH_SITES = 512
 _WINDOWS = 4
@@ -36,20 +33,22 @@ class Quota:
 
     @classmethod
     def of(cls, coding: Coding, sites: Cloud, times: Cloud, observations: int) -> "Quota":
-        most = min(plan().sample_cells, _MOST_NUMBERS // len(coding.schema.variables))
+        most = min(plan().sample_cells, plan().sample_numbers // len(coding.schema.variables))
         if observations < _FILL * len(sites) * len(times):
-            most = min(most, _MOST_SCATTERED)
+            most = min(most, plan().sample_scattered)
         # Sites are thinned no more than times are, until they are enough to resolve the basis.
         share = most / observations
         by_site = max(
             share, min(share**0.5, _ENOUGH_SITES / len(sites)), _LEAST_POINTS / len(sites)
         )
-        by_site = min(by_site, _MOST_POINTS / max(len(sites), observations / len(times) / 8), 1)
-        if len(sites) <= _MOST_POINTS and observations <= most:
+        by_site = min(
+            by_site, plan().sample_sites / max(len(sites), observations / len(times) / 8), 1
+        )
+        if len(sites) <= plan().sample_sites and observations <= most:
             by_site = 1
         left = min(most / (by_site * observations), 1)
-        if observations * by_site > most or most > _MOST_SCATTERED:
-            left = min(left, 2 * _MOST_POINTS / len(times))
+        if observations * by_site > most or most > plan().sample_scattered:
+            left = min(left, 2 * plan().sample_sites / len(times))
         linear = [q for q, axis in enumerate(coding.schema.axes) if not axis.period]
         if left > 0.99:
             return cls(by_site)
@@ -107,8 +106,8 @@ class Sample:
         """Return the sample thinned, if adding parts has made it twice as large as one may be."""
         sites, rows = len(self.tile.sites), len(self)
         scattered = rows < _FILL * sites * len(self.tile.times)
-        most = _MOST_SCATTERED if scattered else plan().sample_cells
-        if rows <= 2 * most and sites <= 2 * _MOST_POINTS:
+        most = plan().sample_scattered if scattered else plan().sample_cells
+        if rows <= 2 * most and sites <= 2 * plan().sample_sites:
             return self
         half = {"sites": self.sites / 2} if sites > 2 * _LEAST_POINTS else {"rows": self.rows / 2}
         return self.merged([replace(self, **half)]).bounded()  # type: ignore[arg-type]
