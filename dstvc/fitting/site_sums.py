@@ -23,8 +23,8 @@ def site_sums(passes: Passes, coefficients: Vector, alike: Sites) -> tuple[Sites
         request = now.request_at(coefficients)
         sites = request.sites or alike
         return sites, reader.by_site(replace(request, sites=sites))
-    if now.request.effects is not None:
-        # What the groups' effects change at each site, only a pass can tell.
+    if now.request.effects is not None or reader.has_holes:
+        # What the groups' effects or a hole's fields change at each site, only a pass can tell.
         passes.advance(coefficients, 0.0, reader.levelled)
     return _moved(reader, passes.now, coefficients)
 
@@ -34,7 +34,7 @@ def final_sites(passes: Passes, coefficients: Vector) -> tuple[Sites | None, Sit
     now, reader = passes.now, passes.reader
     if now.request.sites is None or not reader.design.family.linear:
         return now.sites_at(coefficients), now.sums
-    if reader.holds_all:
+    if reader.holds_all or (reader.has_holes and now.levels is not None):
         request = now.request_at(coefficients)
         sites, sums = request.sites or now.request.sites, reader.by_site(request)
     else:

@@ -62,6 +62,15 @@ class Reader:
     def holds_all(self) -> bool:
         return self.sample is not None and len(self.sample) == self.observations
 
+    @property
+    def has_holes(self) -> bool:
+        """Whether a coarse mesh has holes, so that only a pass can tell how the levels move.
+
+        A field may be huge within a hole, with parts that cancel where there are data. The mesh
+        misses a share of each part in a site's mean, and those errors do not cancel.
+        """
+        return self._edges is not None and not self.exact
+
     def laid(self) -> Mesh:
         """Return the mesh, which is laid if there is none."""
         if self.mesh is None:
@@ -90,7 +99,8 @@ class Reader:
         quadratic = self.read(replace(request, mesh=mesh), None)
         if first and not mesh.exact and (edges := self._edges_in(quadratic.bare.problem.gram)):
             self.mesh, self._edges = None, edges
-            return self.start(replace(request, quota=None))
+            sites = quadratic.sites_at(quadratic.coefficients)
+            return self.start(replace(request, quota=None, sites=sites))
         return quadratic
 
     def _edges_in(self, gram: Gram) -> Edges | None:
@@ -146,8 +156,8 @@ class Reader:
             pull = self._sums(replace(request, mesh=None, scored=False)).pull[0]
             rise = now.lean.inverse.solve(pull - effects.precision @ effects.values)
             return replace(request, effects=effects.moved(effects.values + rise))
-        sites, linear = request.sites, self.design.family.linear
-        if self.exact or linear or sites is None or not sites.has_levels:
+        sites, foreseen = request.sites, self.design.family.linear and not self.has_holes
+        if self.exact or foreseen or sites is None or not sites.has_levels:
             return request
         return replace(request, sites=stepped(sites, self.by_site(request)))
 
