@@ -51,6 +51,12 @@ def late(size):
     return panel.assign(y=panel.y.where(~missing))
 
 
+def front(size):
+    """Records start the later, the further east they lie."""
+    panel = drawn(size)
+    return panel.assign(y=panel.y.where(panel.time >= 2 * GAPS * panel.sizes["time"] * panel.east))
+
+
 def weather(size):
     return at_random(drawn(size, noise="weather", covariates="weather"))
 
@@ -73,7 +79,7 @@ def weights(size):
     return panel.assign(weight=(panel.y.dims, 10**powers))
 
 
-PANELS = {panel.__name__: panel for panel in (twin, clouds, late, weather, indices, weights)}
+PANELS = {panel.__name__: panel for panel in (twin, clouds, late, front, weather, indices, weights)}
 
 
 def timed(panel):

@@ -231,6 +231,29 @@ def test_sites_that_start_late_get_a_finer_mesh(request):
     assert rms(ratio) < 0.06
 
 
+@pytest.mark.parametrize("levels", [0, 0.5])
+def test_a_late_region_on_a_coarse_mesh_gives_the_exact_levels_and_fields(levels, planned):
+    data = dstvc.simulate(600, 1000, period=None, truth="LM", mean=[0, 0], sd=[1, 1]).compute()
+    random, east, time = np.random.default_rng(0), data.east, data.time / 1000
+    y = np.sin(4 * east + 5 * time) + 3 * np.cos(5 * data.north - 7 * time + 4 * east) * (
+        1 + data.x2
+    )
+    y = y + random.normal(size=y.shape) + levels * east.copy(data=random.normal(size=600))
+    data["y"] = y.where((east > 0.5) | (time > 0.6))
+    space, axis = dstvc.Space("east", "north", rank=30, range=1.0), dstvc.Linear("time", rank=16)
+    exact = dstvc.fit(data, "y", "x2", space=space, time=axis)
+    planned(
+        cheap_product=0, sparse_observations=0, coarse_cells=0, coarse_nodes=(64, 64),
+        sample_cells=2**15, preview_rows=2**15, passes=8,
+    )  # fmt: skip
+    fit = dstvc.fit(data, "y", "x2", space=space, time=axis)
+    at = data.isel(time=slice(None, None, 23))
+    found, truth = (one.coefficients(at).compute() for one in (fit, exact))
+    assert fit.converged
+    assert 0 < rms(((found.estimate - truth.estimate) / truth.std_error).values.ravel()) < 0.2
+    assert rms((found.std_error / truth.std_error - 1).values.ravel()) < 0.06
+
+
 def test_holes_are_told_from_cells_that_are_empty_by_chance():
     random = np.random.default_rng(0)
     expected = np.outer(random.uniform(0.1, 3, 200), random.uniform(0.1, 3, 100))
