@@ -70,7 +70,7 @@ class Maps:
             variance = np.ones(len(variance))
         weight = weight / variance[cells.site]
         information, fitted = cells.by_site(weight * x * x), np.zeros((len(x), len(variance)))
-        some, values = even_sample(cells.tile.sites, _MOST_SITES), cells.frame.sites[:, 1:]
+        some, values = even_sample(cells.tile.sites, _MOST_SITES), cells.site_basis[:, 1:]
         basis, there = cells.design.bases.space, values[some]
         own = basis, there, [_gram(there, one) for one in information[:, some]]
         for k, column in enumerate(x):

@@ -25,7 +25,6 @@ class Cells:
 
     design: Design
     tile: Tile
-    frame: Frame
     varying: Matrix
     constant: csr_array
 
@@ -49,9 +48,16 @@ class Cells:
                 eye_array(design.layout.fixed, format="csr")[:, design.dense[first:]] @ numbers
             )
             numbers = constant[design.constant]
-        bases = design.bases
-        frame = Frame(bases.at_sites(tile.sites), bases.at_times(tile.times), tile.cells)
-        return cls(design, tile, frame, x.varying, numbers)
+        return cls(design, tile, x.varying, numbers)
+
+    @cached_property
+    def site_basis(self) -> Matrix:
+        """Ê. It is apart from the frame, whose F̂ is huge where each row has a time of its own."""
+        return self.design.bases.at_sites(self.tile.sites)
+
+    @cached_property
+    def frame(self) -> Frame:
+        return Frame(self.site_basis, self.design.bases.at_times(self.tile.times), self.tile.cells)
 
     @property
     def site(self) -> Index:
@@ -116,11 +122,13 @@ class Cells:
         total = np.add(fixed @ self.constant, origin, order="C")
         gammas = np.stack([design.centred_gamma(row) for row in rows], axis=1)
         for x, gamma in zip(self.varying, gammas, strict=True):
-            if gamma.any():
-                depth, slots = _used(gamma.any(axis=0))
-                frame, size = self._frame(single).part(depth, slots), np.abs(gamma).max()
-                gamma = gamma[:, :depth, slots] / size
-                total += size * x * frame.field(as_single(gamma) if single else gamma)
+            depth, slots = _used(gamma.any(axis=0))
+            if depth == slots.stop == 1:
+                total += x * gamma[:, 0, :1]
+                continue
+            frame, size = self._frame(single).part(depth, slots), np.abs(gamma).max()
+            gamma = gamma[:, :depth, slots] / size
+            total += size * x * frame.field(as_single(gamma) if single else gamma)
         return np.asarray(total.reshape(*coefficients.shape[:-1], -1))
 
     def _frame(self, single: bool) -> Frame:
