@@ -7,6 +7,7 @@ Figures are CPU nanoseconds for each cell or row, on one thread, and the least o
 
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import dask
@@ -16,7 +17,7 @@ import xarray as xr
 
 import dstvc
 from dstvc.data.panel import observations_of
-from dstvc.fitting.statistics import survey_of
+from dstvc.fitting.surveying import survey_of
 from dstvc.graphs.checksums import checksummer
 from dstvc.runtime.progress import Progress
 
@@ -62,7 +63,7 @@ def main():
                 (
                     sum(dask.compute(*panel.tasks(timed, checksummer(panel)))),
                     seconds(dask.compute, *panel.tasks(lambda *_: None, None)),
-                    seconds(survey_of, panel, Progress(False)),
+                    seconds(partial(survey_of, previewed=False), panel, Progress(False)),
                 )
                 for _ in range(3)
             ]

@@ -53,9 +53,12 @@ def kernel(client, folder):
     for name, request in ("sums", first), ("refining", later):
         jobs[f"{name}, NumPy"] = sum_tile, request
         jobs[f"{name}, compiled"] = sum_tile, replace(request, compiled=True)
-    for name, (function, *arguments) in jobs.items():
-        kept, bare = (
-            client.submit(nanoseconds, one, client.scatter(tile), *arguments, pure=False).result()
-            for one in (function, without.get(function, function))
-        )
-        print(f"{name}: {kept:.0f} ns a cell, and {bare:.0f} without room on the heap", flush=True)
+    found = {name: [] for name in jobs}
+    for swaps in {}, without:
+        # Room that an earlier task has made may still be there.
+        client.restart()
+        for name, (function, *arguments) in jobs.items():
+            task = swaps.get(function, function), client.scatter(tile), *arguments
+            found[name].append(client.submit(nanoseconds, *task, pure=False).result())
+    for name, (kept, bare) in found.items():
+        print(f"{name}: {kept:.0f} ns a cell, and {bare:.0f} without room on the heap")
