@@ -20,6 +20,8 @@ EVEN_GAIN = 2.0
 RULED_OUT = -4.0
 # What BIC counts at least. It then lets in one false term in three hundred.
 FEWEST_OBSERVATIONS = 100
+# A gain in l on the head for which an interaction that another may mimic is tried in the model.
+WORTHY_GAIN = 1.0
 # Observations' worth of belief in a term's φ. A main effect has one for each column, if that is
 # more.
 TRUST = 40
@@ -113,6 +115,8 @@ KNOT_RANGE = 4.0
 STRETCHES = (3.0, 9.0), (1 / 3, 1 / 9)
 # Rows at the mean variance, towards which a site's own is shrunk while maps are compared.
 PRIOR_ROWS = 8
+# In l, which other vectors can gain on what is only noise, in sparse data or shared by sites.
+GAIN_PER_VECTOR = 0.05
 # The share of the best gain at which a long range is tried with a stretch.
 WORTH_STRETCHING = 0.9
 # The variance of the log of the sites' variances, from which the prior may follow them.

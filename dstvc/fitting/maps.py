@@ -20,7 +20,14 @@ from dstvc.model.layout import log_spectrum
 from dstvc.noise.cells import Cells
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.schur import Conditioned, best_fit
-from dstvc.thresholds import EVEN_GAIN, PRIOR_ROWS, STRETCHES, UNEVEN_SITES, WORTH_STRETCHING
+from dstvc.thresholds import (
+    EVEN_GAIN,
+    GAIN_PER_VECTOR,
+    PRIOR_ROWS,
+    STRETCHES,
+    UNEVEN_SITES,
+    WORTH_STRETCHING,
+)
 
 _MOST_SITES = 8192
 _SKETCH = 100  # vectors, which cost a tenth of what 400 do
@@ -86,7 +93,8 @@ class Maps:
         # A small map's vectors are all there at any range, and the long one is the safer.
         small = basis.spectrum == "auto"
         rivals = [self._rival(basis, EVEN_GAIN * small)]
-        broad = self._rival(_broad(basis, points, 1.0), EVEN_GAIN * (not small))
+        price = 0.0 if small else EVEN_GAIN + GAIN_PER_VECTOR * basis.budget
+        broad = self._rival(_broad(basis, points, 1.0), price)
         if broad.merit > WORTH_STRETCHING * rivals[0].merit and points.shape[1] > 1:
             broad = self._stretched(broad, points)
         rivals.append(broad)

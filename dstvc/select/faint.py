@@ -21,7 +21,7 @@ from dstvc.reml.solver import solve_again, with_overlap
 from dstvc.select.evidence import Evidence, in_doubt
 from dstvc.select.selected import Selected
 from dstvc.select.selection import Selection
-from dstvc.thresholds import EVEN_GAIN
+from dstvc.thresholds import EVEN_GAIN, WORTHY_GAIN
 
 _SHARES = np.geomspace(1e-6, 1, 37)  # of the largest variance
 
@@ -79,7 +79,7 @@ def _worth_trying(
         if rank > len(head.positions[term]):
             thin.append(term)
         rival = any(other.is_interaction and other.covariate == term.covariate for other in thetas)
-        if rival and selection.gains[term] > EVEN_GAIN:
+        if rival and selection.gains[term] > WORTHY_GAIN:
             found[term] = selection.tried[term]
     outside = _outside_evidence(solution, thin)
     for term, (log_odds, theta) in outside.items():
