@@ -22,12 +22,14 @@ class Outcome:
     If there is an `intercept`, it was fitted apart, given the slopes of `selected`.
     `variation` is the working response's sum of squares about its mean. Where there are `sites`,
     `sums` are theirs at the solution. `filter` is the correlation of an AR(1) filter.
+    `coarse` says that the Gram matrix is approximate.
     """
 
     selected: Selected
     now: Quadratic
     converged: bool
     variation: float
+    coarse: bool
     calibrator: Calibrator | None = None
     intercept: Selected | None = None
     sites: Sites | None = None

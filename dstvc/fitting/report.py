@@ -109,13 +109,15 @@ def report(
 
 def _posterior(outcome: Outcome, seed: int) -> tuple[Posterior, Totals]:
     solution, intercept = outcome.selected.solution, outcome.intercept
-    posterior, whole = summarise(solution, outcome.selected.doubtful, seed)
+    posterior, whole = summarise(solution, outcome.selected.doubtful, seed, coarse=outcome.coarse)
     if intercept is None:
         return posterior, whole
     layout = solution.layout
     own = np.zeros(layout.size, bool)
     own[0] = layout.gamma(own)[0] = True
-    of_intercept, figures = summarise(intercept.solution, intercept.doubtful, seed + 1)
+    of_intercept, figures = summarise(
+        intercept.solution, intercept.doubtful, seed + 1, coarse=outcome.coarse
+    )
     # The slopes add to the figures as if their columns were orthogonal.
     edf = np.clip(solution.edf[~own[solution.columns] & (solution.ridge > 0)], 0, 1 - 1e-12)
     pinned = (layout.fixed - 1) * np.log(PINNED)

@@ -24,7 +24,7 @@ def independent(passes: Passes, rules: Rules) -> Outcome:
     reader, variation = passes.reader, passes.now.variation
     selected, converged = passes.settle(Refitter(rules, reader.progress))
     selected = selected.factored(polish=reader.design.family.linear)
-    return Outcome(selected, passes.now, converged, variation)
+    return Outcome(selected, passes.now, converged, variation, not reader.exact)
 
 
 def calibrated(passes: Passes, rules: Rules, *, serial: bool) -> Outcome:
@@ -49,9 +49,11 @@ def calibrated(passes: Passes, rules: Rules, *, serial: bool) -> Outcome:
         converged &= settled
 
     calibrator = rounds.calibrator
-    outcome = Outcome(selected, passes.now, converged, variation, calibrator, intercept, filter=rho)
+    outcome = Outcome(
+        selected, passes.now, converged, variation, not reader.exact, calibrator, intercept
+    )
     sites, sums = final_sites(passes, outcome.mean)
-    return replace(outcome, sites=sites, sums=sums)
+    return replace(outcome, sites=sites, sums=sums, filter=rho)
 
 
 def _filtered(passes: Passes, cells: Cells, selected: Selected) -> tuple[Passes, float]:

@@ -51,10 +51,11 @@ class Totals:
 
 
 def summarise(
-    solution: Solution, doubtful: dict[Term, Theta], seed: int
+    solution: Solution, doubtful: dict[Term, Theta], seed: int, *, coarse: bool
 ) -> tuple[Posterior, Totals]:
     root, head = solution.root, solution.equations.head
-    solution.improve(1e-7)
+    # A coarse mesh leaves far more than this in each column, and the last digits take most steps.
+    solution.improve(1e-7 * (len(solution.columns) if coarse else 1))
     # The covariance is Φ^½ H⁻¹ Φ^½ σ².
     sd = np.sqrt(solution.variance) * solution.scale / solution.problem.deflation(solution.columns)
     edf = float(np.sum(1 - solution.ridge * root.variance))
