@@ -117,10 +117,9 @@ class _Stretch:
 
     def add(self) -> None:
         tile, tally, design = self._tile, self._tally, self._tally.request.design
-        shape = design.layout.shape
-        gamma = np.array([one.gamma for one in self._scores])  # … × knot × slot
-        narrow = self._back.shape[1] < _NEARLY * shape[2]
-        gamma = np.swapaxes(gamma @ self._back if narrow else gamma, 2, 3)
+        narrow = self._back.shape[1] < _NEARLY * len(self._back)
+        back = self._back if narrow else np.eye(len(self._back))
+        gamma = np.array([one.on_knots(back).swapaxes(1, 2) for one in self._scores])
         # Terms that the start lacks have no field, and are spared the product.
         total, used = np.zeros(gamma.shape), gamma.any(axis=3)
         gamma = gamma[used]
@@ -133,7 +132,7 @@ class _Stretch:
             scores = scores if narrow else self._back @ scores
             total += (scores.reshape(-1, len(near)) @ near).reshape(total.shape)
         for one, found in zip(self._scores, np.swapaxes(total, 2, 3), strict=True):
-            one.varying += found @ self._back.T if narrow else found
+            one.add_on_knots(found, back)
         if tally.weights is not None and not tally.weights.exact:
             self._add_heavy()
 

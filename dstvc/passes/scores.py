@@ -34,21 +34,28 @@ class ScoreTally:
     def __init__(self, design: Design, coefficients: Vector | None) -> None:
         self._design, self._coefficients = design, coefficients
         self._from_knots = design.bases.from_knots()
-        shape = len(design.varying), len(self._from_knots), design.bases.shape[1]
-        self.fixed = np.zeros(design.layout.fixed)
-        self.varying, self.gamma = np.zeros(shape), np.zeros(shape)
-        if coefficients is not None:
-            self.gamma = self._from_knots @ design.centred_gamma(coefficients)
+        self.fixed, self._varying = np.zeros(design.layout.fixed), np.zeros(design.layout.shape)
+        self._whole = None if coefficients is None else design.centred_gamma(coefficients)
         self._back: Matrix | None = None
+
+    def on_knots(self, back: Matrix) -> Array:
+        """Return Γ as covariate × knot × column of `back`."""
+        if self._whole is None:
+            return np.zeros((len(self._varying), len(self._from_knots), back.shape[1]))
+        return np.asarray(self._from_knots @ (self._whole @ back))
+
+    def add_on_knots(self, score: Array, back: Matrix) -> None:
+        """Add a score in the form of `on_knots`."""
+        self._varying += self._from_knots.T @ score @ back.T
 
     def begin(self, back: Matrix) -> None:
         """Begin a stretch in which F̂ is the frames' times by `back`'."""
         self._end()
-        self._back, self._score = back, np.zeros((*self.varying.shape[:2], back.shape[1]))
-        self._gamma = None if self._coefficients is None else self.gamma @ back
+        self._back, self._gamma = back, self.on_knots(back)
+        self._score = np.zeros(self._gamma.shape)
 
     def fitted(self, frame: Frame, x: Covariates) -> Array | None:
-        if self._gamma is None or self._coefficients is None:
+        if self._coefficients is None:
             return None
         eta: Array = np.einsum("p...,p...->...", frame.field(self._gamma), x.varying)
         if self._design.constant.size:
@@ -62,9 +69,9 @@ class ScoreTally:
 
     def sums(self) -> Scores:
         self._end()
-        return Scores(self._design.restored(self.fixed), self._from_knots.T @ self.varying)
+        return Scores(self._design.restored(self.fixed), self._varying)
 
     def _end(self) -> None:
         if self._back is not None:
-            self.varying += self._score @ self._back.T
+            self.add_on_knots(self._score, self._back)
         self._back = None
