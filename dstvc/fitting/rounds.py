@@ -15,6 +15,7 @@ from dstvc.plan import plan
 from dstvc.reml.likelihood import Problem
 from dstvc.select.selected import Selected
 from dstvc.select.shapes import reshaped
+from dstvc.thresholds import PHI_STALE
 
 
 class Rounds:
@@ -35,7 +36,7 @@ class Rounds:
         """Return the model, and whether its passes converged.
 
         A provisional model shows how the sites differ. Each round then measures φ on the last
-        model, and selects under it. The rounds end when the terms stay.
+        model, and selects under it. The rounds end when the terms and φ stay.
         """
         passes = self._passes
         calibration, start = self._first_calibration()
@@ -56,7 +57,7 @@ class Rounds:
                 refitter = self._refitter(calibration, selected, self._rules)
             selected, converged = passes.settle(refitter)
             changed = selected.solution.terms != terms and bool(calibration.covariates)
-            if not (converged and changed):
+            if not (converged and (changed or self._is_outdated(calibration, selected))):
                 break
         selected = _under(selected, selected.solution.problem, calibration)
         return selected.factored(polish=passes.reader.design.family.linear), converged
@@ -92,6 +93,14 @@ class Rounds:
     def _calibrate(self, selected: Selected, *, complete: bool = True) -> Calibration:
         with self._progress.stage("Calibrating the noise"):
             return self.calibrator.calibrate(self._passes.now, selected.solution, complete=complete)
+
+    def _is_outdated(self, calibration: Calibration, selected: Selected) -> bool:
+        """Return whether φ was measured on working residuals that had yet to settle."""
+        if self._passes.reader.design.family.linear:
+            return False
+        fixed = selected.solution.fixed
+        ratios = self._calibrate(selected).inflation[:fixed] / calibration.inflation[:fixed]
+        return bool(np.abs(np.log(ratios)).max() > np.log(PHI_STALE))
 
     def _refitted(self, selected: Selected, calibration: Calibration) -> Selected:
         with self._progress.stage("Refitting"):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
 
 import dstvc
 from benchmarks.families.constant import table
@@ -39,6 +40,18 @@ def test_counts_with_a_long_tail(seed):
     )
     assert fit.converged
     assert not chosen(fit)
+
+
+def test_a_slope_on_long_tailed_counts_has_about_the_sandwich_error():
+    ratios = []
+    for seed in range(6):
+        rows, random = panel(60, 30, seed)
+        y = random.poisson(np.exp(random.normal(rows.a / 2 - 1, 2)))
+        fit = fitted(rows, y, "negative_binomial")
+        family = sm.families.NegativeBinomial(alpha=fit.dispersion)
+        oracle = sm.GLM(y, sm.add_constant(rows.a), family).fit(cov_type="HC0")
+        ratios.append(fit.fixed.std_error["a"] / oracle.bse["a"])
+    assert 0.8 < np.mean(ratios) < 1.3
 
 
 @pytest.mark.parametrize("seed", [38, 43])
