@@ -69,9 +69,9 @@ def probes(seeds=10, cases=((25_000, "auto"), (2500, "positive"), (2500, "auto")
 def meshes():
     """Panels that get a coarse mesh by default, but whose exact one fits in memory."""
     header("coarse mesh", *COLUMNS)
-    plain = draw(3000, 1500).compute()
-    late = plain.assign(y=plain.y.where((plain.east > 0.4) | (plain.time >= 750)))
-    counts = draw(3000, 1500, family="poisson", mean=(-1, 0.6, -0.15), sd=(0.3, 0.6, 0.3))
+    plain = draw(3000, 2000).compute()
+    late = plain.assign(y=plain.y.where((plain.east > 0.4) | (plain.time >= 1000)))
+    counts = draw(3000, 2000, family="poisson", mean=(-1, 0.6, -0.15), sd=(0.3, 0.6, 0.3))
     for name, data, family in (
         ("Gaussian", plain, "gaussian"),
         ("Poisson", counts.compute(), "poisson"),
