@@ -77,8 +77,8 @@ PHI_FEW_ROWS = 16
 PHI_HIGH = 1.0
 # A typical φ below which the noise beyond a basis does no harm. At 1, the seed would often decide.
 PHI_HARMLESS = 1.5
-# A factor within which two measurements of one φ hardly differ. With long-tailed counts, one that
-# comes before the dispersion has settled can be several times too low.
+# The factor by which φ must move, as a family's passes settle, to be worth another round: that is
+# √2 in a standard error. With long-tailed counts, the first φ can be several times too low.
 PHI_STALE = 2.0
 # A serial correlation at which slow noise has nine times the power of fast.
 PERSISTS = 0.5

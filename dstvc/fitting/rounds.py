@@ -47,9 +47,10 @@ class Rounds:
         if reweighed:
             selected = self._refitted(selected, calibration)
 
+        renewed: Calibration | None = None
         for _ in range(plan().rounds):
             terms, earlier = selected.solution.terms, calibration
-            calibration = self._calibrate(selected)
+            calibration = renewed or self._calibrate(selected)
             # With like sites and no φ, nothing has changed, and the first refitter goes on.
             if reweighed:
                 refitter = Refitter(self._rules, self._progress, calibration, selected)
@@ -57,7 +58,8 @@ class Rounds:
                 refitter = self._refitter(calibration, selected, self._rules)
             selected, converged = passes.settle(refitter)
             changed = selected.solution.terms != terms and bool(calibration.covariates)
-            if not (converged and (changed or self._is_outdated(calibration, selected))):
+            renewed = self._renewed(calibration, selected) if converged and not changed else None
+            if not (converged and (changed or renewed)):
                 break
         selected = _under(selected, selected.solution.problem, calibration)
         return selected.factored(polish=passes.reader.design.family.linear), converged
@@ -94,13 +96,13 @@ class Rounds:
         with self._progress.stage("Calibrating the noise"):
             return self.calibrator.calibrate(self._passes.now, selected.solution, complete=complete)
 
-    def _is_outdated(self, calibration: Calibration, selected: Selected) -> bool:
-        """Return whether φ was measured on working residuals that had yet to settle."""
+    def _renewed(self, calibration: Calibration, selected: Selected) -> Calibration | None:
+        """Return a new φ, if this one is from working residuals that had yet to settle."""
         if self._passes.reader.design.family.linear:
-            return False
-        fixed = selected.solution.fixed
-        ratios = self._calibrate(selected).inflation[:fixed] / calibration.inflation[:fixed]
-        return bool(np.abs(np.log(ratios)).max() > np.log(PHI_STALE))
+            return None
+        fixed, new = selected.solution.fixed, self._calibrate(selected)
+        ratios = new.inflation[:fixed] / calibration.inflation[:fixed]
+        return new if np.abs(np.log(ratios)).max() > np.log(PHI_STALE) else None
 
     def _refitted(self, selected: Selected, calibration: Calibration) -> Selected:
         with self._progress.stage("Refitting"):
