@@ -43,6 +43,7 @@ class Plan:
     coarse_cells: int = 2**19  # of a coarse mesh
     coarse_nodes: tuple[int, int] = 256, 8192  # on one side of it: the fewest, and the usual most
     thread_product: int = 2**23  # multiplications that are worth a thread
+    period_cells: int = 512  # listed cells of a run in time, whose rows of Ê fit the cache
     dense_sites: int = 4000  # of a graph that is decomposed as a matrix
     kept_vertices: int = 2**21  # of the shapes that a fit keeps
     diagnosed_cells: int = 2**18  # in each sample of residuals, and in its sites and times

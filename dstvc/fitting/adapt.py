@@ -18,8 +18,8 @@ from dstvc.bases.moran import Basis
 from dstvc.bases.turns import to_cosines, turned
 from dstvc.data.schema import INTERCEPT
 from dstvc.fitting.prepare import SHORT_TIME
+from dstvc.linalg.entries import pair_number
 from dstvc.linalg.gram import Gram
-from dstvc.linalg.product import pair_number
 from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
 from dstvc.reml.likelihood import Problem

@@ -10,11 +10,11 @@ import numpy as np
 from dstvc.arrays import Array, Index, Matrix, Vector, as_run
 from dstvc.linalg.blocks import Blocks
 from dstvc.linalg.diffuse import Diffuse
+from dstvc.linalg.entries import Entries, between, pair_number
 from dstvc.linalg.groups import Taken
 from dstvc.linalg.holes import Hole, holes_in
 from dstvc.linalg.levels import Absorbed
 from dstvc.linalg.margins import Columns, Margins
-from dstvc.linalg.product import pair_number
 from dstvc.model.layout import Layout
 from dstvc.runtime.threads import each
 
@@ -142,25 +142,22 @@ class Gram:
         """
         layout, fixed = self.layout, self.layout.fixed
         wanted = columns if wanted is None else wanted
-        entries, found_at = columns[fixed:] - fixed, wanted[fixed:] - fixed
-        active, asked = np.zeros((2, *layout.shape), bool)
-        active.flat[entries] = asked.flat[found_at] = True
+        given, asked = (Entries(one[fixed:] - fixed, layout.shape) for one in (columns, wanted))
         products = []
-        if entries.size and found_at.size:
-            on_mesh: list[Margins | Absorbed] = [*self.margins, *filter(None, [self.absorbed])]
-            products = [part.product(active, asked, single=single) for part in on_mesh]
-            products += [] if self.taken is None else [self.taken.product(active | asked)]
+        if given.numbers.size and asked.numbers.size:
+            products = [part.product(given, asked, single=single) for part in self.margins]
+            if self.absorbed is not None:
+                on_stacks = self.absorbed.product(given.mask, asked.mask, single=single)
+                products.append(between(given, asked, on_stacks))
+            if self.taken is not None:
+                products.append(between(given, asked, self.taken.product(given.mask | asked.mask)))
         above, beside = self.border[:, as_run(columns)], self.border[:, as_run(wanted[fixed:])]
 
         def multiply(vectors: Matrix) -> Matrix:
             result = np.empty((len(vectors), len(wanted)))
             result[:, :fixed], result[:, fixed:] = vectors @ above.T, vectors[:, :fixed] @ beside
-            stacks = np.zeros((len(vectors), active.size))
-            for stack, vector in zip(stacks, vectors, strict=True):
-                stack[entries] = vector[fixed:]
             for product in products:
-                found = product(stacks.reshape(-1, *layout.shape))
-                result[:, fixed:] += found.reshape(len(vectors), -1).take(found_at, axis=1)
+                result[:, fixed:] += product(vectors[:, fixed:])
             return result
 
         return multiply

@@ -14,8 +14,8 @@ from scipy.sparse import csr_array
 
 from dstvc.arrays import Array, Index, Matrix, Vector, as_single
 from dstvc.bases.product import Bases
+from dstvc.linalg.entries import pair_number
 from dstvc.linalg.margins import Columns, Margins
-from dstvc.linalg.product import pair_number
 from dstvc.runtime.threads import each
 
 _SLIGHT = 0.02  # the share of a direction's information below which levels leave it alone
@@ -101,7 +101,7 @@ class Absorbed:
         return np.asarray(-(self.sites.T**2 @ self.loadings[:, p] ** 2))
 
     def product(self, active: Array, asked: Array, *, single: bool) -> Callable[[Array], Array]:
-        """As `Margins.product`."""
+        """Return −U'U as a map of stacks, of which only the `asked` entries are meaningful."""
         covariates, slots = np.nonzero((active | asked).any(axis=1))
         typed = as_single if single else np.asarray
         unit = np.abs(self.loadings).max(initial=1e-150)

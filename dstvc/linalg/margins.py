@@ -1,25 +1,26 @@
 """The Gram matrix of the varying columns, from weights summed on a mesh.
 
 Column (p, l, m) of Z is x_p Ê_l F̂_m, so with W = weight · x_p · x_p′ an entry of Z'Z is
-Σ_s Ê_sl Ê_sk Σ_t W_st F̂_tm F̂_tn. Three kinds of mesh give it by three orders of summation.
+Σ_s Ê_sl Ê_sk Σ_t W_st F̂_tm F̂_tn. The kind of mesh decides the order of summation.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, as_run, as_single
 from dstvc.bases.frame import Frame
-from dstvc.linalg.product import mesh_product, pair_number
-from dstvc.runtime.threads import each
+from dstvc.linalg.by_site import BySite
+from dstvc.linalg.by_time import ByTime
+from dstvc.linalg.entries import Entries, pair_number
+from dstvc.linalg.moments import SLAB, Side, moments, signed_square
+from dstvc.linalg.periods import Period, periods_of
+from dstvc.linalg.product import mesh_product, product_by_periods
 
-_SLAB = 2**21  # numbers in a temporary array
 _STRETCH = 512  # listed cells, whose columns fit the cache
-_LONG = 2048  # times, over which a long axis has a low rank
 
 
 class Columns(NamedTuple):
@@ -43,21 +44,23 @@ class Margins:
         pair = pair_number(a.covariate, b.covariate)
         if self.frame.cells is not None:
             return self._listed_block(self.weights[pair], a, b)
-        rows, slots = _Side(a.rows, b.rows), _Side(a.slots, b.slots)
+        rows, slots = Side(a.rows, b.rows), Side(a.slots, b.slots)
         sites, times = self.frame.by_vector, self.frame.times.T
         if self._by_site is not None:
-            moments = self._by_site[pair][:, slots.first[:, None], slots.second]
-            return _assemble(sites, rows, moments, slots)
+            sums = self._by_site.sums[pair][:, slots.first[:, None], slots.second]
+            return _assemble(sites, rows, sums, slots)
+        if self._by_time is not None:
+            return self._by_time.block(pair, rows, slots)
         weights = self.weights[pair]
         n_sites, n_times = weights.shape
         if _cost(n_sites, n_times, rows, slots) > _cost(n_times, n_sites, slots, rows):
             weights, sites, times, rows, slots = weights.T, times, sites, slots, rows
         first, second = times[as_run(slots.first)].T, times[as_run(slots.second)].T
-        step = max(1, _SLAB // max(slots.pairs, 4 * len(rows.a), 4 * len(rows.b)))
+        step = max(1, SLAB // max(slots.pairs, 4 * len(rows.a), 4 * len(rows.b)))
         runs = (slice(start, start + step) for start in range(0, len(weights), step))
         return np.asarray(
             sum(
-                _assemble(sites[:, s], rows, _moments(weights[s], first, second), slots)
+                _assemble(sites[:, s], rows, moments(weights[s], first, second), slots)
                 for s in runs
             )
         )
@@ -66,36 +69,56 @@ class Margins:
         """Return, for each row of Γ, the block between some of its slots for p and for q."""
         pair, frame = pair_number(p, q), self.frame
         if self._by_site is not None:
-            moments = self._by_site[pair][:, first[:, None], second]
-            return np.tensordot(frame.sites[:, rows].T ** 2, moments, 1)
-        return _moments(self._by_row(pair)[rows], frame.times[:, first], frame.times[:, second])
+            sums = self._by_site.sums[pair][:, first[:, None], second]
+            return np.tensordot(frame.sites[:, rows].T ** 2, sums, 1)
+        return moments(self._by_row(pair)[rows], frame.times[:, first], frame.times[:, second])
 
     def diagonal(self, p: int) -> Matrix:
         """Return the diagonal for a covariate, in the shape of Γ."""
         if self._by_site is not None:
             return np.asarray(
-                self.frame.sites.T**2 @ np.diagonal(self._by_site[pair_number(p, p)], 0, 1, 2)
+                self.frame.sites.T**2 @ np.diagonal(self._by_site.sums[pair_number(p, p)], 0, 1, 2)
             )
         return np.asarray(self._by_row(pair_number(p, p)) @ self.frame.times**2)
 
     def product(
-        self, active: Array, asked: Array | None = None, *, single: bool = False
-    ) -> Callable[[Array], Array]:
-        """Return the map from stacks of Γ (batch, covariate, row, slot) to Z'Z Γ.
+        self, given: Entries, wanted: Entries, *, single: bool = False
+    ) -> Callable[[Matrix], Matrix]:
+        """Return the map from rows of some entries of Γ to rows of the `wanted` ones of Z'Z Γ.
 
-        It reads the `active` entries, and only the `asked` ones of its result are meaningful: by
-        default the same. A `single` map works in float32, which halves its cost.
+        A `single` map works in float32, which halves its cost.
         """
-        asked = active if asked is None else asked
-        if self._by_site is not None:
-            return self._product_by_site(active, asked, single)
-        light, unit = self._single if single else (self, 1.0)
-        return mesh_product(light.frame, light.weights, active, asked, unit)
+        if (summed := self._by_site or self._by_time) is not None:
+            return summed.product(given, wanted, single)
+        if self._periods is not None:
+            periods = self._single_periods if single else self._periods
+            return product_by_periods(self.frame, periods, given, wanted, self._unit**single)
+        frame, weights = self._single if single else (self.frame, self.weights)
+        return mesh_product(frame, weights, given, wanted, self._unit**single)
 
     @cached_property
-    def _single(self) -> tuple["Margins", float]:
-        unit = float(np.abs(self.weights).max())
-        return Margins(self.frame.single, as_single(self.weights / unit)), unit
+    def _by_site(self) -> BySite | None:
+        return BySite.of(self.frame, self.weights)
+
+    @cached_property
+    def _by_time(self) -> ByTime | None:
+        return ByTime.of(self.frame, self.weights)
+
+    @cached_property
+    def _periods(self) -> list[Period] | None:
+        return periods_of(self.frame, self.weights)
+
+    @cached_property
+    def _unit(self) -> float:
+        return float(np.abs(self.weights).max())
+
+    @cached_property
+    def _single(self) -> tuple[Frame, Array]:
+        return self.frame.single, as_single(self.weights / self._unit)
+
+    @cached_property
+    def _single_periods(self) -> list[Period]:
+        return [period.single(self._unit) for period in self._periods or ()]
 
     def _by_row(self, pair: int) -> Matrix:
         """Return Σ_s Ê_sl² W_st, as row × time."""
@@ -104,56 +127,6 @@ class Margins:
             weights = weights if frame.cells is None else frame.sparse(weights)
             self._rows[pair] = (weights.T @ frame.sites**2).T
         return self._rows[pair]
-
-    @cached_property
-    def _by_site(self) -> Array | None:
-        """Σ_t W_st F̂_tm F̂_tn as pair × site × slot × slot, where few sites have long records."""
-        frame = self.frame
-        sites, (times, slots) = len(frame.sites), frame.times.shape
-        size = len(self.weights) * sites * slots**2
-        if frame.cells is not None or sites > 64 or times < 4 * slots or size > 2**25:
-            return None
-        weights = self.weights.reshape(-1, times)
-
-        def stretch(start: int) -> tuple[Array, Matrix]:
-            short, back = _compressed(frame.times[start : start + _LONG])
-            return _moments(weights[:, start : start + _LONG], short, short), back
-
-        parts = each(stretch, range(0, times, _LONG))
-        backs, total = (
-            np.hstack([back for _, back in parts]),
-            np.empty((len(weights), slots, slots)),
-        )
-
-        def add(k: int) -> None:
-            np.matmul(backs, np.vstack([sums[k] @ back.T for sums, back in parts]), out=total[k])
-
-        each(add, range(len(weights)))
-        return total.reshape(-1, sites, slots, slots)
-
-    def _product_by_site(
-        self, active: Array, asked: Array, single: bool
-    ) -> Callable[[Array], Array]:
-        assert self._by_site is not None
-        moments, unit = self._single_by_site if single else (self._by_site, 1.0)
-        read, written = (np.flatnonzero(mask.any(axis=(1, 2))).tolist() for mask in (active, asked))
-        sites = self.frame.sites
-
-        def multiply(stacks: Array) -> Array:
-            by_site = np.tensordot(sites, stacks, (1, 2))  # site × batch × covariate × slot
-            images, size = np.zeros_like(by_site), np.abs(by_site).max() or 1.0
-            by_site = as_single(by_site / size) if single else by_site / size
-            for p, q in product(read, written):
-                images[:, :, q] += by_site[:, :, p] @ moments[pair_number(p, q)]
-            return np.moveaxis(np.tensordot(size * unit * sites.T, images, 1), 0, 2)
-
-        return multiply
-
-    @cached_property
-    def _single_by_site(self) -> tuple[Array, float]:
-        assert self._by_site is not None
-        unit = float(np.abs(self._by_site).max())
-        return as_single(self._by_site / unit), unit
 
     def _listed_block(self, weights: Array, a: Columns, b: Columns) -> Matrix:
         frame = self.frame
@@ -172,7 +145,7 @@ class Margins:
             cells = slice(start, start + _STRETCH)
             at, weight = (as_run(site[cells]), time[cells]), weights[cells]
             if alike:
-                total += _signed_square(left(*at), weight)
+                total += signed_square(left(*at), weight)
             else:
                 total += left(*at) @ right(*at, weight).T
         return total
@@ -197,37 +170,7 @@ class _AtCells:
         return np.asarray(factors)
 
 
-class _Side:
-    """The distinct basis vectors that two sets of columns use on one side of the mesh."""
-
-    def __init__(self, a: Index, b: Index) -> None:
-        self.a, self.b = a, b
-        self.first, self.in_first = np.unique(a, return_inverse=True)
-        self.second, self.in_second = np.unique(b, return_inverse=True)
-        self.pairs = len(self.first) * len(self.second)
-
-    @cached_property
-    def swapped(self) -> "_Side":
-        return _Side(self.b, self.a)
-
-
-def _moments(weights: Matrix, first: Matrix, second: Matrix) -> Array:
-    """Return Σ_t weights_st first_ta second_tb, as s × a × b."""
-    (sites, times), a, b = weights.shape, first.shape[1], second.shape[1]
-    if a > b:
-        return _moments(weights, second, first).transpose(0, 2, 1)
-    if sites < b:
-        return np.stack([(first.T * row) @ second for row in weights])
-    result = np.empty((sites, a, b))
-    step = max(1, _SLAB // (8 * times * b))
-    for start in range(0, a, step):
-        products = first[:, start : start + step, None] * second[:, None, :]
-        sums = weights @ products.reshape(times, -1)
-        result[:, start : start + step] = sums.reshape(sites, -1, b)
-    return result
-
-
-def _cost(nodes: int, others: int, outer: _Side, inner: _Side) -> int:
+def _cost(nodes: int, others: int, outer: Side, inner: Side) -> int:
     """Return the steps of summing over the `others` first. An elementwise product counts ten."""
     shorter = min(len(inner.first) * len(outer.b), len(inner.second) * len(outer.a))
     return (nodes + 10) * others * inner.pairs + nodes * (
@@ -235,40 +178,18 @@ def _cost(nodes: int, others: int, outer: _Side, inner: _Side) -> int:
     )
 
 
-def _assemble(basis: Matrix, outer: _Side, moments: Array, inner: _Side) -> Matrix:
-    """Return Σ_s basis_ls basis_ks moments_smn for columns (l, m) and (k, n)."""
+def _assemble(basis: Matrix, outer: Side, sums: Array, inner: Side) -> Matrix:
+    """Return Σ_s basis_ls basis_ks sums_smn for columns (l, m) and (k, n)."""
     if inner.pairs == 1 and np.array_equal(outer.a, outer.b):
-        return _signed_square(basis[as_run(outer.a)], moments[:, 0, 0])
+        return signed_square(basis[as_run(outer.a)], sums[:, 0, 0])
     if len(inner.first) * len(outer.b) > len(inner.second) * len(outer.a):
-        return _assemble(basis, outer.swapped, moments.swapaxes(1, 2), inner.swapped).T
+        return _assemble(basis, outer.swapped, sums.swapaxes(1, 2), inner.swapped).T
     block, right = np.empty((len(outer.a), len(outer.b))), basis[as_run(outer.b)]
     for m in range(len(inner.first)):
         chosen, weighted = (
             inner.in_first == m,
-            np.ascontiguousarray(moments[:, m].T)[inner.in_second],
+            np.ascontiguousarray(sums[:, m].T)[inner.in_second],
         )
         weighted *= right
         block[chosen] = basis[as_run(outer.a[chosen])] @ weighted.T
     return block
-
-
-def _signed_square(values: Matrix, weights: Array) -> Matrix:
-    """Return values · diag(weights) · values', by symmetric products at half the cost."""
-    values, negative = values * np.sqrt(np.abs(weights)), weights < 0
-    if not negative.any():
-        return values @ values.T
-    above, below = values.compress(~negative, axis=1), values.compress(negative, axis=1)
-    return np.asarray(above @ above.T - below @ below.T)
-
-
-def _compressed(times: Matrix) -> tuple[Matrix, Matrix]:
-    """Return (U, V) with F̂ = U V', and as few columns as rounding allows.
-
-    Over a short stretch of a long axis, the basis has a low rank.
-    """
-    if len(times) > 2 * times.shape[1]:
-        values, vectors = np.linalg.eigh(times.T @ times)
-        vectors = vectors[:, values > 1e-14 * values[-1]]
-        if vectors.shape[1] < 0.8 * times.shape[1]:
-            return times @ vectors, vectors
-    return times, np.eye(times.shape[1])

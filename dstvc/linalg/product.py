@@ -4,14 +4,18 @@ One matrix product takes all covariates and the whole batch from Γ to the sites
 back. In between, a few sites at a time go to their cells, so that the fields fit the cache.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from dstvc.arrays import Array, Index, Matrix, as_run, as_single
+from dstvc.arrays import Array, Matrix, as_run, as_single
 from dstvc.bases.frame import Frame
+from dstvc.linalg.entries import Entries, Part, Parts, pair_number
+from dstvc.linalg.periods import Period
 from dstvc.plan import plan
 from dstvc.runtime.threads import each
 
@@ -19,88 +23,101 @@ _SHARES = 1, 2, 4
 _CACHED = 2**16  # numbers in one field of a few sites
 _AT_SITES = 2**23  # numbers that a batch has at the sites
 
-
-class _Part(NamedTuple):
-    """Some slots of one covariate's Γ, with those columns of F̂ as rows."""
-
-    covariate: int
-    slots: Index
-    times: Matrix
-
-
-class _Parts(NamedTuple):
-    """The entries of a stack of Γ: `mapped` slots to a `depth` of rows, and `shared` ones.
-
-    Only a time process uses those, and it needs no sum over the spatial basis.
-    """
-
-    mapped: list[_Part]
-    shared: list[_Part]
-    depth: int
-
-    @classmethod
-    def of(cls, active: Array, frame: Frame) -> "_Parts":
-        spatial = np.asarray(active[:, 1:].any(axis=1))
-        mapped, shared = (
-            [_Part(p, np.flatnonzero(s), frame.times.T[s]) for p, s in enumerate(used) if s.any()]
-            for used in (spatial, active[:, 0] & ~spatial)
-        )
-        return cls(mapped, shared, 1 + int(np.flatnonzero(active.any(axis=(0, 2))).max(initial=0)))
-
-    @property
-    def width(self) -> int:
-        return sum(len(part.slots) for part in self.mapped)
-
-    def split(self, values: Array) -> list[Array]:
-        """Return each mapped part's view of batch × width × anything."""
-        edges = np.cumsum([0, *(len(part.slots) for part in self.mapped)])
-        return [values[:, a:b] for a, b in pairwise(edges)]
-
-
-def pair_number(p: int, q: int) -> int:
-    """Return where the weights of two covariates stand among all pairs."""
-    return max(p, q) * (max(p, q) + 1) // 2 + min(p, q)
+Piece: TypeAlias = Callable[[Array, list[Matrix]], list[Array]]  # as `_Share.times`
 
 
 def mesh_product(
-    frame: Frame, weights: Array, active: Array, asked: Array, unit: float
-) -> Callable[[Array], Array]:
-    """Return the map from stacks of Γ (batch, covariate, row, slot) to Z'Z Γ.
+    frame: Frame, weights: Array, given: Entries, wanted: Entries, unit: float
+) -> Callable[[Matrix], Matrix]:
+    """Return `Margins.product`, in the type of the `weights`, which are in multiples of `unit`."""
+    read, written = Parts.of(given, frame.times), Parts.of(wanted, frame.times)
+    edges = np.linspace(0, len(frame.sites), _threads(len(frame.sites), written) + 1).astype(int)
+    shares = [[_Share(frame, weights, read, written, a, b).times] for a, b in pairwise(edges)]
+    packing = _Packing(read, written, given, wanted, weights.dtype, unit)
+    return partial(packing.multiply, shares, len(frame.sites))
 
-    It works in the type of the `weights`, which are in multiples of `unit`. Sites are shared out by
-    the mesh's size alone, so the sums do not depend on the machine.
-    """
-    if not (active.any() and asked.any()):
-        return np.zeros_like
-    read, written, sites = _Parts.of(active, frame), _Parts.of(asked, frame), len(frame.sites)
+
+def product_by_periods(
+    frame: Frame, periods: list[Period], given: Entries, wanted: Entries, unit: float
+) -> Callable[[Matrix], Matrix]:
+    """Return the same for the mesh of which these are the periods."""
+    dtype = periods[0].weights.dtype
+    times = as_single(frame.times) if dtype == np.float32 else frame.times
+    read, written = Parts.of(given, times), Parts.of(wanted, times)
+    pieces = [_InPeriod(period, read, written).times for period in periods]
+    count = min(_threads(len(frame.sites), written), len(pieces))
+    packing = _Packing(read, written, given, wanted, dtype, unit)
+    shares = [pieces[start::count] for start in range(count)]
+    return partial(packing.multiply, shares, max(frame.sites.shape[1], len(periods[0].frame.sites)))
+
+
+def _threads(sites: int, written: Parts) -> int:
+    """Work is shared out by the mesh's size alone, so the sums do not depend on the machine."""
     most = max(1, min(sites * written.depth * written.width // plan().thread_product, sites))
-    edges = np.linspace(0, sites, max(n for n in _SHARES if n <= most) + 1).astype(int)
-    shares = [_Share(frame, weights, read, written, a, b) for a, b in pairwise(edges)]
-    step = max(1, _AT_SITES // (sites * max(read.width, written.width, 1)))
+    return max(count for count in _SHARES if count <= most)
 
-    def multiply(stacks: Array) -> Array:
-        result = np.zeros(stacks.shape)
-        for start in range(0, len(stacks), step):
-            batch(stacks[start : start + step], result[start : start + step])
+
+class _Packing:
+    """Takes vectors to the form that the pieces of a product work in, and their sums back."""
+
+    def __init__(
+        self, read: Parts, written: Parts, given: Entries, wanted: Entries, dtype: Any, unit: float
+    ) -> None:
+        self._read, self._width = read, max(read.width, written.width, 1)
+        self._dtype, self._unit, self._found_at = dtype, unit, written.places(wanted)
+        self._source = np.full(read.size, len(given.numbers))
+        self._source[read.places(given)] = np.arange(len(given.numbers))
+
+    def multiply(self, shares: list[list[Piece]], sites: int, vectors: Matrix) -> Matrix:
+        """Return the product. A piece holds fields at so many `sites`."""
+        result = np.empty((len(vectors), len(self._found_at)))
+        step = max(1, _AT_SITES // (sites * self._width))
+        for some in (slice(start, start + step) for start in range(0, len(vectors), step)):
+            size = max(vectors[some].max(), -vectors[some].min()) or 1.0
+            packed = self._packed(vectors[some], size)
+            found = _added(each(partial(_of_share, *self._read.unpacked(packed)), shares))
+            packed = np.hstack([one.reshape(len(packed), -1) for one in found], dtype=self._dtype)
+            packed = packed.take(self._found_at, axis=1)
+            np.multiply(packed, size * self._unit, out=result[some], dtype=float)
         return result
 
-    def batch(stacks: Array, result: Array) -> None:
-        size = max(stacks.max(), -stacks.min()) or 1.0
-        typed = as_single if weights.dtype == np.float32 else np.asarray
-        gammas = np.empty((len(stacks), read.width, read.depth), weights.dtype)
-        for (p, slots, _), gamma in zip(read.mapped, read.split(gammas), strict=True):
-            gamma[:] = typed(stacks[:, p, : read.depth][..., as_run(slots)] / size).swapaxes(1, 2)
-        series = [typed(stacks[:, p, 0, slots] / size) @ times for p, slots, times in read.shared]
-        found = each(lambda share: share.times(gammas, series), shares)
-        gammas, *series = (
-            np.multiply(sum(one), size * unit, dtype=float) for one in zip(*found, strict=True)
-        )
-        for (p, slots, _), gamma in zip(written.mapped, written.split(gammas), strict=True):
-            result[:, p, : written.depth][..., as_run(slots)] = gamma.swapaxes(1, 2)
-        for (p, slots, _), sums in zip(written.shared, series, strict=True):
-            result[:, p, 0, slots] = sums
+    def _packed(self, vectors: Matrix, size: float) -> Matrix:
+        padded = np.zeros((len(vectors), vectors.shape[1] + 1), self._dtype)
+        np.divide(vectors, size, out=padded[:, :-1], casting="same_kind")
+        padded = as_single(padded) if self._dtype == np.float32 else padded
+        return padded.take(self._source, axis=1)
 
-    return multiply
+
+def _of_share(gammas: Array, series: list[Matrix], pieces: list[Piece]) -> list[Array]:
+    return _added(piece(gammas, series) for piece in pieces)
+
+
+def _added(results: Iterable[list[Array]]) -> list[Array]:
+    totals = next(results := iter(results))
+    for result in results:
+        for total, one in zip(totals, result, strict=True):
+            total += one
+    return totals
+
+
+class _InPeriod:
+    """The product over one period, in the few functions of time that span its slots."""
+
+    def __init__(self, period: Period, read: Parts, written: Parts) -> None:
+        def turned(parts: Parts) -> tuple[Parts, Matrix]:
+            found = [period.local(part.slots) for part in parts.mapped]
+            turn = block_diag(*(back for _, back in found)) if found else np.empty((0, 0))
+            own = parts.during(period.times, [short for short, _ in found])
+            return own, turn.astype(period.weights.dtype)
+
+        (own, self._into), (images, self._back) = turned(read), turned(written)
+        self._share = _Share(period.frame, period.weights, own, images, 0, len(period.frame.sites))
+        self._times = period.times
+
+    def times(self, gammas: Array, series: list[Matrix]) -> list[Array]:
+        series = [one[:, self._times] for one in series]
+        found, *sums = self._share.times(self._into @ gammas, series)
+        return [self._back.T @ found, *sums]
 
 
 class _Grid:
@@ -109,17 +126,17 @@ class _Grid:
     def __init__(self, frame: Frame, weights: Array, sites: slice) -> None:
         self.weights = weights[:, sites]
 
-    def field(self, by_site: Array, part: _Part) -> Array:
+    def field(self, by_site: Array, part: Part) -> Array:
         by_site = by_site.swapaxes(1, 2)
         return by_site @ part.times if part.slots[-1] else by_site
 
-    def project(self, values: Array, part: _Part) -> Array:
+    def project(self, values: Array, part: Part) -> Array:
         return np.asarray(part.times @ values.swapaxes(1, 2))
 
     def spread(self, series: Matrix) -> Array:
         return series[:, None]
 
-    def gather(self, values: Array, part: _Part) -> Matrix:
+    def gather(self, values: Array, part: Part) -> Matrix:
         return np.asarray(values.sum(axis=1) @ part.times.T)
 
 
@@ -136,18 +153,18 @@ class _Listed:
             starts[:-1] - starts[0],
         )
 
-    def field(self, by_site: Array, part: _Part) -> Array:
+    def field(self, by_site: Array, part: Part) -> Array:
         times = part.times.take(self._time, axis=1)
         return np.asarray(np.einsum("bmn,mn->bn", by_site[..., self._site], times))
 
-    def project(self, values: Array, part: _Part) -> Array:
+    def project(self, values: Array, part: Part) -> Array:
         values = values[:, None] * part.times.take(self._time, axis=1)
         return values if isinstance(self._site, slice) else np.add.reduceat(values, self._starts, 2)
 
     def spread(self, series: Matrix) -> Array:
         return series.take(self._time, axis=1)
 
-    def gather(self, values: Array, part: _Part) -> Matrix:
+    def gather(self, values: Array, part: Part) -> Matrix:
         return np.asarray(values @ part.times.take(self._time, axis=1).T)
 
 
@@ -155,7 +172,7 @@ class _Share:
     """The product over a run of sites."""
 
     def __init__(
-        self, frame: Frame, weights: Array, read: _Parts, written: _Parts, start: int, stop: int
+        self, frame: Frame, weights: Array, read: Parts, written: Parts, start: int, stop: int
     ) -> None:
         self._basis, self._read, self._written = frame.sites[start:stop], read, written
         kind = _Grid if frame.cells is None else _Listed

@@ -10,10 +10,10 @@ from dstvc.arrays import Array, Index
 from dstvc.bases.frame import Frame
 from dstvc.bases.mesh import Mesh, Nodes
 from dstvc.bases.points import distinct
+from dstvc.linalg.entries import pair_number
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.levels import Absorbed, Levels, Static
 from dstvc.linalg.margins import Margins
-from dstvc.linalg.product import pair_number
 from dstvc.model.design import Design
 from dstvc.model.noise import Sites
 from dstvc.passes.heavy import Heavy

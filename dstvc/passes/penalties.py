@@ -10,6 +10,7 @@ from dstvc.arrays import Index, Matrix, Vector
 from dstvc.bases.mesh import Mesh
 from dstvc.linalg.coupling import Coupling
 from dstvc.linalg.diffuse import Diffuse
+from dstvc.linalg.entries import Entries
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.groups import Lean, Taken
 from dstvc.linalg.inverse import Inverse
@@ -126,12 +127,14 @@ def are_diffuse(gram: Gram, grouped: Grouped, effects: Effects, shown: int, rows
     theirs = Diffuse.of(layout, gram.border, left, means)
     active = np.zeros(layout.shape, bool)
     active[:, 1:, 0] = active[:, 0, 1:] = True
-    products = [part.product(active) for part in (ours, theirs, gram.margins[0])]
+    products = [part.product(active) for part in (ours, theirs)]
     image = active * np.random.default_rng(0).normal(size=(1, *layout.shape))
     for _ in range(_POWERS):
         stacks = image / (np.linalg.norm(image) + 1e-300)
         image = active * (products[1](stacks) - products[0](stacks))
-    most = float(np.vdot(stacks, image) / (np.vdot(stacks, products[2](stacks)) + 1e-300))
+    entries, values = Entries.of(active), stacks[:, active]
+    whole = np.vdot(values, gram.margins[0].product(entries, entries)(values))
+    most = float(np.vdot(stacks, image) / (whole + 1e-300))
     own = grouped.whole.own.diagonal()
     by_chance = np.sum(own / (own + effects.precision.diagonal())) / shown
     return bool(max(most - by_chance, 0) + len(own) / rows < plan().diffuse_share)

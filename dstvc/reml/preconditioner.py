@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dstvc.arrays import Index, Matrix, Vector
-from dstvc.linalg.dense import factor, inverted, logdet_of
+from dstvc.linalg.dense import factor, inverted, inverted_factors, logdet_of
 from dstvc.reml.patches import Patches
 from dstvc.runtime.threads import each
 
@@ -54,15 +54,14 @@ class Root:
                 return factor_head()
             group, rows = patches[job[0]], slice(job[1], job[1] + _ROWS_AT_ONCE)
             positions, in_tail = group.positions[rows], group.in_tail[rows]
-            inverses, total = self._inverses[job[0]][rows], 0.0
-            for k, gram in enumerate(group.grams[rows]):
-                inverse = inverted(factor(gram, padded[positions[k]]))
-                total -= 2 * np.log(inverse.diagonal()[in_tail[k]]).sum()
-                inverse[~in_tail[k]] = 0
-                variance[positions[k]] = np.einsum("ij,ij->j", inverse, inverse)
-                # Tiny entries would turn subnormal in products, which is slow.
-                np.multiply(inverse, np.abs(inverse) > 1e-14, out=inverses[k], casting="same_kind")
-            return total
+            inverses = inverted_factors(group.grams[rows], padded[positions])
+            total = -2 * np.log(np.diagonal(inverses, 0, 1, 2)[in_tail]).sum()
+            inverses[~in_tail] = 0
+            variance[positions] = np.einsum("kij,kij->kj", inverses, inverses)
+            # Tiny entries would turn subnormal in products, which is slow.
+            kept, single = np.abs(inverses) > 1e-14, self._inverses[job[0]][rows]
+            np.multiply(inverses, kept, out=single, casting="same_kind")
+            return float(total)
 
         jobs = [
             (number, start)

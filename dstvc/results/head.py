@@ -38,7 +38,8 @@ class Head:
         )
         chosen = np.concatenate([fixed, others[used]]).astype(np.intp)
         adding = csr_array((np.append(none + 1, scales), (merged.ravel(), np.arange(len(chosen)))))
-        self._covariance = adding @ (adding @ model.covariance[np.ix_(chosen, chosen)]).T
+        root = adding @ posterior.head_root.take(chosen, axis=1).T
+        self._covariance = root @ root.T
         fresh = np.diff(self._slots, prepend=-1) | np.diff(self._loads, prepend=-1)
         self._starts = np.flatnonzero(fresh)
         self._blocks: dict[bytes, tuple[Matrix, Matrix]] = {}

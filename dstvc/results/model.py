@@ -103,11 +103,6 @@ class Model:
         return replace(self.design.family, dispersion=self.dispersion, shape=self.shape)
 
     @cached_property
-    def covariance(self) -> Matrix:
-        """The head's, given the tail."""
-        return self.posterior.head_root.T @ self.posterior.head_root
-
-    @cached_property
     def varies(self) -> set[int]:
         """The varying covariates with a term that is selected or in doubt."""
         doubted = self.design.layout.locate(self.posterior.doubtful)[0]
@@ -215,7 +210,7 @@ class Model:
         """Each coefficient's, roughly, under the posterior."""
         posterior = self.posterior
         squares = posterior.mean**2 + self.everywhere(posterior.unit * posterior.control_sd) ** 2
-        squares[posterior.head] += self.covariance.diagonal()
+        squares[posterior.head] += np.einsum("ij,ij->j", posterior.head_root, posterior.head_root)
         return np.asarray(squares)
 
     def coefficient(self, k: int) -> tuple[float, Loadings]:

@@ -1,0 +1,116 @@
+"""Many sites under covariates that they all share: the sums over space are taken once.
+
+Every pair's weights at a time are then a multiple of one map. A complete grid has the same map at
+all times, and a short record has few.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dstvc.arrays import Array, Index, Matrix, Vector, as_run, as_single
+from dstvc.bases.frame import Frame
+from dstvc.linalg.entries import Entries, between, pair_number
+from dstvc.linalg.moments import SLAB, Side, moments, signed_square
+from dstvc.runtime.threads import each
+
+_MOST_NUMBERS = 2**24
+_SAME = 1e-12  # the share of the largest weight by which rounding may part two maps
+_SITES = 1024  # whose rows of Ê are gathered at once
+
+
+@dataclass(frozen=True)
+class ByTime:
+    """Σ_s W_st Ê_sl Ê_sk is factors[pair, t] · sums[kinds[t]], and `times` is F̂."""
+
+    times: Matrix
+    factors: Matrix
+    kinds: Index
+    sums: Array
+
+    @classmethod
+    def of(cls, frame: Frame, weights: Array) -> "ByTime | None":
+        """Return None unless the sums cost less than the blocks and products of one selection."""
+        (sites, rows), (times, slots) = frame.sites.shape, frame.times.shape
+        if frame.cells is not None or rows < 2 or 2 * times * rows > sites * slots:
+            return None
+        usual, heaviest = weights[0].max(axis=1), weights[0].argmax(axis=0)
+        if not (unit := usual.max()) > 0:
+            return None
+        usual = usual / unit
+        factors = weights[:, heaviest, np.arange(times)] / np.maximum(usual[heaviest], _SAME)
+        maps = weights[0] / np.where(factors[0], factors[0], 1)
+        for table, factor in zip(weights[1:], factors[1:], strict=True):
+            if np.abs(table - factor * maps).max() > _SAME * np.abs(factor).max():
+                return None
+        seen: dict[bytes, int] = {}
+        keys = (np.rint(one / _SAME).tobytes() for one in maps.T)
+        kinds = np.array([seen.setdefault(key, len(seen)) for key in keys])
+        if len(seen) > min(slots, _MOST_NUMBERS // rows**2):
+            return None
+        whole = _summed(frame.sites, usual)
+
+        def summed(time: int) -> Matrix:
+            own = maps[:, time]
+            lacking = np.where(np.abs(usual - own) > _SAME, usual - own, 0)
+            if np.count_nonzero(lacking) < np.count_nonzero(own):
+                return whole - _summed(frame.sites, lacking)
+            return _summed(frame.sites, own)
+
+        sums = each(summed, np.unique(kinds, return_index=True)[1])
+        return cls(frame.times, factors, kinds, np.array(sums))
+
+    def block(self, pair: int, rows: Side, slots: Side) -> Matrix:
+        weights = (self.kinds == np.arange(len(self.sums))[:, None]) * self.factors[pair]
+        in_time = moments(weights, self.times[:, slots.first], self.times[:, slots.second])
+        in_space = self.sums[:, as_run(rows.first)][:, :, as_run(rows.second)]
+        if rows.pairs * slots.pairs <= SLAB:
+            found = np.tensordot(in_space, in_time, (0, 0))
+            first, second = rows.in_first[:, None], slots.in_first[:, None]
+            return found[first, rows.in_second, second, slots.in_second]
+        products = (
+            rows.spread(a) * slots.spread(b) for a, b in zip(in_space, in_time, strict=True)
+        )
+        return np.asarray(sum(products))
+
+    def product(self, given: Entries, wanted: Entries, single: bool) -> Callable[[Matrix], Matrix]:
+        sums, unit = self._single if single else (self.sums, 1.0)
+        read, written = (np.flatnonzero(one.mask.any(axis=(1, 2))) for one in (given, wanted))
+        factors = self.factors[[[pair_number(p, q) for p in read] for q in written]]
+        largest = np.abs(factors).max() or 1.0
+        typed = as_single if single else np.asarray
+        factors, times = typed(np.moveaxis(factors, 2, 0) / largest), typed(self.times)
+        groups = [as_run(np.flatnonzero(self.kinds == kind)) for kind in range(len(sums))]
+
+        def multiply(stacks: Array) -> Array:
+            gammas = stacks[:, as_run(read)].transpose(3, 1, 0, 2)
+            size, (count, rows) = max(gammas.max(), -gammas.min()) or 1.0, gammas.shape[2:]
+            fields = times @ typed(gammas / size).reshape(len(gammas), -1)
+            fields = fields.reshape(len(times), len(read), -1)
+            # time × covariate × (batch, row)
+            fields = factors * fields if len(read) == 1 else factors @ fields
+            for group, square in zip(groups, sums, strict=True):
+                own = fields[group]
+                fields[group] = (own.reshape(-1, rows) @ square).reshape(own.shape)
+            found = (times.T @ fields.reshape(len(times), -1)).reshape(
+                -1, len(written), count, rows
+            )
+            result = np.zeros(stacks.shape)
+            result[:, as_run(written)] = found.transpose(2, 1, 3, 0)
+            result *= size * largest * unit
+            return result
+
+        return between(given, wanted, multiply)
+
+    @cached_property
+    def _single(self) -> tuple[Array, float]:
+        unit = float(max(self.sums.max(), -self.sums.min()))
+        return np.array([as_single(one / unit) for one in self.sums]), unit
+
+
+def _summed(basis: Matrix, weights: Vector) -> Matrix:
+    present = np.flatnonzero(weights)
+    runs = np.array_split(present, 1 + len(present) // _SITES)
+    return np.asarray(sum(signed_square(basis[run].T, weights[run]) for run in runs))
