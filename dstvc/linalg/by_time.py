@@ -67,7 +67,8 @@ class ByTime:
         in_time = moments(weights, self.times[:, slots.first], self.times[:, slots.second])
         in_space = self.sums[:, as_run(rows.first)][:, :, as_run(rows.second)]
         if rows.pairs * slots.pairs <= SLAB:
-            found = np.tensordot(in_space, in_time, (0, 0))
+            found = in_space.swapaxes(0, 1).swapaxes(1, 2) @ in_time.reshape(len(in_time), -1)
+            found = found.reshape(*in_space.shape[1:], *in_time.shape[1:])
             first, second = rows.in_first[:, None], slots.in_first[:, None]
             return found[first, rows.in_second, second, slots.in_second]
         products = (

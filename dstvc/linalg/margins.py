@@ -38,12 +38,13 @@ class Margins:
     frame: Frame
     weights: Array
     _rows: dict[int, Matrix] = field(default_factory=dict, init=False, repr=False)
+    _vectors: dict[int, Matrix] = field(default_factory=dict, init=False, repr=False)
 
     def block(self, a: Columns, b: Columns) -> Matrix:
         """Return Z_a'Z_b."""
         pair = pair_number(a.covariate, b.covariate)
         if self.frame.cells is not None:
-            return self._listed_block(self.weights[pair], a, b)
+            return self._listed_block(pair, a, b)
         rows, slots = Side(a.rows, b.rows), Side(a.slots, b.slots)
         sites, times = self.frame.by_vector, self.frame.times.T
         if self._by_site is not None:
@@ -128,15 +129,23 @@ class Margins:
             self._rows[pair] = (weights.T @ frame.sites**2).T
         return self._rows[pair]
 
-    def _listed_block(self, weights: Array, a: Columns, b: Columns) -> Matrix:
+    def _by_vector(self, pair: int, depth: int) -> Matrix:
+        """Return Σ_s W_st Ê_sl at listed cells, as time × row, for at least so many rows."""
         frame = self.frame
+        if (found := self._vectors.get(pair)) is None:
+            if 4 * len(frame.times) > len(frame.sites):  # too large to keep
+                depth = depth if 2 * depth <= frame.sites.shape[1] else frame.sites.shape[1]
+                return np.asarray(frame.sparse(self.weights[pair]).T @ frame.sites[:, :depth])
+            found = self._vectors[pair] = frame.sparse(self.weights[pair]).T @ frame.sites
+        return found
+
+    def _listed_block(self, pair: int, a: Columns, b: Columns) -> Matrix:
+        frame, weights = self.frame, self.weights[pair]
         if not b.rows.any():
-            depth = 1 + int(a.rows.max())
-            sites = frame.sites if 2 * depth > frame.sites.shape[1] else frame.sites[:, :depth]
-            left = (frame.sparse(weights).T @ sites)[:, a.rows] * frame.times[:, a.slots]
+            left = self._by_vector(pair, 1 + int(a.rows.max()))[:, a.rows] * frame.times[:, a.slots]
             return np.asarray(left.T @ frame.times[:, b.slots])
         if not a.rows.any() or len(a.rows) < len(b.rows):
-            return self._listed_block(weights, b, a).T
+            return self._listed_block(pair, b, a).T
         assert frame.cells is not None
         total, (site, time) = np.zeros((len(a.rows), len(b.rows))), frame.cells
         alike = np.array_equal(a.rows, b.rows) and np.array_equal(a.slots, b.slots)

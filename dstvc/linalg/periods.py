@@ -7,6 +7,7 @@ slot.
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from dstvc.arrays import Array, Index, Matrix, as_single
 from dstvc.bases.frame import Frame
@@ -27,15 +28,18 @@ class Period:
     weights: Array
     times: slice
     exact: Matrix
-    _known: dict[bytes, tuple[Matrix, Matrix]] = field(default_factory=dict)
+    _known: dict[tuple[bytes, ...], tuple[list[Matrix], Matrix]] = field(
+        default_factory=dict, init=False
+    )
 
-    def local(self, slots: Index) -> tuple[Matrix, Matrix]:
-        """Return (U', V') with those slots of F̂ equal to U V'."""
-        if (key := slots.tobytes()) not in self._known:
-            self._known[key] = narrowed(self.exact[:, slots])
-        short, back = self._known[key]
-        typed = as_single if self.weights.dtype == np.float32 else np.ascontiguousarray
-        return typed(short.T), typed(back.T)
+    def local(self, slots: list[Index]) -> tuple[list[Matrix], Matrix]:
+        """Return each U', where a set of F̂'s slots is U V', and all V' as one block diagonal."""
+        if (key := tuple(one.tobytes() for one in slots)) not in self._known:
+            typed = as_single if self.weights.dtype == np.float32 else np.ascontiguousarray
+            found = [narrowed(self.exact[:, one]) for one in slots]
+            turn = block_diag(np.empty((0, 0)), *(back.T for _, back in found))
+            self._known[key] = [typed(short.T) for short, _ in found], typed(turn)
+        return self._known[key]
 
     def single(self, unit: float) -> "Period":
         return replace(self, frame=self.frame.single, weights=as_single(self.weights / unit))

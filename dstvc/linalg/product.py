@@ -10,7 +10,6 @@ from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from dstvc.arrays import Array, Matrix, as_run, as_single
 from dstvc.bases.frame import Frame
@@ -105,10 +104,8 @@ class _InPeriod:
 
     def __init__(self, period: Period, read: Parts, written: Parts) -> None:
         def turned(parts: Parts) -> tuple[Parts, Matrix]:
-            found = [period.local(part.slots) for part in parts.mapped]
-            turn = block_diag(*(back for _, back in found)) if found else np.empty((0, 0))
-            own = parts.during(period.times, [short for short, _ in found])
-            return own, turn.astype(period.weights.dtype)
+            functions, turn = period.local([part.slots for part in parts.mapped])
+            return parts.during(period.times, functions), turn
 
         (own, self._into), (images, self._back) = turned(read), turned(written)
         self._share = _Share(period.frame, period.weights, own, images, 0, len(period.frame.sites))

@@ -133,9 +133,16 @@ class Layout:
 
     def in_spectrum(self, term: Term, positive: frozenset[int]) -> tuple[Index, Vector]:
         """Return the term's columns that lie in its spectrum, and their log(λ / largest λ)."""
-        spectrum = log_spectrum(self.eigenvalues(term, positive))
+        spectrum = self.spectrum(term, positive)
         inside = np.isfinite(spectrum)
         return self.columns(term)[inside], spectrum[inside]
+
+    def spectrum(self, term: Term, positive: frozenset[int]) -> Vector:
+        """Return `log_spectrum` for each of the term's columns."""
+        return self._kept(self._spectrum, term, positive)
+
+    def _spectrum(self, term: Term, positive: frozenset[int]) -> Vector:
+        return log_spectrum(self.eigenvalues(term, positive))
 
     def leading(
         self, term: Term, size: int, positive: frozenset[int], undecided: frozenset[int]
@@ -148,7 +155,7 @@ class Layout:
 
     def _kept(self, find: Callable[..., Array], term: Term, *arguments: Hashable) -> Array:
         """Return what is found for the term, which all like terms on these bases share."""
-        key = term.axes, self.shapes.get(term), self.spares, *arguments
+        key = find.__name__, term.axes, self.shapes.get(term), self.spares, *arguments
         if (found := self._known.get(key)) is None:
             found = self._known[key] = find(term, *arguments)
             found.flags.writeable = False

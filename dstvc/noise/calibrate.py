@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 
@@ -51,21 +51,36 @@ class Calibrator:
         found = kinds(cells, records)
         return cls(sample, cells, records, found, without_echoes(design, found, rules))
 
-    def calibrate(self, now: Quadratic, solution: Solution, *, complete: bool) -> Calibration:
+    def calibrate(
+        self, now: Quadratic, solution: Solution, *, complete: bool, first: bool = False
+    ) -> Calibration:
         """Return φ for a model that was solved on this quadratic.
 
-        Until the model is `complete`, a missing slope would pass for noise that grows with x.
+        Until the model is `complete`, a missing slope would pass for noise that grows with x. The
+        `first` model has its intercept at full strength.
         """
-        layout, prior = self.cells.design.layout, solution.prior
+        layout = self.cells.design.layout
         if complete and self._is_plain(now, solution):
             return _with_shapes(Calibration.neutral(layout.size), solution)
-        head = Head.of(solution.problem, self.rules.candidates, prior.positive, frozenset())
-        information = Information.of(solution, head, self._pools, self._seed)
+        information = cache(
+            lambda: Information.of(solution, self._head(solution), self._pools, self._seed)
+        )
         inflation, doubt = self._phi(now, solution, information, complete)
-        retained = information.retained()
+        # A weaker intercept will leave the slopes more of their information, and at most all.
+        weaker = first and (layout.gamma(inflation)[0] != 1).any()
+        retained = np.ones(layout.size) if weaker else information().retained()
         matters = (layout.gamma(inflation) != 1) | (layout.gamma(retained) < RETAINED)
         covariates = frozenset(np.flatnonzero(matters.any(axis=(1, 2))).tolist())
         return _with_shapes(Calibration(inflation, doubt, retained, covariates, {}), solution)
+
+    def _head(self, solution: Solution) -> Head:
+        """Return the head that selection will have, once all but white covariates have a φ."""
+        problem, varying = solution.problem, self.cells.design.varying
+        assert problem.calibration is not None
+        coming = {p for p, k in enumerate(varying) if k in self.kinds and not self.kinds[k].white}
+        ahead = replace(problem.calibration, covariates=problem.calibration.covariates | coming)
+        problem = replace(problem, calibration=ahead)
+        return Head.of(problem, self.rules.candidates, solution.prior.positive, frozenset())
 
     @cached_property
     def _pools(self) -> Pools:
@@ -76,7 +91,11 @@ class Calibrator:
         return [self.rules.seed, 2]
 
     def _phi(
-        self, now: Quadratic, solution: Solution, information: Information, complete: bool
+        self,
+        now: Quadratic,
+        solution: Solution,
+        information: Callable[[], Information],
+        complete: bool,
     ) -> tuple[Vector, Vector]:
         """Return each column's φ, and the variance of its logarithm."""
         cells, design, sample, pools = self.cells, self.cells.design, self.sample, self._pools
@@ -84,7 +103,7 @@ class Calibrator:
         if len(sample) < now.problem.observations:
             now, part = on_sample(design, sample, now, solution)
             if sample.sites * sample.rows < 1:
-                head, table = information.head, information.table
+                head, table = information().head, information().table
                 factors = gained(design, sample, self._seed, solution, part, head, table)
         draws = plan().noise_draws[len(sample) > plan().small_sample]
         weight, left = residuals(cells, now, part, np.random.default_rng(self._seed), draws)

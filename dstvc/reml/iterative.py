@@ -1,6 +1,7 @@
 """A solution with a tail: conjugate gradients for the estimates, and random probes for log|H|."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -146,6 +147,13 @@ class IterativeSolution(Solution):
         excess = ((self.root.colour(draws.whitened) - draws.rows) ** 2).mean(axis=0)
         edf = self.ridge * np.maximum(1 - self.root.variance, 0)
         return Overlap.measured(np.minimum(excess, 0.9 * edf), edf, self.information)
+
+    def with_overlap(self, overlap: Overlap) -> "IterativeSolution":
+        other = copy(self)
+        other.overlap, other._correction = overlap, 0.0
+        for name in "edf", "by_column", "derivatives":
+            vars(other).pop(name, None)
+        return other
 
     def _whitened(self, rows: Matrix) -> Matrix:
         return self.root.whiten(self._quick_times(self.root.colour(rows)))

@@ -31,7 +31,7 @@ class Conditioned:
         )
 
     def given(
-        self, joining: Index, scale: Vector, keep: Index, ridge: float = 1.0
+        self, joining: Index, scale: Vector, keep: Index, ridge: Vector | float = 1.0
     ) -> "Conditioned":
         """Return the `keep` columns once the `joining` ones, with prior sd `scale`, are in."""
         if not joining.size:

@@ -121,9 +121,7 @@ def with_overlap(solution: Solution, seed: int, *, rough: bool = False) -> Solut
     """Return the solution with the overlap as it is at its θ."""
     if not isinstance(solution, IterativeSolution) or _knows_overlap(solution, rough=rough):
         return solution
-    problem, prior, equations = solution.problem, solution.prior, solution.equations
-    overlap = solution.measured_overlap(seed)
-    return _solved(problem, prior, equations, solution.mean, solution.root, overlap)
+    return solution.with_overlap(solution.measured_overlap(seed))
 
 
 def _knows_overlap(solution: Solution, *, rough: bool) -> bool:

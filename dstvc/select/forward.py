@@ -21,15 +21,12 @@ class Unselected:
 
     def __init__(self, head: Head, terms: list[Term], prior: Prior) -> None:
         self._head = head
-        members, fixed = [FIXED, *prior.thetas], head.layout.fixed
-        joining, scale = head.scales(members[1:], prior)
-        joining = np.concatenate([np.arange(fixed), fixed + joining])
-        scale = np.concatenate([np.ones(fixed), scale])
+        members = [FIXED, *prior.thetas]
+        joining, scale, ridge = head.held(members[1:], prior)
         system = head.system(members).take(joining)
         head.prepare([(a, b) for a in terms for b in [a, *members]])
         self.candidates = {term: head.system([term]) for term in terms}
         self._crosses = {term: np.empty((0, len(head.positions[term]))) for term in terms}
-        ridge = 1.0 * (np.arange(len(scale)) >= fixed)
         self._absorb(system, scale, ridge, lambda term: head.block(members, [term])[joining])
 
     def admit(self, joining: Term, prior: Prior) -> None:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from dstvc.arrays import Index, Matrix, Vector
-from dstvc.model.layout import SPACE, Layout, Prior, Shape, Term, Theta, log_spectrum, prior_sd
+from dstvc.model.layout import SPACE, Layout, Prior, Shape, Term, Theta, prior_sd
 from dstvc.model.leading import LEAST_HEAD, HeadSize, choose_head
 from dstvc.plan import plan
 from dstvc.reml.likelihood import Problem, RoughlyKnown
@@ -31,8 +31,8 @@ def candidate_head(
     positive = layout.axes_with("positive") if positive is None else positive
     undecided = layout.axes_with("auto") if undecided is None else undecided
     interactions = max(1, sum(term.is_interaction for term in terms))
-    each = np.clip(plan().candidate_heads // interactions, 2 * LEAST_HEAD, plan().candidate_head)
-    size = HeadSize(plan().selection_columns, plan().main_head, int(each) * interactions)
+    together = max(plan().candidate_heads, 2 * LEAST_HEAD * interactions)
+    size = HeadSize(plan().selection_columns, plan().main_head, together)
     return choose_head(layout, terms, positive, undecided, size)
 
 
@@ -95,7 +95,7 @@ class Head:
 
     def spectrum(self, term: Term, positive: frozenset[int]) -> tuple[Index, Vector]:
         """Return which of the term's head columns are in the spectrum, and their log λ."""
-        values = log_spectrum(self.layout.eigenvalues(term, positive))[self.positions[term]]
+        values = self.layout.spectrum(term, positive)[self.positions[term]]
         inside = np.flatnonzero(np.isfinite(values))
         return inside, values[inside]
 
@@ -117,7 +117,18 @@ class Head:
         tolerance: float = EVEN_GAIN / 20,
     ) -> SchurUpdate:
         """Return the term at its best θ. By default that is near enough to compare two choices."""
-        inside, spectrum = self.spectrum(term, positive)
+        fit = self.fitter(term, candidate, positive, tolerance)
+        return fit(self.spectrum(term, positive)[1], start)
+
+    def fitter(
+        self,
+        term: Term,
+        candidate: Conditioned,
+        positive: frozenset[int],
+        tolerance: float = EVEN_GAIN / 20,
+    ) -> Callable[[Vector, Theta | None], SchurUpdate]:
+        """Return `best_fit` as a function of the spectrum and the start."""
+        inside = self.spectrum(term, positive)[0]
         size = float(self.prepare([(term, term)])[0].diagonal().mean())
         problem, candidate = self.problem, candidate.take(inside)
         if problem.calibrates(term.covariate) and self.whole is not None:
@@ -132,7 +143,7 @@ class Head:
             problem = RoughlyKnown(problem.gram, problem.score, 0, len(inside) + trust, known=True)
             size *= float(np.mean(retained / inflation))
         regularised = self.problem.calibration is not None
-        return best_fit(
+        return lambda spectrum, start: best_fit(
             problem, candidate, spectrum, size, start, tolerance, regularised=regularised
         )
 
@@ -142,7 +153,7 @@ class Head:
         prior: Callable[[], Prior],
         action: Callable[[Term, Conditioned], None],
     ) -> None:
-        """Call `action` on each term given all the others, which must hold all selected ones.
+        """Call `action` on each term given all the other selected ones.
 
         The action may change what `prior` returns, and later terms see that. Halving the list
         each time, the whole round costs about two Cholesky factorisations.
@@ -160,9 +171,21 @@ class Head:
                 descend(visited, system.given(rest[joining], scale, keep))
 
         if terms:
-            system, fixed = self.system([FIXED, *terms]), self.layout.fixed
-            varying = np.arange(fixed, len(system.score))
-            descend(terms, system.given(np.arange(fixed), np.ones(fixed), varying, ridge=0))
+            others = [term for term in prior().thetas if term not in terms]
+            system = self.system([FIXED, *others, *terms])
+            last = len(system.score) - sum(len(self.positions[term]) for term in terms)
+            joining, scale, ridge = self.held(others, prior())
+            descend(terms, system.given(joining, scale, np.arange(last, len(system.score)), ridge))
+
+    def held(self, terms: list[Term], prior: Prior) -> tuple[Index, Vector, Vector]:
+        """Return `scales` for the fixed effects and then the terms, and what H adds to each."""
+        (positions, scale), fixed = self.scales(terms, prior), self.layout.fixed
+        ridge = np.repeat([0.0, 1.0], [fixed, len(scale)])
+        return (
+            np.append(np.arange(fixed), fixed + positions),
+            np.append(np.ones(fixed), scale),
+            ridge,
+        )
 
     def prepare(self, pairs: list[tuple[Term, Term]]) -> list[Matrix]:
         """Return the block of each pair. Those that are new are computed side by side."""

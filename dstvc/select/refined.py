@@ -39,7 +39,7 @@ def select(problem: Problem, rules: Rules, guess: Vector | None = None) -> Selec
     selected = Selected(solution, selection.gains).refitted(rules, rough=True)
     if has_tail or guess is not None:
         selected = _given_the_tail(selected, selection)
-    return with_faint_terms(selected, selection)
+    return selected if rules.provisional else with_faint_terms(selected, selection)
 
 
 def select_again(earlier: Selected, problem: Problem, rules: Rules) -> Selected:

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize
 
-from dstvc.arrays import Index, Vector
+from dstvc.arrays import Index, Matrix, Vector
 from dstvc.model.layout import Prior, Shape, Term, Theta, paced
 from dstvc.model.rules import Rules
 from dstvc.reml.schur import Conditioned
@@ -32,7 +32,8 @@ def reshaped(solution: Solution, rules: Rules) -> Solution:
     if problem.calibration is None:
         return solution
     head = Head.of(problem, rules.candidates, prior.positive, frozenset())
-    changes = _slope_shapes(less_tail(head, solution), prior)
+    paces = any(is_paced(problem, term) for term in head.positions)
+    changes = _slope_shapes(less_tail(head, solution), prior) if paces else {}
     for term in rules.interactions:
         linear = problem.layout.basis(term.axes[-1]).geometry == "flat"
         if linear and not term.covariate and (better := _noise_shape(solution, term)):
@@ -52,19 +53,15 @@ def _slope_shapes(head: Head, prior: Prior) -> Reshaped:
     found: Reshaped = {}
 
     def choose(term: Term, candidate: Conditioned) -> None:
-        fits = {}
-        for shape in (Shape(pace) for pace in PACES if is_paced(problem, term)):
+        fit, fits = head.fitter(term, candidate, prior.positive), {}
+        for shape in map(Shape, PACES):
             other = replace(problem, calibration=replace(calibration, shapes={term: shape}))
-            fits[shape] = replace(head, problem=other).best_fit(
-                term, candidate, prior.positive, None
-            )
-        best = max(fits, key=lambda shape: fits[shape].gain, default=None)
-        if best and fits[best].gain > fits[calibration.shapes.get(term, Shape())].gain + EVEN_GAIN:
+            fits[shape] = fit(replace(head, problem=other).spectrum(term, prior.positive)[1], None)
+        best = max(fits, key=lambda shape: fits[shape].gain)
+        if fits[best].gain > fits[calibration.shapes.get(term, Shape())].gain + EVEN_GAIN:
             found[term] = best, fits[best].thetas[0]
 
-    if any(is_paced(problem, term) for term in head.positions):
-        due = [term for term in head.positions if term in prior.thetas or is_paced(problem, term)]
-        head.visit(due, lambda: prior, choose)
+    head.visit([term for term in head.positions if is_paced(problem, term)], lambda: prior, choose)
     return found
 
 
@@ -99,37 +96,43 @@ def _noise_shape(solution: Solution, term: Term) -> tuple[Shape, Theta] | None:
         max(problem.freedom - solution.edf[_outside(solution, term)].sum() - counts.sum(), 1)
     )
 
-    def spectrum(shape: Shape) -> Vector:
-        sides = shape.space * np.log(space), shape.time * np.log(paced(time, shape.pace))
-        a, b = (
-            np.bincount(k, v) / np.bincount(k) for k, v in zip((rows, slots), sides, strict=True)
-        )
-        return np.asarray(np.add.outer(a, b).ravel()[cells])
+    row, slot = np.divmod(cells, slots[-1] + 1)
 
-    def deviance(level: float, noise: float, logs: Vector) -> float:
-        noise = 0.0 if problem.known else noise
-        variance = np.exp(noise) + size * np.exp(level + logs)
-        inside = counts @ (np.log(variance) + evidence / variance)
-        return float(inside + others * (noise + np.exp(-noise)))
+    def by_cell(values: Vector, bins: Index, own: Index) -> Vector:
+        return np.asarray((np.bincount(bins, values) / np.bincount(bins))[own])
 
-    level, present = (
-        np.log(evidence.max() / size.mean()),
-        spectrum(problem.layout.shapes.get(term, Shape())),
-    )
+    in_space = by_cell(np.log(space), rows, row)
+
+    def deviance(level: float, noise: float, logs: Vector, slopes: Matrix) -> tuple[float, Vector]:
+        """Return it with its gradient. The `logs` have these `slopes` in the other arguments."""
+        noise, signal = np.exp(0.0 if problem.known else noise), size * np.exp(level + logs)
+        variance = noise + signal
+        value = counts @ (np.log(variance) + evidence / variance)
+        pull = counts * (1 - evidence / variance) / variance
+        in_noise = (noise * pull.sum() + others * (1 - 1 / noise)) * (not problem.known)
+        gradient = np.hstack([pull @ signal, in_noise, slopes @ (pull * signal)])
+        return float(value + others * (np.log(noise) + 1 / noise)), gradient
+
+    def shaped(v: Vector) -> tuple[float, Vector]:
+        shares = paced(time, np.exp(v[2]))
+        in_time, with_pace = (by_cell(one, slots, slot) for one in (np.log(shares), shares - 1))
+        slopes = np.array([v[4] * with_pace, in_space, in_time])
+        return deviance(v[0], v[1], v[3:] @ slopes[1:], slopes)
+
+    level, shape = np.log(evidence.max() / size.mean()), problem.layout.shapes.get(term, Shape())
+    present = by_cell(np.log(paced(time, shape.pace)), slots, slot)
+    present = shape.space * in_space + shape.time * present
     free = (level - 30, level + 10), (-8, 2)
     before = minimize(
-        lambda v: deviance(v[0], v[1], v[2] * present), [level, 0, 1], bounds=[*free, (0, None)]
+        lambda v: deviance(v[0], v[1], v[2] * present, present[None]),
+        [level, 0, 1],
+        jac=True,
+        bounds=[*free, (0, None)],
     )
-    powers = [(0, STEEPEST_NOISE)] * 2
+    bounds = [*free, (0, np.log(len(time) ** 2)), *[(0, STEEPEST_NOISE)] * 2]
+    starts = ([level, 0, pace, 1, 1] for pace in (0, np.log(len(time))))
     after = min(
-        (
-            minimize(
-                lambda v: deviance(v[0], v[1], spectrum(Shape(np.exp(v[2]), v[3], v[4]))),
-                [level, 0, start, 1, 1],
-                bounds=[*free, (0, np.log(len(time) ** 2)), *powers],
-            )
-            for start in (0, np.log(len(time)))
-        ),
+        (minimize(shaped, start, jac=True, bounds=bounds) for start in starts),
         key=lambda found: found.fun,
     )
     if before.fun - after.fun < 2 * np.log(problem.observations):
