@@ -62,18 +62,18 @@ class Bases:
             shares.append(share)
             tables.append(table)
         table = block_diag(*tables)
-        table[0, 1:] = -self._shifts
+        table[0, 1:] = -self.shifts
         return np.asarray(mixing(np.hstack(rows), np.hstack(shares), len(table)) @ table)
 
     @property
-    def _shifts(self) -> Vector:
+    def shifts(self) -> Vector:
         return np.concatenate([np.empty(0), *(basis.shift for basis in self.time)])
 
     def at_stretch(self, times: Matrix) -> tuple[Matrix, Matrix]:
         """Return (U, V) with F̂ = U V'. Over a short stretch of time, U is narrow."""
         parts = [basis.factored(times[:, axis]) for axis, basis in enumerate(self.time)]
         back = block_diag(1.0, *(part[1] for part in parts))
-        back[1:, 0] = -self._shifts
+        back[1:, 0] = -self.shifts
         return np.hstack([np.ones((len(times), 1)), *(part[0] for part in parts)]), back
 
     def near_knots(self, sites: Matrix) -> Matrix:

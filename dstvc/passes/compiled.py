@@ -1,7 +1,4 @@
-"""A large Gaussian grid's sums by the compiled kernel. They are those of `Tally.add`.
-
-At each time the basis is written in a few local functions, so that a cell costs a few products.
-"""
+"""A large Gaussian grid's sums by the compiled kernel. They are those of `Tally.add`."""
 
 from dataclasses import replace
 from importlib import import_module
@@ -11,11 +8,11 @@ import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.bases.points import in_curve_order, renumbered
-from dstvc.bases.product import Bases
 from dstvc.data.tile import Tile
 from dstvc.model.noise import at_sites
 from dstvc.passes.covariates import Covariates
 from dstvc.passes.heavy import Heavy, floor_of
+from dstvc.passes.local import Local
 from dstvc.passes.request import Request
 from dstvc.passes.sites import SiteSums
 from dstvc.passes.tally import Tally
@@ -24,7 +21,6 @@ _FEWEST_SITES = 32
 _SITES = 496  # that meet the knots in one product. Rows of 512 would share their place in the cache
 _MOST_COLUMNS, _MOST_SLOTS = 12, 1024  # past which NumPy's matrix products are quicker
 _STRETCH = 8192
-_NEARLY = 1.2  # times the slots of F̂, up to which a second product costs more than it saves
 
 
 def compiles(request: Request, tile: Tile) -> bool:
@@ -42,9 +38,9 @@ def add_compiled(tally: Tally, tile: Tile) -> None:
 
 
 def _add_stretch(tally: Tally, stretch: Tile, splits: int) -> None:
-    local = _local_form(tally.request.design.bases, stretch.times)
-    if local[2].shape[1] <= _MOST_SLOTS:
-        _Stretch(tally, stretch, *local).add()
+    local = Local.of(tally.request.design.bases, stretch.times)
+    if local.width <= _MOST_SLOTS:
+        _Stretch(tally, stretch, local).add()
     elif not splits:
         tally.add(stretch)
     else:
@@ -53,36 +49,14 @@ def _add_stretch(tally: Tally, stretch: Tile, splits: int) -> None:
             _add_stretch(tally, half, splits - 1)
 
 
-def _local_form(bases: Bases, times: Matrix) -> tuple[Index, Matrix, Matrix]:
-    """Return F̂ as [1, U] V', with the places and values of each row's few entries of U, and V."""
-    slots, shares, parts = [], [], [np.eye(bases.shape[1], 1)]
-    for axis, basis in enumerate(bases.time):
-        if not basis.rank:
-            continue
-        short, back = basis.factored(times[:, axis])
-        if np.count_nonzero(short, axis=1).max() > 2:
-            _, first, own = np.unique(times[:, axis], return_index=True, return_inverse=True)
-            slot, share, back = own[:, None], np.ones((len(own), 1)), back @ short[first].T
-        else:
-            slot = np.argsort(short == 0, axis=1, kind="stable")[:, :2]
-            share = np.take_along_axis(short, slot, 1)
-        slots.append(slot + sum(part.shape[1] for part in parts))
-        shares.append(share)
-        parts.append(np.zeros((bases.shape[1], back.shape[1])))
-        parts[-1][bases.slots(axis)], parts[0][bases.slots(axis), 0] = back, -basis.shift
-    if not slots:  # Numba has no type for an empty tuple's items
-        slots, shares = [np.zeros((len(times), 1), np.intp)], [np.zeros((len(times), 1))]
-    return np.hstack(slots), np.hstack(shares), np.hstack(parts)
-
-
 class _Stretch:
     """Feeds the kernel with one stretch of a tile, and the tally with what comes back."""
 
-    def __init__(self, tally: Tally, tile: Tile, slots: Index, shares: Matrix, back: Matrix):
+    def __init__(self, tally: Tally, tile: Tile, local: Local):
         # Numba takes a second to load, which small fits are spared.
         self._kernel: Any = import_module("dstvc.passes.kernel")
-        self._tally, self._tile, self._back = tally, tile, back
-        self._time = tuple(np.ascontiguousarray(slots.T)), np.ascontiguousarray(shares)
+        self._tally, self._tile, self._local = tally, tile, local
+        self._time = tuple(np.ascontiguousarray(local.slots.T)), np.ascontiguousarray(local.shares)
         request, design, coding = tally.request, tally.request.design, tally.request.design.coding
         columns, varying = design.dense, len(design.varying)
         schema, one = coding.schema, np.ones((1, 1), np.float32)
@@ -111,25 +85,25 @@ class _Stretch:
         else:
             nodes = tally.weights.time_nodes(tile.times)
             self._site_node = tally.weights.site_nodes(tile.sites)
+        # Sites of one node add to the same sums, which then stay in the cache.
+        self._order = np.argsort(self._site_node, kind="stable")
         self._nodes, self._node = renumbered(nodes)
         self._peaks: list[Matrix] = []
         self._mass = 0.0
 
     def add(self) -> None:
         tile, tally, design = self._tile, self._tally, self._tally.request.design
-        narrow = self._back.shape[1] < _NEARLY * len(self._back)
-        back = self._back if narrow else np.eye(len(self._back))
+        local, back = self._local, self._local.back
         gamma = np.array([one.on_knots(back).swapaxes(1, 2) for one in self._scores])
         # Terms that the start lacks have no field, and are spared the product.
         total, used = np.zeros(gamma.shape), gamma.any(axis=3)
         gamma = gamma[used]
         for start in range(0, len(tile.sites), _SITES):
-            sites = np.arange(start, min(start + _SITES, len(tile.sites)))
+            sites = self._order[start : start + _SITES]
             near = design.bases.near_knots(tile.sites[sites])
             fields = np.zeros((*used.shape, len(sites)))
             fields[used] = gamma @ near.T
-            scores = self._add_sites(sites, fields if narrow else self._back.T @ fields)
-            scores = scores if narrow else self._back @ scores
+            scores = local.gathered(self._add_sites(sites, local.spread(fields, used)))
             total += (scores.reshape(-1, len(near)) @ near).reshape(total.shape)
         for one, found in zip(self._scores, np.swapaxes(total, 2, 3), strict=True):
             one.add_on_knots(found, back)
@@ -227,7 +201,8 @@ class _Stretch:
         )
         spell, site = np.divmod(np.flatnonzero(peaks > floor)[:, None], len(tile.sites))
         time, schema = spell * length + np.arange(length), request.design.coding.schema
-        rows = tile.rows((site * len(tile.times) + time)[time < len(tile.times)])
+        cells = (self._order[site] * len(tile.times) + time)[time < len(tile.times)]
+        rows = tile.rows(np.sort(cells))
         mask, name = rows.complete(schema), schema.weights
         weight = np.ones(rows.shape) if name is None else rows.values[name].astype(float)
         if request.sites is not None and request.coefficients is not None:

@@ -20,6 +20,7 @@ from dstvc.runtime.heap import scratch_room
 
 _STRETCH = 2048  # times, few enough for a slab to hold dozens of sites
 _ROOM, _MOST_ROOM = 24, 2**28  # bytes for each cell and constant column, and in all
+_COMPILED_ROOM = 2**26  # for the fields of a run of sites, beside a mesh's sums
 
 Part = TypeVar("Part")
 
@@ -27,7 +28,8 @@ Part = TypeVar("Part")
 def sum_tile(tile: Tile, request: Request) -> Sums:
     design = request.design
     numbers = len(design.dense) - len(design.varying)
-    with scratch_room(min(numbers * _ROOM * prod(tile.shape), _MOST_ROOM)):
+    more = numbers * _ROOM * prod(tile.shape) + _COMPILED_ROOM * request.compiled
+    with scratch_room(min(more, _MOST_ROOM)):
         return summed(tile, request)
 
 

@@ -21,10 +21,12 @@ def scratch_room(more: int = 0, *, needed: float = np.inf) -> Iterator[None]:
 
     A small task says how much is `needed`, since room takes milliseconds to make.
     """
-    blocks = int(min(_ROOM + more, needed)) // _BLOCK
-    lid = max([np.empty(_BLOCK, np.uint8) for _ in range(blocks)], key=_address, default=None)
+    blocks = [np.empty(_BLOCK, np.uint8) for _ in range(int(min(_ROOM + more, needed)) // _BLOCK)]
+    # A thread's heap comes in pieces of 64 MB, of which the newest need not be the highest.
+    lids = blocks[-1:], max(blocks, key=_address, default=None)
+    del blocks
     yield
-    del lid
+    del lids
 
 
 def _address(block: np.ndarray[tuple[int], np.dtype[np.uint8]]) -> int:

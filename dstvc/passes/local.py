@@ -1,0 +1,81 @@
+"""F̂ over a stretch in a few local functions at each time, so that a cell costs a few products."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from dstvc.arrays import Array, Index, Mask, Matrix
+from dstvc.bases.product import Bases
+
+_NEARLY = 1.2  # times an axis's rank, up to which a second product costs more than it saves
+
+
+@dataclass(frozen=True)
+class Local:
+    """F̂ = [1, U] B' `back`', where each row of U has these `shares` at these `slots`.
+
+    B has a block for the constant and for each axis. Fields meet the knots in the rows of B, which
+    are the local functions or the axis's own vectors, whichever are fewer.
+    """
+
+    slots: Index
+    shares: Matrix
+    blocks: list[Matrix]
+    back: Matrix
+
+    @classmethod
+    def of(cls, bases: Bases, times: Matrix) -> "Local":
+        slots, shares, blocks, backs = [], [], [np.ones((1, 1))], [np.ones((1, 1))]
+        for axis, basis in enumerate(bases.time):
+            if not basis.rank:
+                continue
+            short, back = basis.factored(times[:, axis])
+            if np.count_nonzero(short, axis=1).max() > 2:
+                _, first, own = np.unique(times[:, axis], return_index=True, return_inverse=True)
+                slot, share, back = own[:, None], np.ones((len(own), 1)), back @ short[first].T
+            else:
+                slot = np.argsort(short == 0, axis=1, kind="stable")[:, :2]
+                share = np.take_along_axis(short, slot, 1)
+            slots.append(slot + sum(block.shape[1] for block in blocks))
+            shares.append(share)
+            narrow = back.shape[1] < _NEARLY * basis.rank
+            blocks.append(np.eye(back.shape[1]) if narrow else back)
+            backs.append(back if narrow else np.eye(basis.rank))
+        if not slots:  # Numba has no type for an empty tuple's items
+            slots, shares = [np.zeros((len(times), 1), np.intp)], [np.zeros((len(times), 1))]
+        back = block_diag(*backs)
+        back[1:, 0] = -bases.shifts
+        return cls(np.hstack(slots), np.hstack(shares), blocks, back)
+
+    @property
+    def width(self) -> int:
+        """The number of local functions, with the constant."""
+        return sum(block.shape[1] for block in self.blocks)
+
+    def spread(self, fields: Array, used: Mask) -> Array:
+        """Return B' times fields (…, row, site), of which only the `used` rows are not zero."""
+        if self.width == self.back.shape[1]:
+            return fields
+        result = np.zeros((*fields.shape[:-2], self.width, fields.shape[-1]))
+        for block, rows, local in self._spans():
+            for one in map(tuple, np.argwhere(used[..., rows].any(axis=-1))):
+                np.matmul(block.T, fields[one][rows], out=result[one][local])
+        return result
+
+    def gathered(self, scores: Array) -> Array:
+        """Return B times scores (…, local function, site)."""
+        if self.width == self.back.shape[1]:
+            return scores
+        result = np.empty((*scores.shape[:-2], self.back.shape[1], scores.shape[-1]))
+        for block, rows, local in self._spans():
+            np.matmul(block, scores[..., local, :], out=result[..., rows, :])
+        return result
+
+    def _spans(self) -> list[tuple[Matrix, slice, slice]]:
+        edges = np.cumsum([(0, 0), *(block.shape for block in self.blocks)], axis=0)
+        return [
+            (block, slice(a[0], b[0]), slice(a[1], b[1]))
+            for block, (a, b) in zip(self.blocks, pairwise(edges), strict=True)
+        ]
