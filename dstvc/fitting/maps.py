@@ -6,7 +6,7 @@ a quiet site as at a restless one. Each of the three may change.
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from dstvc.model.layout import log_spectrum
 from dstvc.noise.cells import Cells
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.schur import Conditioned, best_fit
+from dstvc.runtime.threads import each
 from dstvc.thresholds import (
     EVEN_GAIN,
     GAIN_PER_VECTOR,
@@ -79,7 +80,7 @@ class Maps:
         information, fitted = cells.by_site(weight * x * x), np.zeros((len(x), len(variance)))
         some, values = even_sample(cells.tile.sites, _MOST_SITES), cells.site_basis[:, 1:]
         basis, there = cells.design.bases.space, values[some]
-        own = basis, there, [_gram(there, one) for one in information[:, some]]
+        own = basis, there, each(partial(_gram, there), information[:, some])
         for k, column in enumerate(x):
             map_ = information[k, some], cells.by_site(weight * column * residual)[some]
             fitted[k] = values @ _fit(problem, basis, there, own[2][k], *map_)[1]
@@ -108,7 +109,7 @@ class Maps:
         if basis is self.own[0]:
             return self._weighed(price, *self.own)
         values = basis.at(self.points)
-        return self._weighed(price, basis, values, [_gram(values, one) for one in self.information])
+        return self._weighed(price, basis, values, each(partial(_gram, values), self.information))
 
     def _stretched(self, even: _Rival, points: Matrix) -> _Rival:
         """Return the rival with distances to the north stretched, for as long as that pays.
@@ -142,7 +143,7 @@ class Maps:
 
     def _weighed(self, price: float, basis: Basis, values: Matrix, grams: list[Matrix]) -> _Rival:
         maps = zip(grams, self.information, self.score, strict=True)
-        gain = sum(_fit(self.problem, basis, values, *one)[0] for one in maps)
+        gain = sum(each(lambda one: _fit(self.problem, basis, values, *one)[0], maps))
         return _Rival(gain, price, basis, values, grams)
 
 

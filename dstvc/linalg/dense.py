@@ -1,11 +1,16 @@
 """Cholesky factors of scaled Gram blocks, and what is read off them."""
 
+from collections.abc import Callable, Iterable
+from itertools import combinations
+
 import numpy as np
 from scipy.linalg import lapack
 
 from dstvc.arrays import Array, Matrix, Vector
+from dstvc.runtime.threads import each
 
 _SMALL, _BAND = 100, 128
+_SHARED = 2**26  # multiplications that are worth a second thread
 
 
 def factor(gram: Matrix, scale: Vector, ridge: Vector | float = 1.0) -> Matrix:
@@ -25,6 +30,20 @@ def factor(gram: Matrix, scale: Vector, ridge: Vector | float = 1.0) -> Matrix:
     raise np.linalg.LinAlgError("The Gram matrix is not positive semi-definite.")
 
 
+def less_square(matrix: Matrix, rows: Matrix) -> Matrix:
+    """Return matrix − rows' rows."""
+    result, parts = np.empty(matrix.shape), _shared(len(matrix), rows.size * len(matrix) // 2)
+
+    def fill(pair: tuple[slice, slice]) -> None:
+        a, b = pair
+        np.subtract(matrix[a, b], rows[:, a].T @ rows[:, b], out=result[a, b])
+        if a != b:
+            result[b, a] = result[a, b].T
+
+    each(fill, [*combinations(parts, 2), *zip(parts, parts, strict=True)])
+    return result
+
+
 def inverted(lower: Matrix) -> Matrix:
     """Return the inverse of a lower triangular matrix, by products, which let threads run."""
     if len(lower) <= _SMALL:
@@ -38,16 +57,34 @@ def _invert(lower: Matrix, result: Matrix) -> None:
     if len(lower) <= _SMALL:
         result[:] = inverted(lower)
         return
-    first, second = slice(len(lower) // 2), slice(len(lower) // 2, None)
-    for half in first, second:
-        _invert(lower[half, half], result[half, half])
+    first, second = _halves(len(lower))
+    run = each if len(lower) ** 3 // 16 >= _SHARED else _in_turn
+    run(lambda half: _invert(lower[half, half], result[half, half]), [first, second])
     left, corner, right = result[second, second], lower[second, first], result[first, first]
+    between, below = np.empty(corner.shape), result[second, first]
+
     # Taken in bands, a triangle costs little more than half as much as a square.
-    between = np.empty(corner.shape)
-    for band in _bands(len(right)):
+    def times_right(band: slice) -> None:
         np.matmul(corner[:, band.start :], -right[band.start :, band], out=between[:, band])
-    for band in _bands(len(left)):
-        np.matmul(left[band, : band.stop], between[: band.stop], out=result[second, first][band])
+
+    def times_left(band: slice) -> None:
+        np.matmul(left[band, : band.stop], between[: band.stop], out=below[band])
+
+    run(times_right, _bands(len(right)))
+    run(times_left, _bands(len(left))[::-1])
+
+
+def _in_turn(function: Callable[[slice], None], parts: Iterable[slice]) -> list[None]:
+    return [function(part) for part in parts]
+
+
+def _halves(size: int) -> list[slice]:
+    return [slice(size // 2), slice(size // 2, None)]
+
+
+def _shared(size: int, work: int) -> list[slice]:
+    """Return a part for each thread. The work alone decides, and not the machine."""
+    return _halves(size) if work >= _SHARED else [slice(None)]
 
 
 def _bands(size: int) -> list[slice]:
@@ -71,11 +108,16 @@ def inverted_factors(grams: Array, scales: Matrix) -> Array:
 def forward(lower: Matrix, right: Matrix) -> Matrix:
     """Return lower⁻¹ right, in blocks. Unlike SciPy's solver, products let other threads run."""
     result = np.empty(right.shape)
-    for rows in _bands(len(lower)):
-        left = right[rows]
-        if rows.start:
-            left = left - lower[rows, : rows.start] @ result[: rows.start]
-        np.matmul(inverted(lower[rows, rows]), left, out=result[rows])
+    inverses = [(rows, inverted(lower[rows, rows])) for rows in _bands(len(lower))]
+
+    def solve(part: slice) -> None:
+        for rows, inverse in inverses:
+            left = right[rows, part]
+            if rows.start:
+                left = left - lower[rows, : rows.start] @ result[: rows.start, part]
+            np.matmul(inverse, left, out=result[rows, part])
+
+    each(solve, _shared(right.shape[1], right.size * len(lower) // 2))
     return result
 
 

@@ -57,10 +57,12 @@ def _ridge(scores: Vector, weight: Vector, left: float) -> float:
     """
     if left * len(scores) < 1:
         return np.inf
+    weights, alike, counts = np.unique(weight, return_inverse=True, return_counts=True)
+    squares = np.bincount(alike, scores**2)
 
     def deviance(log: float) -> float:
-        variance = 1 + weight * np.exp(-log)
-        return float(np.sum(left * np.log(variance) + scores**2 / variance))
+        variance = 1 + weights * np.exp(-log)
+        return float(np.sum(left * counts * np.log(variance) + squares / variance))
 
     typical = np.log(np.median(weight))
     best = minimize_scalar(deviance, bounds=(typical + np.log(_LEAST_RIDGE), typical + 8))
@@ -95,15 +97,13 @@ def _variances(squares: Vector, count: Vector, independence: float) -> Vector:
     telling = freedom >= FEWEST_FREEDOM
     if np.count_nonzero(telling) < 2 or not variance.any():
         return np.ones(len(count))
-    half, floor = freedom[telling] / 2, np.median(variance[telling]) / HEAVIEST_SITE
-    logs = (
-        np.log(np.maximum(variance[telling], floor or 1 / HEAVIEST_SITE))
-        - digamma(half)
-        + np.log(half)
-    )
+    half, alike = np.unique(freedom[telling] / 2, return_inverse=True)
+    floor = np.median(variance[telling]) / HEAVIEST_SITE
+    logs = np.log(np.maximum(variance[telling], floor or 1 / HEAVIEST_SITE))
+    logs += (np.log(half) - digamma(half))[alike]
     chance = polygamma(1, half)
-    error = np.sqrt(np.sum(2 * chance**2 + polygamma(3, half))) / len(half)
-    spread = np.var(logs, ddof=1) - chance.mean()
+    error = np.sqrt(np.sum((2 * chance**2 + polygamma(3, half))[alike])) / len(alike)
+    spread = np.var(logs, ddof=1) - chance[alike].mean()
     if spread < CLEAR * error:
         return np.ones(len(count))
     shape = brentq(lambda a: polygamma(1, a) - spread, 1e-3, 1e12)

@@ -44,14 +44,10 @@ class Root:
         self._alone = np.sqrt(variance)
         self.tail_variance = variance[:-1]  # the part of diag(R R') that is not the head's
 
-        def factor_head() -> float:
-            lower = factor(head_gram, scale[head], ridge[head])
-            self.head_inverse = inverted(lower)
-            return logdet_of(lower)
+        lower = factor(head_gram, scale[head], ridge[head])
+        self.head_inverse = inverted(lower)
 
-        def factor_patches(job: tuple[int, int] | None) -> float:
-            if job is None:
-                return factor_head()
+        def factor_patches(job: tuple[int, int]) -> float:
             group, rows = patches[job[0]], slice(job[1], job[1] + _ROWS_AT_ONCE)
             positions, in_tail = group.positions[rows], group.in_tail[rows]
             inverses = inverted_factors(group.grams[rows], padded[positions])
@@ -68,7 +64,7 @@ class Root:
             for number, group in enumerate(patches)
             for start in range(0, len(group.grams), _ROWS_AT_ONCE)
         ]
-        self.logdet = float(sum(each(factor_patches, [None, *jobs])))
+        self.logdet = logdet_of(lower) + sum(each(factor_patches, jobs))
         self.logdet += float(np.log(diagonal[alone[:-1]]).sum())
 
     def whiten(self, rows: Matrix) -> Matrix:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from dstvc.arrays import Index, Matrix, Vector, as_run
-from dstvc.linalg.dense import factor, forward, inverted, logdet_of
+from dstvc.linalg.dense import factor, forward, inverted, less_square, logdet_of
 from dstvc.model.layout import Theta, prior_sd
 from dstvc.reml.likelihood import Derivatives, Problem, derivatives
 from dstvc.reml.newton import maximise, steepest
@@ -39,9 +39,8 @@ class Conditioned:
         lower = factor(self._block(joining, joining), scale, ridge)
         cross = forward(lower, scale[:, None] * self._block(joining, keep))
         score = solve_triangular(lower, scale * self.score[joining], lower=True, check_finite=False)
-        explained = cross.T @ cross
         return Conditioned(
-            np.subtract(self._block(keep, keep), explained, out=explained),
+            less_square(self._block(keep, keep), cross),
             self.score[keep] - score @ cross,
             self.residual - score @ score,
             self.logdet + logdet_of(lower),
