@@ -55,7 +55,7 @@ class Plan:
     sample_numbers: int = 2**23  # in all of its variables
     sample_scattered: int = 2**16  # cells that fill little of sites × times cost far more each
     sample_sites: int = 2**15  # and twice as many times: the bases are held at each
-    noise_draws: tuple[int, int] = 8, 4  # from the working model, for a small sample and a large
+    noise_draws: tuple[int, int] = 8, 4  # from the working model: fewer if rough or large
     small_sample: int = 2**17
     rounds: int = 3  # of calibration and selection
     grown_rank: int = 1600  # a main effect is factored, in time that goes with the cube of its rank

@@ -47,7 +47,7 @@ class BySite:
 
     def product(self, given: Entries, wanted: Entries, single: bool) -> Callable[[Matrix], Matrix]:
         sums, unit = self._single if single else (self.sums, 1.0)
-        read, written = (np.flatnonzero(one.mask.any(axis=(1, 2))) for one in (given, wanted))
+        read, written = given.covariates, wanted.covariates
         # Reading the sums is most of the cost, so both orders of a pair are taken together.
         uses: dict[int, list[tuple[int, int]]] = {}
         for p in read:

@@ -78,7 +78,7 @@ class ByTime:
 
     def product(self, given: Entries, wanted: Entries, single: bool) -> Callable[[Matrix], Matrix]:
         sums, unit = self._single if single else (self.sums, 1.0)
-        read, written = (np.flatnonzero(one.mask.any(axis=(1, 2))) for one in (given, wanted))
+        read, written = given.covariates, wanted.covariates
         factors = self.factors[[[pair_number(p, q) for p in read] for q in written]]
         largest = np.abs(factors).max() or 1.0
         typed = as_single if single else np.asarray
@@ -86,7 +86,7 @@ class ByTime:
         groups = [as_run(np.flatnonzero(self.kinds == kind)) for kind in range(len(sums))]
 
         def multiply(stacks: Array) -> Array:
-            gammas = stacks[:, as_run(read)].transpose(3, 1, 0, 2)
+            gammas = stacks[:, as_run(np.array(read))].transpose(3, 1, 0, 2)
             size, (count, rows) = max(gammas.max(), -gammas.min()) or 1.0, gammas.shape[2:]
             fields = times @ typed(gammas / size).reshape(len(gammas), -1)
             fields = fields.reshape(len(times), len(read), -1)
@@ -99,7 +99,7 @@ class ByTime:
                 -1, len(written), count, rows
             )
             result = np.zeros(stacks.shape)
-            result[:, as_run(written)] = found.transpose(2, 1, 3, 0)
+            result[:, written] = found.transpose(2, 1, 3, 0)
             result *= size * largest * unit
             return result
 

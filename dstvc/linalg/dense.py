@@ -58,7 +58,7 @@ def _invert(lower: Matrix, result: Matrix) -> None:
         result[:] = inverted(lower)
         return
     first, second = _halves(len(lower))
-    run = each if len(lower) ** 3 // 16 >= _SHARED else _in_turn
+    run: Callable[..., object] = each if len(lower) ** 3 // 16 >= _SHARED else _in_turn
     run(lambda half: _invert(lower[half, half], result[half, half]), [first, second])
     left, corner, right = result[second, second], lower[second, first], result[first, first]
     between, below = np.empty(corner.shape), result[second, first]
@@ -74,7 +74,7 @@ def _invert(lower: Matrix, result: Matrix) -> None:
     run(times_left, _bands(len(left))[::-1])
 
 
-def _in_turn(function: Callable[[slice], None], parts: Iterable[slice]) -> list[None]:
+def _in_turn(function: Callable[[slice], object], parts: Iterable[slice]) -> list[object]:
     return [function(part) for part in parts]
 
 

@@ -33,6 +33,10 @@ class Entries:
         mask.flat[self.numbers] = True
         return mask
 
+    @property
+    def covariates(self) -> list[int]:
+        return [p for p, gamma in enumerate(self.mask) if gamma.any()]
+
 
 def between(
     given: Entries, wanted: Entries, on_stacks: Callable[[Array], Array]

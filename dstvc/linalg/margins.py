@@ -142,8 +142,8 @@ class Margins:
     def _listed_block(self, pair: int, a: Columns, b: Columns) -> Matrix:
         frame, weights = self.frame, self.weights[pair]
         if not b.rows.any():
-            left = self._by_vector(pair, 1 + int(a.rows.max()))[:, a.rows] * frame.times[:, a.slots]
-            return np.asarray(left.T @ frame.times[:, b.slots])
+            sums = self._by_vector(pair, 1 + int(a.rows.max()))[:, a.rows] * frame.times[:, a.slots]
+            return np.asarray(sums.T @ frame.times[:, b.slots])
         if not a.rows.any() or len(a.rows) < len(b.rows):
             return self._listed_block(pair, b, a).T
         assert frame.cells is not None

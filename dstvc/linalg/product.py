@@ -4,7 +4,7 @@ One matrix product takes all covariates and the whole batch from Γ to the sites
 back. In between, a few sites at a time go to their cells, so that the fields fit the cache.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import pairwise
 from typing import Any, TypeAlias
@@ -67,7 +67,7 @@ class _Packing:
         self._source = np.full(read.size, len(given.numbers))
         self._source[read.places(given)] = np.arange(len(given.numbers))
 
-    def multiply(self, shares: list[list[Piece]], sites: int, vectors: Matrix) -> Matrix:
+    def multiply(self, shares: Sequence[Sequence[Piece]], sites: int, vectors: Matrix) -> Matrix:
         """Return the product. A piece holds fields at so many `sites`."""
         result = np.empty((len(vectors), len(self._found_at)))
         step = max(1, _AT_SITES // (sites * self._width))
@@ -87,7 +87,7 @@ class _Packing:
         return padded.take(self._source, axis=1)
 
 
-def _of_share(gammas: Array, series: list[Matrix], pieces: list[Piece]) -> list[Array]:
+def _of_share(gammas: Array, series: list[Matrix], pieces: Sequence[Piece]) -> list[Array]:
     return _added(piece(gammas, series) for piece in pieces)
 
 

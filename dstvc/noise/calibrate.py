@@ -105,7 +105,7 @@ class Calibrator:
             if sample.sites * sample.rows < 1:
                 head, table = information().head, information().table
                 factors = gained(design, sample, self._seed, solution, part, head, table)
-        draws = plan().noise_draws[len(sample) > plan().small_sample]
+        draws = plan().noise_draws[not complete or len(sample) > plan().small_sample]
         weight, left = residuals(cells, now, part, np.random.default_rng(self._seed), draws)
         scorer = Scorer.of(cells, pools, weight * left)
         noise = np.sqrt(weight) * whole_noise(cells, part, weight, left[0])

@@ -96,7 +96,7 @@ class _Stretch:
         local, back = self._local, self._local.back
         gamma = np.array([one.on_knots(back).swapaxes(1, 2) for one in self._scores])
         # Terms that the start lacks have no field, and are spared the product.
-        total, used = np.zeros(gamma.shape), gamma.any(axis=3)
+        total, used = np.zeros(gamma.shape), np.asarray(gamma.any(axis=3))
         gamma = gamma[used]
         for start in range(0, len(tile.sites), _SITES):
             sites = self._order[start : start + _SITES]

@@ -84,6 +84,8 @@ class Root:
         return result
 
     def _tail(self, rows: Matrix, *, transposed: bool) -> Matrix:
+        if not self._patches:
+            return np.asarray(rows * self._alone[:-1])
         padded = np.empty((len(rows), len(self._alone)))
         padded[:, :-1], padded[:, -1] = rows, 0
         result = padded * self._alone

@@ -87,7 +87,7 @@ def refitted(solution: Solution, seed: int, *, rough: bool = False) -> tuple[Sol
     """Return the solution at the θ that maximises l, and whether the search settled."""
     # In a large model, θ's own standard errors are worth many times the gain that is left.
     fine = float(np.clip(len(solution.columns) / 8000, _FINE_GAIN, 3))
-    tolerance = _ROUGH_GAIN if rough else _EXACT_GAIN if solution.exact else fine
+    tolerance = _ROUGH_GAIN * max(fine, 1) if rough else _EXACT_GAIN if solution.exact else fine
     for _ in range(_MOST_OVERLAPS):
         solution, settled = newton(with_overlap(solution, seed, rough=rough), tolerance)
         if _knows_overlap(solution, rough=rough) or not solution.converged:

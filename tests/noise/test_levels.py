@@ -88,7 +88,7 @@ def test_on_a_coarse_mesh_they_leave_a_matrix_that_is_positive_and_close(monkeyp
 @pytest.mark.parametrize(("preset", "slack"), [("S", 1e-5), ("ST", 0.06)])
 @pytest.mark.parametrize("b_dims", [("site", "t"), ("site",)])
 def test_a_fit_with_levels_matches_a_dense_mixed_model(b_dims, preset, slack, monkeypatch):
-    def neutral(self, now, point, complete):
+    def neutral(self, now, point, **_):
         return Calibration.neutral(len(point.mean))
 
     monkeypatch.setattr(Calibrator, "calibrate", neutral)

@@ -1,5 +1,7 @@
 """The seam against an explicit Z, for each order of summation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -7,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import dstvc
-from dstvc.plan import Plan
+from dstvc.plan import Plan, plan
 from tests.panels import Case, cases, explicit, quick
 
 
@@ -37,7 +39,9 @@ def checked_margins(case, terms=None, **arguments):
         block, vectors = truth[np.ix_(columns, columns)], random.normal(size=(2, len(columns)))
         assert_allclose(gram.dense(groups), block, **close)
         assert_allclose(gram.product(columns)(vectors), vectors @ block, **close)
-        with Plan(thread_product=1).in_force():
+        single = gram.product(columns, single=True)(vectors)
+        assert_allclose(single, vectors @ block, atol=1e-5 * np.abs(truth).max())
+        with replace(plan(), thread_product=1).in_force():
             assert_allclose(gram.product(columns)(vectors), vectors @ block, **close)
 
     covariates, slots = np.nonzero(random.random((layout.varying, layout.shape[2])) < 0.8)
@@ -67,3 +71,28 @@ def test_sums_for_few_sites_with_long_records_match_an_explicit_z(form):
     case = Case(5, 150, weighted=True, spectrum="full", form=form, chunks=(2, 60))
     time = [dstvc.Linear("t", rank=12), dstvc.Cyclic("t", 6)]
     assert checked_margins(case, {"b": "LM"}, time=time)._by_site is not None
+
+
+@pytest.mark.parametrize(
+    ("missing", "weighted", "maps"), [(0, False, 1), (0.15, False, 12), (0.6, True, 12)]
+)
+def test_sums_for_many_sites_under_an_index_match_an_explicit_z(missing, weighted, maps):
+    case = Case(100, 12, missing=missing, weighted=weighted, b_dims=("t",), spectrum="full")
+    space = dstvc.Space("east", "north", rank=8)
+    assert len(checked_margins(case, {"a": "LM"}, space=space)._by_time.sums) == maps
+    assert checked_margins(case, {"b": "LM"}, space=space)._by_time is None
+
+
+def test_large_blocks_under_an_index_match_an_explicit_z():
+    case = Case(200, 24, None, b_dims=("t",), spectrum="full", chunks=(200, 24))
+    space = dstvc.Space("east", "north", rank=70)
+    assert checked_margins(case, {"a": "LM"}, space=space)._by_time is not None
+
+
+@pytest.mark.filterwarnings("ignore:Only .* are fitted")
+@pytest.mark.parametrize("terms", [{"b": "LM"}, {"a": "S", "b": "LM"}])
+def test_sums_for_sites_that_are_seen_once_match_an_explicit_z(terms):
+    case = Case(600, 600, None, missing=0.9999, weighted=True, form="pandas")
+    axes = {"space": dstvc.Space("east", "north", rank=5), "time": dstvc.Linear("t", rank=40)}
+    with Plan(period_cells=64).in_force():
+        assert len(checked_margins(case, terms, **axes)._periods) > 4
