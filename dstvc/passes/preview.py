@@ -25,6 +25,7 @@ from dstvc.passes.sample import Sample
 _HUGE = 128  # rows for each that is kept, past which a preview grows up to fourfold
 _LARGE, _MOST = 24, 8  # the same for the grids, and how many times they may grow
 _SITES = 2**14
+_RUN = _SITES // 2  # sites of a grid that one thread sums
 _CLASSES = 16
 _TIMES = 32  # of a class. Where fewer would do, cells are repeated, and rows are thinned instead
 _SLACK = 2  # by which a share may exceed what the parts seen so far call for
@@ -117,7 +118,8 @@ def grids(sample: Sample) -> list[Tile]:
     """Return a preview's rows as tiles that are quick to sum."""
     tile = sample.tile
     if sample.compact.cells is None:
-        return [sample.compact]
+        runs = (slice(at, at + _RUN) for at in range(0, len(sample.compact.sites), _RUN))
+        return [sample.compact.block(sites, slice(None)) for sites in runs]
     classes = tile.by_site(_keys(tile.sites)[1])
     parts = [tile.rows(np.flatnonzero(classes == one)).compact() for one in np.unique(classes)]
     return parts if any(part.cells is None for part in parts) else [tile]
