@@ -7,7 +7,6 @@ import numpy as np
 from dstvc.fitting.iterate import Passes
 from dstvc.fitting.refitter import Refitter
 from dstvc.fitting.sites import learn_sites
-from dstvc.model.layout import Layout
 from dstvc.model.noise import Calibration
 from dstvc.model.rules import Rules
 from dstvc.noise.calibrate import Calibrator
@@ -16,7 +15,7 @@ from dstvc.plan import plan
 from dstvc.reml.likelihood import Problem
 from dstvc.select.selected import Selected
 from dstvc.select.shapes import reshaped
-from dstvc.thresholds import PHI_MATTERS, PHI_STALE
+from dstvc.thresholds import PHI_STALE
 
 
 class Rounds:
@@ -37,10 +36,10 @@ class Rounds:
         """Return the model, and whether its passes converged.
 
         A provisional model shows how the sites differ. Each round then measures φ on the last
-        model, and selects under it. The rounds end when the terms stay, as they are taken to if φ
-        does.
+        model, and selects under it. The rounds end when the terms and φ stay. A steady φ alone is
+        not enough: selecting again from a better start still finds terms near their price.
         """
-        passes, layout = self._passes, self._passes.reader.design.layout
+        passes = self._passes
         calibration, start = self._first_calibration()
         refitter = self._refitter(calibration, start, replace(self._rules, provisional=True))
         selected = passes.solve(refitter)
@@ -50,7 +49,7 @@ class Rounds:
             selected = self._refitted(selected, calibration)
 
         renewed: Calibration | None = None
-        for done in range(plan().rounds):
+        for _ in range(plan().rounds):
             terms, earlier = selected.solution.terms, calibration
             calibration = renewed or self._calibrate(selected)
             # With like sites and no φ, nothing has changed, and the first refitter goes on.
@@ -58,8 +57,6 @@ class Rounds:
                 refitter = Refitter(self._rules, self._progress, calibration, selected)
             elif calibration.covariates or earlier.covariates:
                 refitter = self._refitter(calibration, selected, self._rules)
-            if (done or (passes.final and not reweighed)) and _stays(layout, earlier, calibration):
-                refitter.keep_terms()
             selected, converged = passes.settle(refitter)
             changed = selected.solution.terms != terms and bool(calibration.covariates)
             renewed = self._renewed(calibration, selected) if converged and not changed else None
@@ -119,17 +116,6 @@ class Rounds:
         if calibration.covariates:
             return Refitter(rules, self._progress, calibration, start)
         return Refitter(self._rules, self._progress, replace(calibration, shapes={}))
-
-
-def _stays(layout: Layout, before: Calibration, after: Calibration) -> bool:
-    """Return whether no covariate's φ or retained share has moved by enough to matter."""
-    if not before.covariates or before.covariates != after.covariates:
-        return False
-    for moves in np.log([after.inflation / before.inflation, after.retained / before.retained]):
-        for part in moves[: layout.fixed], *layout.gamma(moves):
-            if np.mean(np.unique(part) ** 2) >= PHI_MATTERS**2:
-                return False
-    return True
 
 
 def _under(selected: Selected, problem: Problem, calibration: Calibration) -> Selected:

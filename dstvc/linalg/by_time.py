@@ -17,7 +17,7 @@ from dstvc.linalg.moments import SLAB, Side, moments, signed_square
 from dstvc.runtime.threads import each
 
 _MOST_NUMBERS = 2**24
-_SAME = 1e-12  # the share of the largest weight by which rounding may part two maps
+_SAME = 1e-12  # the share of a site's largest weight by which rounding may part two maps
 _SITES = 1024  # whose rows of Ê are gathered at once
 
 
@@ -39,14 +39,14 @@ class ByTime:
         usual, heaviest = weights[0].max(axis=1), weights[0].argmax(axis=0)
         if not (unit := usual.max()) > 0:
             return None
-        usual = usual / unit
-        factors = weights[:, heaviest, np.arange(times)] / np.maximum(usual[heaviest], _SAME)
-        maps = weights[0] / np.where(factors[0], factors[0], 1)
+        usual = np.maximum(usual / unit, 1e-100)
+        factors = weights[:, heaviest, np.arange(times)] / usual[heaviest]
+        maps, rounding = weights[0] / np.where(factors[0], factors[0], 1), _SAME * usual
         for table, factor in zip(weights[1:], factors[1:], strict=True):
-            if np.abs(table - factor * maps).max() > _SAME * np.abs(factor).max():
+            if (np.abs(table - factor * maps).max(axis=1) > rounding * np.abs(factor).max()).any():
                 return None
         seen: dict[bytes, int] = {}
-        keys = (np.rint(one / _SAME).tobytes() for one in maps.T)
+        keys = (np.rint(one / rounding).tobytes() for one in maps.T)
         kinds = np.array([seen.setdefault(key, len(seen)) for key in keys])
         if len(seen) > min(slots, _MOST_NUMBERS // rows**2):
             return None
@@ -54,7 +54,7 @@ class ByTime:
 
         def summed(time: int) -> Matrix:
             own = maps[:, time]
-            lacking = np.where(np.abs(usual - own) > _SAME, usual - own, 0)
+            lacking = np.where(np.abs(usual - own) > rounding, usual - own, 0)
             if np.count_nonzero(lacking) < np.count_nonzero(own):
                 return whole - _summed(frame.sites, lacking)
             return _summed(frame.sites, own)

@@ -111,7 +111,7 @@ class Margins:
 
     @cached_property
     def _unit(self) -> float:
-        return float(np.abs(self.weights).max())
+        return float(np.abs(self.weights).max()) or 1.0
 
     @cached_property
     def _single(self) -> tuple[Frame, Array]:

@@ -36,7 +36,7 @@ class Period:
         """Return each U', where a set of F̂'s slots is U V', and all V' as one block diagonal."""
         if (key := tuple(one.tobytes() for one in slots)) not in self._known:
             typed = as_single if self.weights.dtype == np.float32 else np.ascontiguousarray
-            found = [narrowed(self.exact[:, one]) for one in slots]
+            found = [_spanned(self.exact[:, one]) for one in slots]
             turn = block_diag(np.empty((0, 0)), *(back.T for _, back in found))
             self._known[key] = [typed(short.T) for short, _ in found], typed(turn)
         return self._known[key]
@@ -80,3 +80,10 @@ def narrowed(times: Matrix) -> tuple[Matrix, Matrix]:
     if vectors.shape[1] < 0.8 * times.shape[1]:
         return times @ vectors, vectors
     return times, np.eye(times.shape[1])
+
+
+def _spanned(times: Matrix) -> tuple[Matrix, Matrix]:
+    """Return the same to eleven digits and not seven, so that products agree with the blocks."""
+    _, values, vectors = np.linalg.svd(times, full_matrices=False)
+    vectors = vectors[values >= 1e-11 * values[0]].T
+    return times @ vectors, vectors

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import dstvc
+from dstvc.bases.frame import Frame
+from dstvc.linalg.by_time import ByTime
 from dstvc.plan import Plan, plan
 from tests.panels import Case, cases, explicit, quick
 
@@ -96,3 +98,12 @@ def test_sums_for_sites_that_are_seen_once_match_an_explicit_z(terms):
     axes = {"space": dstvc.Space("east", "north", rank=5), "time": dstvc.Linear("t", rank=40)}
     with Plan(period_cells=64).in_force():
         assert len(checked_margins(case, terms, **axes)._periods) > 4
+
+
+def test_one_huge_weight_does_not_make_a_covariate_pass_for_an_index():
+    random = np.random.default_rng(0)
+    frame, x = Frame(random.normal(size=(200, 4)), np.eye(6)), random.normal(size=(200, 6))
+    weight = np.append(1e15, np.ones(199))[:, None]
+    assert ByTime.of(frame, weight * np.array([x**0, x, x**2])) is None
+    x[:] = x[0]
+    assert ByTime.of(frame, weight * np.array([x**0, x, x**2])) is not None
