@@ -20,8 +20,8 @@ class Plan:
     interaction_head: int = 400  # columns that a larger model's interactions have in its head
     main_head: int = 2400  # and that its main effects have
     selection_columns: int = 1500  # candidates up to this size, together, have no tail
-    candidate_head: int = 200  # otherwise an interaction has at most so many columns in any head
-    candidate_heads: int = 8000  # and all of them together in the one that selects
+    candidate_head: int = 200  # otherwise an interaction has so many columns to be selected on
+    candidate_heads: int = 8000  # and all of them together
     krylov_steps: int = 500  # after which an iteration gives up
     newton_steps: int = 60
     mesh_sums: int = 2**23  # numbers in the sums of an exact mesh

@@ -166,10 +166,12 @@ class _AtCells:
     def __init__(self, frame: Frame, columns: Columns) -> None:
         self._sites, self._rows = frame.by_vector[: 1 + columns.rows.max()], as_run(columns.rows)
         slots, self._slots = np.unique(columns.slots, return_inverse=True)
-        self._times = np.ascontiguousarray(frame.times[:, slots].T)
+        self._times, self._timeless = np.ascontiguousarray(frame.times[:, slots].T), not slots.any()
 
     def __call__(self, site: Index | slice, time: Index, weight: Array | None = None) -> Matrix:
         values = self._sites[:, site] if isinstance(site, slice) else self._sites.take(site, axis=1)
+        if self._timeless and weight is None:
+            return np.asarray(values[self._rows])
         values, factors = values[self._rows], self._times.take(time, axis=1)
         factors = factors if weight is None else factors * weight
         if len(factors) == 1:

@@ -7,7 +7,6 @@ import numpy as np
 
 from dstvc.arrays import Index
 from dstvc.model.layout import Layout, Term
-from dstvc.plan import plan
 
 LEAST_HEAD = 24
 
@@ -36,7 +35,6 @@ def choose_head(
     while cap > LEAST_HEAD and np.minimum(sizes, cap).sum() > size.main_effects:
         cap -= 1
     interaction = size.interactions // max(1, sum(term.is_interaction for term in inside))
-    interaction = min(interaction, plan().candidate_head)
     return {
         term: layout.leading(term, interaction if term.is_interaction else cap, positive, undecided)
         for term in inside

@@ -10,7 +10,7 @@ class Rules:
     """`penalty` is the criterion's price for one parameter, or None to keep every candidate.
 
     With `whole_spectra`, an axis whose spectrum is left open keeps all of it. A `provisional` model
-    only serves to measure the noise, and its θ may stay rough.
+    only serves to measure the noise: its θ may stay rough, and a first one has no faint terms.
     """
 
     candidates: tuple[Term, ...]

@@ -31,8 +31,8 @@ def candidate_head(
     positive = layout.axes_with("positive") if positive is None else positive
     undecided = layout.axes_with("auto") if undecided is None else undecided
     interactions = max(1, sum(term.is_interaction for term in terms))
-    together = max(plan().candidate_heads, 2 * LEAST_HEAD * interactions)
-    size = HeadSize(plan().selection_columns, plan().main_head, together)
+    each = np.clip(plan().candidate_heads // interactions, 2 * LEAST_HEAD, plan().candidate_head)
+    size = HeadSize(plan().selection_columns, plan().main_head, int(each) * interactions)
     return choose_head(layout, terms, positive, undecided, size)
 
 
