@@ -19,6 +19,12 @@ def as_single(values: Array) -> Array:
     return values
 
 
+def single_in_units(stack: Array) -> tuple[Array, float]:
+    """Return a stack in float32, as multiples of its largest value, and that unit."""
+    unit = float(max(stack.max(), -stack.min())) or 1.0
+    return np.array([as_single(one / unit) for one in stack]), unit
+
+
 def as_run(positions: Index) -> Index | slice:
     """Return consecutive positions as a slice, which copies nothing."""
     spans = positions.size and positions[-1] - positions[0] == positions.size - 1

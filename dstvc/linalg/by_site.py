@@ -6,11 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dstvc.arrays import Array, Matrix, as_single
+from dstvc.arrays import Array, Matrix, as_single, single_in_units
 from dstvc.bases.frame import Frame
 from dstvc.linalg.entries import Entries, between, pair_number
 from dstvc.linalg.moments import moments
-from dstvc.linalg.periods import narrowed
 from dstvc.runtime.threads import each
 
 _LONG = 2048  # times, over which a long axis has a low rank
@@ -32,7 +31,7 @@ class BySite:
         weights = weights.reshape(-1, times)
 
         def stretch(start: int) -> tuple[Array, Matrix]:
-            short, back = narrowed(frame.times[start : start + _LONG])
+            short, back = _narrowed(frame.times[start : start + _LONG])
             return moments(weights[:, start : start + _LONG], short, short), back
 
         parts = each(stretch, range(0, times, _LONG))
@@ -68,5 +67,13 @@ class BySite:
 
     @cached_property
     def _single(self) -> tuple[Array, float]:
-        unit = float(max(self.sums.max(), -self.sums.min()))
-        return np.array([as_single(one / unit) for one in self.sums]), unit
+        return single_in_units(self.sums)
+
+
+def _narrowed(times: Matrix) -> tuple[Matrix, Matrix]:
+    """Return (U, V) with F̂ = U V'. Over a short stretch of a long axis, U is narrow."""
+    values, vectors = np.linalg.eigh(times.T @ times)
+    vectors = vectors[:, values >= 1e-14 * values[-1]]
+    if vectors.shape[1] < 0.8 * times.shape[1]:
+        return times @ vectors, vectors
+    return times, np.eye(times.shape[1])

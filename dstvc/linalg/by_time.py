@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix, Vector, as_run, as_single
+from dstvc.arrays import Array, Index, Matrix, Vector, as_run, as_single, single_in_units
 from dstvc.bases.frame import Frame
 from dstvc.linalg.entries import Entries, between, pair_number
 from dstvc.linalg.moments import SLAB, Side, moments, signed_square
@@ -107,8 +107,7 @@ class ByTime:
 
     @cached_property
     def _single(self) -> tuple[Array, float]:
-        unit = float(max(self.sums.max(), -self.sums.min()))
-        return np.array([as_single(one / unit) for one in self.sums]), unit
+        return single_in_units(self.sums)
 
 
 def _summed(basis: Matrix, weights: Vector) -> Matrix:

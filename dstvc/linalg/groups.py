@@ -15,7 +15,6 @@ from scipy.sparse import csr_array
 from dstvc.arrays import Array, Index, Matrix
 from dstvc.linalg.coupling import Coupling
 from dstvc.linalg.diffuse import Diffuse
-from dstvc.linalg.entries import Entries
 from dstvc.linalg.inverse import Inverse
 from dstvc.linalg.margins import Columns, Margins
 from dstvc.model.layout import Layout
@@ -123,9 +122,7 @@ class Taken:
                 active = np.zeros(layout.shape, bool)
                 active[p] = kinds == kind
                 probe = (active * random.choice([-1.0, 1.0], layout.shape))[None]
-                entries, values = Entries.of(active), probe[:, active]
-                whole = np.vdot(values, self.margins.product(entries, entries)(values))
-                sums = self.coupling.maps(active)[0](probe)
+                whole, sums = self.margins.form(active, probe), self.coupling.maps(active)[0](probe)
                 taken = self.boost * np.vdot(sums, self.inverse.solve(sums))
                 retained[active] = max(1 - taken / max(whole, 1e-300), _LEAST)
         return retained

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix, as_run, as_single
+from dstvc.arrays import Array, Index, Mask, Matrix, as_run, single_in_units
 from dstvc.bases.frame import Frame
 from dstvc.linalg.by_site import BySite
 from dstvc.linalg.by_time import ByTime
@@ -91,11 +91,17 @@ class Margins:
         """
         if (summed := self._by_site or self._by_time) is not None:
             return summed.product(given, wanted, single)
+        weights, unit = self._single if single else (self.weights, 1.0)
         if self._periods is not None:
             periods = self._single_periods if single else self._periods
-            return product_by_periods(self.frame, periods, given, wanted, self._unit**single)
-        frame, weights = self._single if single else (self.frame, self.weights)
-        return mesh_product(frame, weights, given, wanted, self._unit**single)
+            return product_by_periods(self.frame, periods, given, wanted, unit)
+        frame = self._single_frame if single else self.frame
+        return mesh_product(frame, weights, given, wanted, unit)
+
+    def form(self, active: Mask, stacks: Array) -> float:
+        """Return the sum of Γ'Z'Z Γ over stacks of Γ, which are zero but for `active` entries."""
+        entries, values = Entries.of(active), stacks[:, active]
+        return float(np.vdot(values, self.product(entries, entries)(values)))
 
     @cached_property
     def _by_site(self) -> BySite | None:
@@ -110,16 +116,16 @@ class Margins:
         return periods_of(self.frame, self.weights)
 
     @cached_property
-    def _unit(self) -> float:
-        return float(np.abs(self.weights).max()) or 1.0
+    def _single(self) -> tuple[Array, float]:
+        return single_in_units(self.weights)
 
     @cached_property
-    def _single(self) -> tuple[Frame, Array]:
-        return self.frame.single, as_single(self.weights / self._unit)
+    def _single_frame(self) -> Frame:
+        return self.frame.single
 
     @cached_property
     def _single_periods(self) -> list[Period]:
-        return [period.single(self._unit) for period in self._periods or ()]
+        return [period.single(self._single[1]) for period in self._periods or ()]
 
     def _by_row(self, pair: int) -> Matrix:
         """Return Σ_s Ê_sl² W_st, as row × time."""

@@ -59,7 +59,7 @@ def periods_of(frame: Frame, weights: Array) -> list[Period] | None:
         return None
     runs = np.array_split(np.argsort(time, kind="stable"), len(site) // length)
     spans = [slice(time[run[0]], time[run[-1]] + 1) for run in runs]
-    ranks = [narrowed(frame.times[span])[1].shape[1] for span in spans]
+    ranks = [_spanned(frame.times[span])[1].shape[1] for span in spans]
     if 2 * (length + slots) * sum(ranks) > sites * slots:
         return None
 
@@ -70,20 +70,8 @@ def periods_of(frame: Frame, weights: Array) -> list[Period] | None:
     return [period(run, span) for run, span in zip(runs, spans, strict=True)]
 
 
-def narrowed(times: Matrix) -> tuple[Matrix, Matrix]:
-    """Return (U, V) with F̂ = U V', and as few columns as rounding allows.
-
-    Over a short stretch of a long axis, the basis has a low rank.
-    """
-    values, vectors = np.linalg.eigh(times.T @ times)
-    vectors = vectors[:, values >= 1e-14 * values[-1]]
-    if vectors.shape[1] < 0.8 * times.shape[1]:
-        return times @ vectors, vectors
-    return times, np.eye(times.shape[1])
-
-
 def _spanned(times: Matrix) -> tuple[Matrix, Matrix]:
-    """Return the same to eleven digits and not seven, so that products agree with the blocks."""
+    """Return (U, V) with F̂ = U V' to eleven digits, so that products agree with the blocks."""
     _, values, vectors = np.linalg.svd(times, full_matrices=False)
     vectors = vectors[values >= 1e-11 * values[0]].T
     return times @ vectors, vectors

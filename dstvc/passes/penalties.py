@@ -10,7 +10,6 @@ from dstvc.arrays import Index, Matrix, Vector
 from dstvc.bases.mesh import Mesh
 from dstvc.linalg.coupling import Coupling
 from dstvc.linalg.diffuse import Diffuse
-from dstvc.linalg.entries import Entries
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.groups import Lean, Taken
 from dstvc.linalg.inverse import Inverse
@@ -132,9 +131,7 @@ def are_diffuse(gram: Gram, grouped: Grouped, effects: Effects, shown: int, rows
     for _ in range(_POWERS):
         stacks = image / (np.linalg.norm(image) + 1e-300)
         image = active * (products[1](stacks) - products[0](stacks))
-    entries, values = Entries.of(active), stacks[:, active]
-    whole = np.vdot(values, gram.margins[0].product(entries, entries)(values))
-    most = float(np.vdot(stacks, image) / (whole + 1e-300))
+    most = float(np.vdot(stacks, image) / (gram.margins[0].form(active, stacks) + 1e-300))
     own = grouped.whole.own.diagonal()
     by_chance = np.sum(own / (own + effects.precision.diagonal())) / shown
     return bool(max(most - by_chance, 0) + len(own) / rows < plan().diffuse_share)

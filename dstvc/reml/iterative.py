@@ -151,8 +151,9 @@ class IterativeSolution(Solution):
     def with_overlap(self, overlap: Overlap) -> "IterativeSolution":
         other = copy(self)
         other.overlap, other._correction = overlap, 0.0
-        for name in "edf", "by_column", "derivatives":
-            vars(other).pop(name, None)
+        for name in vars(self).keys() - {"_holes", "rounding"}:  # which no overlap changes
+            if isinstance(getattr(type(self), name, None), cached_property):
+                delattr(other, name)
         return other
 
     def _whitened(self, rows: Matrix) -> Matrix:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from dstvc.arrays import Matrix, Vector
-from dstvc.linalg.dense import factor, forward, logdet_of
+from dstvc.linalg.dense import factor, forward, less_square, logdet_of
 from dstvc.model.layout import Prior, Term
 from dstvc.reml.schur import Conditioned
 from dstvc.runtime.threads import each
@@ -56,7 +56,7 @@ class Unselected:
             cross = forward(lower, right)
             self._crosses[term] = np.vstack([self._crosses[term], cross])
             self.candidates[term] = Conditioned(
-                old.gram - cross.T @ cross,
+                less_square(old.gram, cross),
                 old.score - score @ cross,
                 system.residual - score @ score,
                 system.logdet + logdet_of(lower),
