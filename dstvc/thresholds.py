@@ -22,9 +22,11 @@ RULED_OUT = -4.0
 FEWEST_OBSERVATIONS = 100
 # A gain in l on the head for which an interaction that another may mimic is tried in the model.
 WORTHY_GAIN = 1.0
-# Observations' worth of belief in a term's φ. A main effect has one for each column, if that is
-# more.
+# Observations' worth of belief in a term's φ, at least. A main effect has one for each column, and
+# an interaction as many as the placebos vouch for.
 TRUST = 40
+# The variance of log φ that more placebos cannot remove: they are like their covariate to a tenth.
+LEAST_DOUBT = 0.01
 # The share of a variance that one thing explains of another that it mimics. It also makes a
 # covariate an index, if all sites have so much in common.
 MIMICKED = 0.9

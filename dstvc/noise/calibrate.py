@@ -56,8 +56,9 @@ class Calibrator:
     ) -> Calibration:
         """Return φ for a model that was solved on this quadratic.
 
-        Until the model is `complete`, a missing slope would pass for noise that grows with x. The
-        `first` model has its intercept at full strength.
+        Until the model is `complete`, a missing slope would pass for noise that grows with x. So
+        that is left out, and φ may be off by any amount. The `first` model has its intercept at
+        full strength.
         """
         layout = self.cells.design.layout
         if complete and self._is_plain(now, solution):
@@ -66,6 +67,7 @@ class Calibrator:
             lambda: Information.of(solution, self._head(solution), self._pools, self._seed)
         )
         inflation, doubt = self._phi(now, solution, information, complete)
+        doubt = doubt if complete else np.full(layout.size, np.inf)
         # A weaker intercept will leave the slopes more of their information, and at most all.
         weaker = first and (layout.gamma(inflation)[0] != 1).any()
         retained = np.ones(layout.size) if weaker else information().retained()

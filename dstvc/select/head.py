@@ -12,13 +12,22 @@ from dstvc.model.leading import LEAST_HEAD, HeadSize, choose_head
 from dstvc.plan import plan
 from dstvc.reml.likelihood import Problem, RoughlyKnown
 from dstvc.reml.schur import Conditioned, SchurUpdate, best_fit
-from dstvc.thresholds import EVEN_GAIN, PACES, TRUST
+from dstvc.thresholds import EVEN_GAIN, LEAST_DOUBT, PACES, TRUST
 
 FIXED = Term(-1, ())
 
 
 def is_paced(problem: Problem, term: Term) -> bool:
     return bool(term.covariate) and problem.calibrates(term.covariate) and term.axes != (SPACE,)
+
+
+def _trust(term: Term, doubt: Vector) -> int:
+    """Return the observations' worth of belief in a term's φ, given the variances of its logs.
+
+    φ is pooled, so where it is too low all of the columns score high at once.
+    """
+    measured = 2 / max(float(doubt.mean()), LEAST_DOUBT) if term.is_interaction else len(doubt)
+    return max(TRUST, round(measured))
 
 
 def candidate_head(
@@ -137,8 +146,7 @@ class Head:
             inflation = problem.calibration.inflation[columns]
             retained = problem.calibration.retained[columns]
             candidate = candidate.calibrated(mean[columns], variance, inflation, retained)
-            # φ is pooled and columns' errors go together, so all may score high at once by chance.
-            trust = TRUST if term.is_interaction else max(TRUST, len(inside))
+            trust = _trust(term, problem.calibration.doubt[columns])
             candidate = replace(candidate, residual=candidate.residual + trust)
             problem = RoughlyKnown(problem.gram, problem.score, 0, len(inside) + trust, known=True)
             size *= float(np.mean(retained / inflation))

@@ -103,3 +103,24 @@ def test_counts_with_dependent_noise_in_their_mean_get_wider_errors():
         fit = dstvc.fit(draws.cube(y=y, x=x), **MODEL, terms="LM", family="poisson")
     assert theirs.bse[1] > 2.5 * model.fit().bse[1]
     assert fit.fixed.std_error["x"] == pytest.approx(theirs.bse[1], rel=0.3)
+
+
+WEATHER = {"period": None, "noise": "weather", "covariates": "weather"}
+ON_WEATHER = MODEL | {"x": ["x2", "x3"]}
+
+
+def test_a_quick_slope_is_found_though_its_detail_passes_for_noise():
+    truth = {"truth": ["ST_int", "ST_int", "S"], "sd": [1, 0.7, 1]}
+    data = dstvc.simulate(80, 120, **truth, **WEATHER, seed=13).compute()
+    fit, slope = dstvc.fit(data, **ON_WEATHER), data.beta.sel(covariate="x2")
+    found = fit.coefficients().sel(covariate="x2")
+    assert varying(fit, "x2") == {"space", "time", "space:time"}
+    assert ((found.lower < slope) & (slope < found.upper)).mean() > 0.9
+
+
+def test_noise_that_grows_with_x_is_no_quick_slope():
+    data = dstvc.simulate(80, 120, truth=["ST_int", "ST_int", "S"], **WEATHER, seed=5).compute()
+    noise = dstvc.simulate(80, 120, truth="LM", mean=[0], sd=[1], **WEATHER, seed=55).y.values
+    data["y"] = data.y + (2 - data.beta.sel(covariate="x2", drop=True)) * data.x2
+    data["y"] = data.y + 1.2 * noise * abs(data.x2)
+    assert not varying(dstvc.fit(data, **ON_WEATHER), "x2")
