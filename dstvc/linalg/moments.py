@@ -32,6 +32,8 @@ def moments(weights: Matrix, first: Matrix, second: Matrix) -> Array:
     (sites, times), a, b = weights.shape, first.shape[1], second.shape[1]
     if a > b:
         return moments(weights, second, first).transpose(0, 2, 1)
+    if sites < b and first is second:
+        return np.stack([signed_square(first.T, row) for row in weights])
     if sites < b:
         return np.stack([(first.T * row) @ second for row in weights])
     result = np.empty((sites, a, b))

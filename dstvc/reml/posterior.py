@@ -114,7 +114,7 @@ def spliced(first: Posterior, second: Posterior, of_first: Mask, fixed: int) -> 
 
     columns = np.concatenate([part.columns[mine[part.columns]] for part, mine in sides])
     head = np.concatenate([part.head[mine[part.head]] for part, mine in sides])
-    roots = [np.linalg.qr(part.head_root[:, mine[part.head]], "r") for part, mine in sides]
+    roots = [_own_root(part, mine[part.head], fixed) for part, mine in sides]
     order, doubts = fixed_first(columns), [mine[part.doubtful] for part, mine in sides]
     return Posterior(
         np.where(of_first, first.mean, second.mean),
@@ -128,3 +128,14 @@ def spliced(first: Posterior, second: Posterior, of_first: Mask, fixed: int) -> 
         np.append(first.doubtful[doubts[0]], second.doubtful[doubts[1]]),
         np.append(first.doubtful_sd[doubts[0]], second.doubtful_sd[doubts[1]]),
     )
+
+
+def _own_root(posterior: Posterior, own: Mask, fixed: int) -> Matrix:
+    """Return a square root for some of the head's columns: fixed effects, and its last ones.
+
+    The whole root is a lower triangle, so the rows above those last ones hold fixed effects alone.
+    """
+    first, last = int(own[:fixed].sum()), int(own[fixed:].sum())
+    assert own[len(own) - last :].all()
+    above, below = np.vsplit(posterior.head_root[:, own], [len(own) - last])
+    return np.vstack([np.pad(np.linalg.qr(above[:, :first], "r"), ((0, 0), (0, last))), below])
