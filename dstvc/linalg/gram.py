@@ -39,7 +39,8 @@ class Gram:
 
     @property
     def parts(self) -> tuple[Margins | Absorbed | Taken | Diffuse, ...]:
-        return (*self.margins, *(one for one in (self.absorbed, self.taken) if one is not None))
+        others = (one for one in (self.absorbed, self.taken) if one is not None)
+        return (*(one.lean for one in self.margins), *others)
 
     @property
     def free(self) -> int:
@@ -122,7 +123,7 @@ class Gram:
     def gross_diagonal(self) -> Vector:
         """The diagonal before levels and groups took their part, which rounding is relative to."""
         varying = range(self.layout.varying)
-        parts = [np.ravel(sum(one.diagonal(p) for one in self.margins)) for p in varying]
+        parts = [np.ravel(sum(one.lean.diagonal(p) for one in self.margins)) for p in varying]
         return np.concatenate([self.border.diagonal(), *parts])
 
     @cached_property
@@ -145,7 +146,7 @@ class Gram:
         given, asked = (Entries(one[fixed:] - fixed, layout.shape) for one in (columns, wanted))
         products = []
         if given.numbers.size and asked.numbers.size:
-            products = [part.product(given, asked, single=single) for part in self.margins]
+            products = [one.lean.product(given, asked, single=single) for one in self.margins]
             if self.absorbed is not None:
                 on_stacks = self.absorbed.product(given.mask, asked.mask, single=single)
                 products.append(between(given, asked, on_stacks))

@@ -15,6 +15,7 @@ from dstvc.arrays import Array, Index, Mask, Matrix, as_run, single_in_units
 from dstvc.bases.frame import Frame
 from dstvc.linalg.by_site import BySite
 from dstvc.linalg.by_time import ByTime
+from dstvc.linalg.condensed import condensed
 from dstvc.linalg.entries import Entries, pair_number
 from dstvc.linalg.moments import SLAB, Side, moments, signed_square
 from dstvc.linalg.periods import Period, periods_of
@@ -39,6 +40,11 @@ class Margins:
     weights: Array
     _rows: dict[int, Matrix] = field(default_factory=dict, init=False, repr=False)
     _vectors: dict[int, Matrix] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def lean(self) -> "Margins":
+        """Those that give the same matrix at the least cost."""
+        return self._condensed or self
 
     def block(self, a: Columns, b: Columns) -> Matrix:
         """Return Z_a'Z_b."""
@@ -102,6 +108,12 @@ class Margins:
         """Return the sum of Γ'Z'Z Γ over stacks of Γ, which are zero but for `active` entries."""
         entries, values = Entries.of(active), stacks[:, active]
         return float(np.vdot(values, self.product(entries, entries)(values)))
+
+    @cached_property
+    def _condensed(self) -> "Margins | None":
+        if self._by_site or self._by_time or not (found := condensed(self.frame, self.weights)):
+            return None
+        return Margins(*found)
 
     @cached_property
     def _by_site(self) -> BySite | None:

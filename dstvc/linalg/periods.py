@@ -36,7 +36,7 @@ class Period:
         """Return each U', where a set of F̂'s slots is U V', and all V' as one block diagonal."""
         if (key := tuple(one.tobytes() for one in slots)) not in self._known:
             typed = as_single if self.weights.dtype == np.float32 else np.ascontiguousarray
-            found = [_spanned(self.exact[:, one]) for one in slots]
+            found = [spanned(self.exact[:, one]) for one in slots]
             turn = block_diag(np.empty((0, 0)), *(back.T for _, back in found))
             self._known[key] = [typed(short.T) for short, _ in found], typed(turn)
         return self._known[key]
@@ -59,7 +59,7 @@ def periods_of(frame: Frame, weights: Array) -> list[Period] | None:
         return None
     runs = np.array_split(np.argsort(time, kind="stable"), len(site) // length)
     spans = [slice(time[run[0]], time[run[-1]] + 1) for run in runs]
-    ranks = [_spanned(frame.times[span])[1].shape[1] for span in spans]
+    ranks = [spanned(frame.times[span])[1].shape[1] for span in spans]
     if 2 * (length + slots) * sum(ranks) > sites * slots:
         return None
 
@@ -70,7 +70,7 @@ def periods_of(frame: Frame, weights: Array) -> list[Period] | None:
     return [period(run, span) for run, span in zip(runs, spans, strict=True)]
 
 
-def _spanned(times: Matrix) -> tuple[Matrix, Matrix]:
+def spanned(times: Matrix) -> tuple[Matrix, Matrix]:
     """Return (U, V) with F̂ = U V' to eleven digits, so that products agree with the blocks."""
     _, values, vectors = np.linalg.svd(times, full_matrices=False)
     vectors = vectors[values >= 1e-11 * values[0]].T

@@ -107,3 +107,21 @@ def test_one_huge_weight_does_not_make_a_covariate_pass_for_an_index():
     assert ByTime.of(frame, weight * np.array([x**0, x, x**2])) is None
     x[:] = x[0]
     assert ByTime.of(frame, weight * np.array([x**0, x, x**2])) is not None
+
+
+@pytest.mark.parametrize(("period", "times"), [(None, 1100), (2, 1100)])
+def test_sums_from_a_few_times_between_knots_match_an_explicit_z(period, times):
+    case = Case(70, times, period, weighted=True, spectrum="full", chunks=(70, 100))
+    time = [
+        dstvc.Linear("t", rank=15, spectrum="full"),
+        *([dstvc.Cyclic("t", period)] if period else []),
+    ]
+    space = dstvc.Space("east", "north", rank=4)
+    margins = checked_margins(case, {"b": "LM"}, space=space, time=time)
+    assert len(margins.lean.frame.times) < times / 3
+
+
+def test_a_smooth_kernel_loses_no_digits_to_fewer_times():
+    case = Case(70, 300, None, weighted=True, spectrum="full", chunks=(70, 100))
+    time = dstvc.Linear("t", rank=8, kernel="gaussian")
+    checked_margins(case, {"b": "LM"}, space=dstvc.Space("east", "north", rank=4), time=time)
