@@ -1,6 +1,6 @@
 """Which mesh a panel gets, and where its nodes lie."""
 
-from math import prod
+from math import ceil, prod
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ _MOST_BASIS = 2**26  # numbers in Ê or F̂ at its nodes
 _NODES_PER_VECTOR = 4
 _FINE_NODES_PER_VECTOR = 20  # in time, where a node is near in several axes at once
 _HOLES = 0.002  # a share of the panel
+_FILLED = 8  # observations that leave a place empty by chance once in three thousand
 _SAMPLE = 32_768
 
 
@@ -88,7 +89,14 @@ def has_holes(weights: Matrix, observations: int) -> bool:
     """Return whether sites × times nodes are empty more often than their margins explain.
 
     A coarse mesh is exact where all sites share their times, and errs most at the edge of a hole.
+    Where few observations leave many nodes empty, a hole shows in runs of times.
     """
+    run = ceil(_FILLED * weights.size / max(observations, 1))
+    pooled = np.add.reduceat(weights, np.arange(0, weights.shape[1], run), axis=1)
+    return _too_empty(weights, observations) or (run > 1 and _too_empty(pooled, observations))
+
+
+def _too_empty(weights: Matrix, observations: int) -> bool:
     expected = np.outer(weights.sum(axis=1), weights.sum(axis=0)) / weights.sum() ** 2
     by_chance = np.sum(expected * np.exp(-observations * expected))
     return bool(expected[weights == 0].sum() > 2 * by_chance + _HOLES)

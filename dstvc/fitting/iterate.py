@@ -93,7 +93,7 @@ class Passes:
             and share < 1
             and (noise := problem.less(guess).total / share) > 2 * problem.total
         ):
-            return pilot(replace(problem, total=noise / 2), rules, start)
+            return pilot(problem, rules, start, noise / problem.observations)
         return guess
 
     def _levelled(self, rules: Rules, request: Request, now: Quadratic) -> Request:

@@ -107,10 +107,10 @@ class Start:
 
 def _rough_fit(now: Quadratic, rules: Rules) -> Vector:
     """Return rough coefficients. Once there are some, the noise is what they leave."""
-    start = now.request.coefficients
+    problem, start = now.problem, now.request.coefficients
     if start is None:
-        return pilot(now.problem, rules, None)
-    return pilot(replace(now.problem, total=now.problem.less(start).total / 2), rules, start)
+        return pilot(problem, rules, None)
+    return pilot(problem, rules, start, problem.variance(problem.less(start).total))
 
 
 def _learned(alike: Sites, now: Quadratic) -> Sites:

@@ -1,5 +1,7 @@
 """Rough coefficients for a first pass, at no search for θ."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dstvc.arrays import Vector
@@ -15,14 +17,18 @@ from dstvc.runtime.threads import each
 _ROUGH_STEP = 1e-3  # the share of its squared length by which a step may miss
 
 
-def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
+def pilot(
+    problem: Problem, rules: Rules, start: Vector | None, noise: float | None = None
+) -> Vector:
     """Return coefficients for all columns.
 
-    Each column is judged alone, with the others at `start`, as if all of y were noise. On a
-    coarse mesh that is about the noise which the mesh itself adds to a first solution. Only smooth
-    processes are on offer, since a flat spectrum would fit noise of uneven size.
+    Each column is judged alone, with the others at `start`, against a `noise` of this variance.
+    By default all of y counts as noise. On a coarse mesh that is about what the mesh itself adds to
+    a first solution. Only smooth processes are on offer, since a flat spectrum would fit noise of
+    uneven size.
     """
-    layout, noise = problem.layout, 2 * problem.total / problem.observations
+    layout = problem.layout
+    variance = 2 * problem.total / problem.observations if noise is None else noise
     positive = layout.axes_with("positive") | layout.axes_with("auto")
     diagonal = problem.gram.diagonal
     if start is None:
@@ -35,7 +41,11 @@ def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
     def guess(term: Term) -> tuple[float, Theta]:
         columns, spectrum = layout.in_spectrum(term, positive)
         size = float(diagonal[columns].mean())
-        alone = np.maximum(diagonal[columns], 1e-10 * size), score[columns] ** 2 / noise, spectrum
+        alone = (
+            np.maximum(diagonal[columns], 1e-10 * size),
+            score[columns] ** 2 / variance,
+            spectrum,
+        )
         theta = diagonal_guess(*alone, size, (1, np.inf))
         return diagonal_gains(*alone, [theta])[0], theta
 
@@ -48,5 +58,8 @@ def pilot(problem: Problem, rules: Rules, start: Vector | None) -> Vector:
         # The working model errs in proportion to the step, so a long one can be rough.
         length = np.sum(left[columns] ** 2 / np.maximum(diagonal[columns], 1e-300))
         tolerance = max(tolerance, _ROUGH_STEP * length)
+    elif noise is not None:
+        # The mesh may promise a perfect fit, which would leave the solve no tolerance.
+        problem, tolerance = replace(problem, known=True), tolerance * noise
     size = HeadSize(0, plan().main_head // 5, plan().interaction_head)  # it serves one solve
     return solve(problem, prior, start, size, tolerance).mean

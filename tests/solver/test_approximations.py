@@ -263,3 +263,10 @@ def test_holes_are_told_from_cells_that_are_empty_by_chance():
     assert not laying.has_holes(counts, counts.sum())
     counts[:30, :20] = 0
     assert laying.has_holes(counts, counts.sum())
+
+
+def test_a_hole_shows_among_many_cells_that_are_empty_by_chance():
+    counts = np.random.default_rng(0).poisson(1.0, (200, 300))
+    assert not laying.has_holes(counts, counts.sum())
+    counts[np.arange(300) < np.arange(200)[:, None]] = 0
+    assert laying.has_holes(counts, counts.sum())
