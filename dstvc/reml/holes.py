@@ -4,19 +4,25 @@ A field within a hole is held by its prior alone, but patches take it for as wel
 other. If it leaks the share δ to the outside, its precision is nδ + q, where a column has the
 information n and q is the prior's. So for ever smaller δ, the fields that leak less than that get
 1 / (nδ + q), less what they have had so far. Such fields are products of a map and a series.
+A hole whose edge moves takes many such rectangles, and gets `windows` in their place.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.linalg.gram import Gram
-from dstvc.linalg.holes import Side
+from dstvc.linalg.holes import Hole, Side
+from dstvc.reml.windows import Windowed, Windows, is_local
 
 _STEP = 0.1  # from one leak to the next
 _WORTHWHILE = 30.0  # the information in the tail below which conjugate gradients need no help
+_DEEP = 1e3  # and below which rectangles do for any hole
+_FEW_HOLES = 2
 
 
 class Depth(NamedTuple):
@@ -26,6 +32,28 @@ class Depth(NamedTuple):
     maps: Matrix
     series: Matrix
     leak: float
+
+    def root(self, precision: Matrix) -> "DepthRoot":
+        """Return it for a prior with this precision for each entry of Γ, in usual information."""
+        prior = self.maps.T**2 @ precision @ self.series**2
+        variance = 1 / (self.leak + prior) - 1 / (self.leak / _STEP + prior)
+        return DepthRoot(self.maps, self.series, np.sqrt(variance))
+
+
+class DepthRoot(NamedTuple):
+    maps: Matrix
+    series: Matrix
+    sd: Matrix
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.sd.shape
+
+    def whiten(self, gammas: Array) -> Array:
+        return np.asarray(self.sd * (self.maps.T @ (gammas @ self.series)))
+
+    def colour(self, parts: Array) -> Array:
+        return np.asarray(self.maps @ (self.sd * parts) @ self.series.T)
 
 
 @dataclass(frozen=True)
@@ -37,7 +65,7 @@ class Depths:
 
     gram: Gram
     columns: Index
-    depths: list[Depth]
+    depths: list[Depth | Windowed]
     corners: Matrix
 
     @classmethod
@@ -45,21 +73,15 @@ class Depths:
         """Return None if no hole matters at this prior sd. `head` holds positions in `columns`."""
         information = _stacked(gram, columns, scale**2 * gram.diagonal[columns])
         tail = information * _stacked(gram, columns, ~np.isin(np.arange(len(columns)), head))
-        depths = []
+        depths: list[Depth | Windowed] = []
+        windows = cache(partial(Windows.of, gram))
         for p, most in enumerate(tail.max(axis=(1, 2), initial=0)):
-            inner = information[p, 1:, 1:] > 0
-            if most < _WORTHWHILE or not inner.any():
+            if most < _WORTHWHILE or not information[p, 1:, 1:].any():
                 continue
-            rows, slots = (np.flatnonzero(np.append(True, inner.any(axis=k))) for k in (1, 0))
-            precision = 1 / (1 + information[p])
-            row, slot = 1 + np.array(np.unravel_index(precision[1:, 1:].argmin(), inner.shape))
-            for hole in gram.holes:
-                for leak in _STEP ** np.arange(1, np.log(most) / -np.log(_STEP) + 1):
-                    maps = _within(hole.sites, rows, leak, precision[:, slot])
-                    series = _within(hole.times, slots, leak, precision[row])
-                    if not (maps.size and series.size):
-                        break
-                    depths.append(Depth(p, maps, series, leak))
+            by_hole = [_rectangles(p, hole, information[p], most) for hole in gram.holes]
+            moving = most > _DEEP and sum(map(bool, by_hole)) > _FEW_HOLES
+            windowed = _windowed(p, gram, information[p], windows) if moving else []
+            depths += windowed or [depth for own in by_hole for depth in own]
         if not depths:
             return None
         corners = np.linalg.solve(gram.fixed, gram.border[:, gram.layout.numbers[:, 0, 0]])
@@ -75,11 +97,9 @@ class HoleRoot:
         # A field does without its part in columns that the prior holds tighter than the data would.
         left = 1 / (1 + usual * _stacked(gram, depths.columns, scale**2))
         left[:, 0, 0] = 0
-        self._kept, self._sds = 1 - left, []
-        for p, maps, series, leak in depths.depths:
-            prior = maps.T**2 @ left[p] @ series**2
-            variance = 1 / (leak + prior) - 1 / (leak / _STEP + prior)
-            self._sds.append(np.sqrt(variance / usual[p]))
+        self._kept = 1 - left
+        self._unit = np.sqrt(np.maximum(usual, 1e-300))
+        self._roots = [(one.covariate, one.root(left[one.covariate])) for one in depths.depths]
 
     def times(self, rows: Matrix) -> Matrix:
         """Return C C' times each row."""
@@ -88,24 +108,49 @@ class HoleRoot:
         whole[:, columns] = rows / self._scale
         stacks = whole[:, layout.fixed :].reshape(-1, *layout.shape) * self._kept
         stacks[:, :, 0, 0] = whole[:, : layout.fixed] @ self._of.corners
-        return self._colour(
-            [
-                sd * (maps.T @ (stacks[:, p] @ series))
-                for (p, maps, series, _), sd in zip(self._of.depths, self._sds, strict=True)
-            ]
-        )
+        stacks /= self._unit
+        return self._colour([root.whiten(stacks[:, p]) for p, root in self._roots])
 
     def drawn(self, count: int, random: np.random.Generator) -> Matrix:
         """Return rows with the covariance C C'."""
-        return self._colour([random.standard_normal((count, *sd.shape)) for sd in self._sds])
+        return self._colour([random.standard_normal((count, *one.shape)) for _, one in self._roots])
 
     def _colour(self, parts: list[Array]) -> Matrix:
         stacks = np.zeros((len(parts[0]), *self._kept.shape))
-        for (p, maps, series, _), sd, part in zip(self._of.depths, self._sds, parts, strict=True):
-            stacks[:, p] += maps @ (sd * part) @ series.T
+        for (p, root), part in zip(self._roots, parts, strict=True):
+            stacks[:, p] += root.colour(part)
+        stacks /= self._unit
         fixed, varying = stacks[:, :, 0, 0] @ self._of.corners.T, stacks * self._kept
         whole = np.hstack([fixed, varying.reshape(len(stacks), -1)])
         return np.asarray(whole[:, self._of.columns] / self._scale)
+
+
+def _rectangles(p: int, hole: Hole, information: Matrix, most: float) -> list[Depth]:
+    """Return a covariate's fields in a hole, down to a leak that outweighs `most` information."""
+    inner, precision, depths = information[1:, 1:] > 0, 1 / (1 + information), []
+    rows, slots = (np.flatnonzero(np.append(True, inner.any(axis=k))) for k in (1, 0))
+    row, slot = 1 + np.array(np.unravel_index(precision[1:, 1:].argmin(), inner.shape))
+    for leak in _STEP ** np.arange(1, np.log(most) / -np.log(_STEP) + 1):
+        maps = _within(hole.sites, rows, leak, precision[:, slot])
+        series = _within(hole.times, slots, leak, precision[row])
+        if not (maps.size and series.size):
+            break
+        depths.append(Depth(p, maps, series, leak))
+    return depths
+
+
+def _windowed(
+    p: int, gram: Gram, information: Matrix, windows: Callable[[int], Windows | None]
+) -> list[Windowed]:
+    """Return a covariate's fields in windows, or none if one of its linear axes can have none."""
+    bases, found = gram.layout.bases, []
+    for axis, basis in enumerate(bases.time):
+        used = np.flatnonzero(information[1:, bases.slots(axis)].any(axis=0))
+        if used.size and is_local(basis, used) and (own := windows(axis)):
+            found.append(Windowed(p, own))
+        elif used.size and basis.geometry == "flat":
+            return []
+    return found
 
 
 def _within(side: Side, vectors: Index, leak: float, precision: Vector) -> Matrix:
