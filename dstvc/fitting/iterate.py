@@ -114,7 +114,8 @@ class Passes:
         exact, steps = self.reader.exact, MOST_STEPS if self.final else 2
         for _ in range(MOST_SELECTIONS if self.final else 1):
             before = self.now
-            selected = refitter.solve(before.problem, None if exact else before.coefficients)
+            guess = before.coefficients if before.from_preview or not exact else None
+            selected = refitter.solve(before.problem, guess)
             if not refitter.tunes:
                 return selected
             if refitter.reselected:

@@ -21,8 +21,7 @@ from dstvc.reml.windows import Windowed, Windows, is_local
 
 _STEP = 0.1  # from one leak to the next
 _WORTHWHILE = 30.0  # the information in the tail below which conjugate gradients need no help
-_DEEP = 1e3  # and below which rectangles do for any hole
-_FEW_HOLES = 2
+_FEW_HOLES = 2  # rectangles, which cost less to set up than windows
 
 
 class Depth(NamedTuple):
@@ -79,7 +78,7 @@ class Depths:
             if most < _WORTHWHILE or not information[p, 1:, 1:].any():
                 continue
             by_hole = [_rectangles(p, hole, information[p], most) for hole in gram.holes]
-            moving = most > _DEEP and sum(map(bool, by_hole)) > _FEW_HOLES
+            moving = sum(map(bool, by_hole)) > _FEW_HOLES
             windowed = _windowed(p, gram, information[p], windows) if moving else []
             depths += windowed or [depth for own in by_hole for depth in own]
         if not depths:

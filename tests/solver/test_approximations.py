@@ -117,6 +117,26 @@ def test_holes_cost_few_steps_and_leave_the_intervals_right(regions, noise):
     assert abs(fit.loglik - dense.loglik) < 4 * fit._figures.loglik_error + 1
 
 
+def test_a_moving_edge_costs_few_steps_and_leaves_the_intervals_right():
+    """Rectangles need over 100 steps."""
+    data = dstvc.simulate(300, 32, period=None, truth="LM", mean=(0, 0), sd=(0, 0)).compute()
+    field = np.sin(9 * data.east + data.time / 3) * np.cos(7 * data.north - data.time / 2)
+    data["y"] = (field * (1 + data.x2) + 0.03 * data.y).where(data.time >= 20 * data.east)
+    model = {
+        "space": dstvc.Space("east", "north", rank=40, spectrum="full"),
+        "time": dstvc.Linear("time", spectrum="full"),
+        "terms": "ST_int",
+        "options": EVERY,
+    }
+    with replace(MATRIX_FREE, krylov_steps=50).in_force():
+        fit = dstvc.fit(data, "y", "x2", **model)
+    dense = dstvc.fit(data, "y", "x2", **model)
+    found, truth = (one.coefficients(data).compute() for one in (fit, dense))
+    assert fit.converged
+    assert rms((found.std_error / truth.std_error - 1).values.ravel()) < 0.12
+    assert rms(((found.estimate - truth.estimate) / truth.std_error).values.ravel()) < 0.1
+
+
 def test_counts_on_the_matrix_free_path_agree_with_the_oracle(matrix_free):
     case = Case(30, 16, None, family="poisson")
     fit, dense = case.fit(terms=TERMS, options=EVERY), case.dense()
