@@ -15,6 +15,7 @@ from dstvc.linalg.groups import Taken
 from dstvc.linalg.holes import Hole, holes_in
 from dstvc.linalg.levels import Absorbed
 from dstvc.linalg.margins import Columns, Margins
+from dstvc.linalg.windows import Windows
 from dstvc.model.layout import Layout
 from dstvc.runtime.threads import each
 
@@ -133,6 +134,14 @@ class Gram:
         frame, weights = self.margins[0].frame, self.margins[0].weights[0]
         return holes_in(frame, weights) if frame.cells is None else []
 
+    def windows(self, axis: int) -> Windows | None:
+        if (source := self.unpenalised or self.plain) is not None:
+            return source.windows(axis)
+        if axis not in self._windows:
+            frame, weights = self.margins[0].frame, self.margins[0].weights[0]
+            self._windows[axis] = Windows.of(self.layout.bases, axis, frame, weights)
+        return self._windows[axis]
+
     def product(
         self, columns: Index, wanted: Index | None = None, *, single: bool = False
     ) -> Callable[[Matrix], Matrix]:
@@ -170,14 +179,18 @@ class Gram:
         return np.asarray(self.product(used, columns)(vector[None, used])[0])
 
     def with_border(self, border: Matrix) -> "Gram":
-        """Return the matrix with other rows for X, which keeps the blocks that it has."""
+        """Return the matrix with other rows for X, which keeps the blocks and windows that it has."""
         other = replace(self, border=border)
-        vars(other)["_blocks"] = self._blocks
+        vars(other).update(_blocks=self._blocks, _windows=self._windows)
         return other
 
     @cached_property
     def _blocks(self) -> Blocks:
         return Blocks()
+
+    @cached_property
+    def _windows(self) -> dict[int, Windows | None]:
+        return {}
 
     def _key(self, a: Index, b: Index) -> tuple[tuple[int, int], Index, Index]:
         """Name a block by its weights and its entries of Γ.

@@ -7,9 +7,7 @@ information n and q is the prior's. So for ever smaller δ, the fields that leak
 A hole whose edge moves takes many such rectangles, and gets `windows` in their place.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +15,8 @@ import numpy as np
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.holes import Hole, Side
-from dstvc.reml.windows import Windowed, Windows, is_local
+from dstvc.linalg.windows import is_local
+from dstvc.reml.windows import Windowed
 
 _STEP = 0.1  # from one leak to the next
 _WORTHWHILE = 30.0  # the information in the tail below which conjugate gradients need no help
@@ -73,13 +72,13 @@ class Depths:
         information = _stacked(gram, columns, scale**2 * gram.diagonal[columns])
         tail = information * _stacked(gram, columns, ~np.isin(np.arange(len(columns)), head))
         depths: list[Depth | Windowed] = []
-        windows = cache(partial(Windows.of, gram))
         for p, most in enumerate(tail.max(axis=(1, 2), initial=0)):
             if most < _WORTHWHILE or not information[p, 1:, 1:].any():
                 continue
             by_hole = [_rectangles(p, hole, information[p], most) for hole in gram.holes]
-            moving = sum(map(bool, by_hole)) > _FEW_HOLES
-            windowed = _windowed(p, gram, information[p], windows) if moving else []
+            # The steps that windows save grow with the information, and their cost with the rank.
+            moving = sum(map(bool, by_hole)) > _FEW_HOLES and most > gram.layout.shape[1]
+            windowed = _windowed(p, gram, information[p]) if moving else []
             depths += windowed or [depth for own in by_hole for depth in own]
         if not depths:
             return None
@@ -138,14 +137,12 @@ def _rectangles(p: int, hole: Hole, information: Matrix, most: float) -> list[De
     return depths
 
 
-def _windowed(
-    p: int, gram: Gram, information: Matrix, windows: Callable[[int], Windows | None]
-) -> list[Windowed]:
+def _windowed(p: int, gram: Gram, information: Matrix) -> list[Windowed]:
     """Return a covariate's fields in windows, or none if one of its linear axes can have none."""
     bases, found = gram.layout.bases, []
     for axis, basis in enumerate(bases.time):
         used = np.flatnonzero(information[1:, bases.slots(axis)].any(axis=0))
-        if used.size and is_local(basis, used) and (own := windows(axis)):
+        if used.size and is_local(basis, used) and (own := gram.windows(axis)):
             found.append(Windowed(p, own))
         elif used.size and basis.geometry == "flat":
             return []
