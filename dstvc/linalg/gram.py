@@ -179,7 +179,7 @@ class Gram:
         return np.asarray(self.product(used, columns)(vector[None, used])[0])
 
     def with_border(self, border: Matrix) -> "Gram":
-        """Return the matrix with other rows for X, which keeps the blocks and windows that it has."""
+        """Return the matrix with other rows for X, which keeps its blocks and windows."""
         other = replace(self, border=border)
         vars(other).update(_blocks=self._blocks, _windows=self._windows)
         return other

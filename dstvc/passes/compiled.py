@@ -12,6 +12,7 @@ from dstvc.data.tile import Tile
 from dstvc.model.noise import at_sites
 from dstvc.passes.covariates import Covariates
 from dstvc.passes.heavy import Heavy, floor_of
+from dstvc.passes.knots import OnKnots
 from dstvc.passes.local import Local
 from dstvc.passes.request import Request
 from dstvc.passes.sites import SiteSums
@@ -93,20 +94,22 @@ class _Stretch:
 
     def add(self) -> None:
         tile, tally, design = self._tile, self._tally, self._tally.request.design
-        local, back = self._local, self._local.back
-        gamma = np.array([one.on_knots(back).swapaxes(1, 2) for one in self._scores])
-        # Terms that the start lacks have no field, and are spared the product.
-        total, used = np.zeros(gamma.shape), np.asarray(gamma.any(axis=3))
-        gamma = gamma[used]
+        ways = [OnKnots(one, self._local, rough=one is tally.probed) for one in self._scores]
+        shape = len(ways), len(design.varying), self._local.width
+        fields = np.zeros((*shape, 0))
         for start in range(0, len(tile.sites), _SITES):
             sites = self._order[start : start + _SITES]
-            near = design.bases.near_knots(tile.sites[sites])
-            fields = np.zeros((*used.shape, len(sites)))
-            fields[used] = gamma @ near.T
-            scores = local.gathered(self._add_sites(sites, local.spread(fields, used)))
-            total += (scores.reshape(-1, len(near)) @ near).reshape(total.shape)
-        for one, found in zip(self._scores, np.swapaxes(total, 2, 3), strict=True):
-            one.add_on_knots(found, back)
+            if fields.shape[-1] != len(sites):
+                fields = np.zeros((*shape, len(sites)))
+            exact = design.bases.near_knots(tile.sites[sites])
+            nears = [way.typed(exact) for way in ways]
+            fields[0, 0, 0] = 0  # which held the last sites' levels
+            for way, near, own in zip(ways, nears, fields, strict=True):
+                way.write(near, own)
+            for way, near, own in zip(ways, nears, self._add_sites(sites, fields), strict=True):
+                way.add(near, own)
+        for way in ways:
+            way.end()
         if tally.weights is not None and not tally.weights.exact:
             self._add_heavy()
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -54,28 +55,26 @@ class Local:
         """The number of local functions, with the constant."""
         return sum(block.shape[1] for block in self.blocks)
 
-    def spread(self, fields: Array, used: Mask) -> Array:
-        """Return B' times fields (…, row, site), of which only the `used` rows are not zero."""
-        if self.width == self.back.shape[1]:
-            return fields
-        result = np.zeros((*fields.shape[:-2], self.width, fields.shape[-1]))
-        for block, rows, local in self._spans():
-            for one in map(tuple, np.argwhere(used[..., rows].any(axis=-1))):
-                np.matmul(block.T, fields[one][rows], out=result[one][local])
-        return result
+    def spread(self, fields: Array, used: Mask, out: Array) -> None:
+        """Write B' times fields (covariate, row, site), but for blocks without a `used` row."""
+        for block, rows, local in self._spans(fields.dtype):
+            for p in np.flatnonzero(used[:, rows].any(axis=1)):
+                out[p, local] = fields[p, rows] if block is None else block.T @ fields[p, rows]
 
     def gathered(self, scores: Array) -> Array:
-        """Return B times scores (…, local function, site)."""
+        """Return B times scores (covariate, local function, site)."""
         if self.width == self.back.shape[1]:
             return scores
-        result = np.empty((*scores.shape[:-2], self.back.shape[1], scores.shape[-1]))
-        for block, rows, local in self._spans():
-            np.matmul(block, scores[..., local, :], out=result[..., rows, :])
+        result = np.empty((len(scores), self.back.shape[1], scores.shape[2]), scores.dtype)
+        for block, rows, local in self._spans(scores.dtype):
+            result[:, rows] = scores[:, local] if block is None else block @ scores[:, local]
         return result
 
-    def _spans(self) -> list[tuple[Matrix, slice, slice]]:
+    def _spans(self, dtype: np.dtype[Any]) -> list[tuple[Matrix | None, slice, slice]]:
+        """Return each block with its rows and columns. A square one is the identity, and None."""
         edges = np.cumsum([(0, 0), *(block.shape for block in self.blocks)], axis=0)
+        blocks = (None if len(one) == one.shape[1] else one.astype(dtype) for one in self.blocks)
         return [
             (block, slice(a[0], b[0]), slice(a[1], b[1]))
-            for block, (a, b) in zip(self.blocks, pairwise(edges), strict=True)
+            for block, (a, b) in zip(blocks, pairwise(edges), strict=True)
         ]

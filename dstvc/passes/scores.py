@@ -33,7 +33,7 @@ class ScoreTally:
 
     def __init__(self, design: Design, coefficients: Vector | None) -> None:
         self._design, self._coefficients = design, coefficients
-        self._from_knots = design.bases.from_knots()
+        self.from_knots = design.bases.from_knots()
         self.fixed, self._varying = np.zeros(design.layout.fixed), np.zeros(design.layout.shape)
         self._whole = None if coefficients is None else design.centred_gamma(coefficients)
         self._back: Matrix | None = None
@@ -41,12 +41,12 @@ class ScoreTally:
     def on_knots(self, back: Matrix) -> Array:
         """Return Γ as covariate × knot × column of `back`."""
         if self._whole is None:
-            return np.zeros((len(self._varying), len(self._from_knots), back.shape[1]))
-        return np.asarray(self._from_knots @ (self._whole @ back))
+            return np.zeros((len(self._varying), len(self.from_knots), back.shape[1]))
+        return np.asarray(self.from_knots @ (self._whole @ back))
 
     def add_on_knots(self, score: Array, back: Matrix) -> None:
         """Add a score in the form of `on_knots`."""
-        self._varying += self._from_knots.T @ score @ back.T
+        self._varying += self.from_knots.T @ score @ back.T
 
     def begin(self, back: Matrix) -> None:
         """Begin a stretch in which F̂ is the frames' times by `back`'."""

@@ -60,11 +60,13 @@ def test_the_kernel_sums_what_numpy_does(shape, more, planned):
         plain = reader.read(replace(first.request_at(probe), mesh=None), first)
         assert len(gram.margins) == 2
         found.append(
-            [first.score, first.probed, first.sums.table, gram.border, gram.times(probe)]
+            [first.probed, first.score, first.sums.table, gram.border, gram.times(probe)]
             + [later.score, plain.score, plain.sums.table]
             + [first.totals[name] for name in sorted(first.totals)]
         )
-    for ours, theirs in zip(*found, strict=True):
+    (probed, in_single), *sums = zip(*found, strict=True)
+    assert_allclose(in_single, probed, atol=1e-5 * np.abs(probed).max())
+    for ours, theirs in sums:
         assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10 * np.abs(theirs).max())
 
 
