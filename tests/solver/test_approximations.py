@@ -70,14 +70,17 @@ def test_the_matrix_free_fit_agrees_with_the_oracle(case, request):
 
 
 def test_stochastic_figures_follow_the_seed_and_not_the_chunks(matrix_free):
-    first, rechunked, reseeded = (
-        Case(30, 16, None, form=form).fit(
-            terms=TERMS, options=dstvc.Options(criterion=None, seed=seed)
-        )
-        for form, seed in [("cube", 0), ("dask", 0), ("cube", 1)]
+    first, rechunked = (
+        Case(30, 16, None, form=form).fit(terms=TERMS, options=dstvc.Options(criterion=None))
+        for form in ("cube", "dask")
     )
     assert rechunked.loglik == pytest.approx(first.loglik, abs=1e-5)
     assert rechunked.edf == pytest.approx(first.edf, abs=1e-5)
+    # Under the default noise the seed also draws φ, and so changes more than the probes.
+    first, reseeded = (
+        Case(30, 16, None).fit(terms=TERMS, options=independent(criterion=None, seed=seed))
+        for seed in (0, 1)
+    )
     assert 1e-5 < abs(reseeded.loglik - first.loglik) < 1
 
 
