@@ -36,7 +36,8 @@ class ByTime:
         (sites, rows), (times, slots) = frame.sites.shape, frame.times.shape
         if frame.cells is not None or rows < 2 or 2 * times * rows > sites * slots:
             return None
-        usual, heaviest = weights[0].max(axis=1), weights[0].argmax(axis=0)
+        size = np.abs(weights[0])  # those of condensed times have either sign
+        usual, heaviest = size.max(axis=1), size.argmax(axis=0)
         if not (unit := usual.max()) > 0:
             return None
         usual = np.maximum(usual / unit, 1e-100)

@@ -9,6 +9,7 @@ from dstvc.bases.frame import Frame
 
 _MOST_HOLES = 8
 _LEAST_SHARE = 0.01  # of the mesh, that a further hole has to add
+_LASTING = 8  # times, which passing clouds seldom share
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,11 @@ def holes_in(frame: Frame, weights: Matrix) -> list[Hole]:
     new = empty.astype(np.float32)
     found: list[Hole] = []
     while len(found) < _MOST_HOLES and new.mean() > _LEAST_SHARE:
-        sites, times = _rectangle(new, np.float32(1) - empty)
-        if new[np.ix_(sites, times)].sum() < _LEAST_SHARE * new.size:
+        tries = (find(new, np.float32(1) - empty) for find in (_rectangle, _around_a_time))
+        large = (one for one in tries if new[np.ix_(*one)].sum() >= _LEAST_SHARE * new.size)
+        if (rectangle := next(large, None)) is None:
             break
+        sites, times = rectangle
         new[np.ix_(sites, times)] = 0
         by_site, by_time = weights @ ~times, ~sites @ weights
         found.append(Hole(Side(frame.sites, sites, by_site), Side(frame.times, times, by_time)))
@@ -65,3 +68,16 @@ def _rectangle(wanted: Matrix, barred: Matrix) -> tuple[Mask, Mask]:
     # A field must not have to fade where one hole goes on into the next.
     columns = rows @ barred == 0
     return barred @ columns == 0, columns
+
+
+def _around_a_time(wanted: Matrix, barred: Matrix) -> tuple[Mask, Mask]:
+    """Return the same from the column that wants most, and those most like it.
+
+    That finds a part of a hole that travels, in which no large rectangle stands out.
+    """
+    order = np.argsort(-(wanted[:, wanted.sum(axis=0).argmax()] @ wanted), kind="stable")
+    inside = np.logical_and.accumulate(barred[:, order] == 0, axis=1)
+    areas = np.sum(inside * np.cumsum(wanted[:, order], axis=1), axis=0)
+    if (last := areas.argmax()) + 1 < _LASTING:
+        return np.zeros(len(wanted), bool), np.zeros(len(order), bool)
+    return inside[:, last], inside[:, last] @ barred == 0

@@ -11,6 +11,8 @@ from numpy.testing import assert_allclose
 import dstvc
 from dstvc.bases.frame import Frame
 from dstvc.linalg.by_time import ByTime
+from dstvc.linalg.holes import holes_in
+from dstvc.linalg.margins import Columns, Margins
 from dstvc.plan import Plan, plan
 from tests.panels import Case, cases, explicit, quick
 
@@ -119,6 +121,25 @@ def test_sums_from_a_few_times_between_knots_match_an_explicit_z(period, times):
     space = dstvc.Space("east", "north", rank=4)
     margins = checked_margins(case, {"b": "LM"}, space=space, time=time)
     assert len(margins.lean.frame.times) < times / 3
+
+
+def test_a_time_of_negative_weight_counts_where_sites_are_absent():
+    """Condensed times have such weights."""
+    random = np.random.default_rng(0)
+    frame = Frame(random.normal(size=(300, 3)), random.normal(size=(20, 8)))
+    weights = random.normal(size=20) * (np.arange(20) >= 10 * (np.arange(300)[:, None] < 10))
+    margins, z = Margins(frame, weights[None]), np.kron(frame.sites, frame.times)
+    columns = Columns(0, *np.divmod(np.arange(24), 8))
+    assert margins._by_time is not None
+    assert_allclose(margins.block(columns, columns), z.T * weights.ravel() @ z, atol=1e-8)
+
+
+def test_a_hole_that_travels_is_found_in_parts():
+    east, times = np.linspace(0, 1, 200), np.linspace(0, 1, 300)
+    weights = 1.0 * (np.abs(east[:, None] - times) > 0.15)
+    holes = holes_in(Frame(east[:, None], times[:, None]), weights)
+    assert len(holes) > 2
+    assert not any(weights[np.ix_(one.sites.inside, one.times.inside)].any() for one in holes)
 
 
 def test_a_smooth_kernel_loses_no_digits_to_fewer_times():
