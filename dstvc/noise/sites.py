@@ -92,6 +92,8 @@ def _by_batches(cells: Cells, squares: Vector) -> float:
 
 def _variances(squares: Vector, count: Vector, independence: float) -> Vector:
     """Return each site's variance over their mean, shrunk under an inverse gamma prior."""
+    if squares.sum() <= 0:  # sums that a mesh has moved, of records without noise
+        return np.ones(len(count))
     variance = squares / np.maximum(count, 1) / max(squares.sum() / max(count.sum(), 1), 1e-300)
     variance, freedom = np.maximum(variance, 0), independence * count
     telling = freedom >= FEWEST_FREEDOM

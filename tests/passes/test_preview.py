@@ -6,6 +6,7 @@ from dataclasses import replace
 import dask.dataframe as dd
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dstvc
@@ -142,3 +143,22 @@ def test_levels_that_only_the_preview_shows_cost_no_pass(level, planned, caplog,
     found, truth = fit.coefficients(at).compute(), plain.coefficients(at).compute()
     assert (np.sqrt((((found - truth).estimate / truth.std_error) ** 2).mean("site")) < 0.15).all()
     assert_allclose([fit.sigma, fit.deviance], [plain.sigma, plain.deviance], rtol=1e-3)
+
+
+def test_records_without_noise_give_no_site_a_wild_weight(planned):
+    random, cell = np.random.default_rng(0), ("site", "t")
+    (east, north), x = random.random((2, 700)), random.normal(size=(700, 120))
+    data = xr.Dataset(
+        {"y": (cell, np.sin(5 * east[:, None]) + 0 * x), "x": (cell, x)},
+        {"east": ("site", east), "north": ("site", north), "t": np.arange(120)},
+    )
+    planned(
+        preview_rows=2**13, sample_cells=2**13, small_sample=2**12, mesh_sums=2**15,
+        cheap_product=0, coarse_cells=2**12, coarse_nodes=(32, 128), sparse_observations=0,
+        dense_columns=0, search_columns=0, interaction_head=40,
+    )  # fmt: skip
+    space, time = dstvc.Space("east", "north", rank=15), dstvc.Linear("t", rank=12)
+    fit = dstvc.fit(data, "y", "x", space=space, time=time)
+    assert fit.converged
+    assert np.abs(fit.predict(data) - data.y).mean() < 0.05
+    assert abs(fit.fixed.estimate["x"]) < 1e-3
