@@ -1,5 +1,6 @@
 """Holes in a mesh: sites that all lack the same times, as a region does that starts late."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,6 +10,7 @@ from dstvc.bases.frame import Frame
 
 _MOST_HOLES = 8
 _LEAST_SHARE = 0.01  # of the mesh, that a further hole has to add
+_FADING = 1.25  # times its own length, for which most of a hole's sites are empty
 _LASTING = 8  # times, which passing clouds seldom share
 
 
@@ -32,25 +34,43 @@ class Side:
 
 @dataclass(frozen=True)
 class Hole:
+    """It `fades` if most of its sites lack many further times, as beside a slanting edge."""
+
     sites: Side
     times: Side
+    fades: bool
 
 
 def holes_in(frame: Frame, weights: Matrix) -> list[Hole]:
     """Return the large ones, which may overlap. `weights` is sites × times."""
+    found = _holes(frame, weights, _rectangle)
+    # A hole that travels has no rectangle that stands out. Small ones are otherwise not worthwhile.
+    if not has_moving_edge(found) and has_moving_edge(parts := _holes(frame, weights, _at_a_time)):
+        return parts
+    return found
+
+
+def _holes(
+    frame: Frame, weights: Matrix, find: Callable[[Matrix, Matrix], tuple[Mask, Mask]]
+) -> list[Hole]:
     empty = weights == 0
     new = empty.astype(np.float32)
     found: list[Hole] = []
     while len(found) < _MOST_HOLES and new.mean() > _LEAST_SHARE:
-        tries = (find(new, np.float32(1) - empty) for find in (_rectangle, _around_a_time))
-        large = (one for one in tries if new[np.ix_(*one)].sum() >= _LEAST_SHARE * new.size)
-        if (rectangle := next(large, None)) is None:
+        sites, times = find(new, np.float32(1) - empty)
+        if new[np.ix_(sites, times)].sum() < _LEAST_SHARE * new.size:
             break
-        sites, times = rectangle
         new[np.ix_(sites, times)] = 0
         by_site, by_time = weights @ ~times, ~sites @ weights
-        found.append(Hole(Side(frame.sites, sites, by_site), Side(frame.times, times, by_time)))
+        sides = Side(frame.sites, sites, by_site), Side(frame.times, times, by_time)
+        nearly = empty[sites].mean(axis=0) > (1 + empty.mean()) / 2
+        found.append(Hole(*sides, bool(nearly.sum() > _FADING * times.sum())))
     return found
+
+
+def has_moving_edge(holes: list[Hole]) -> bool:
+    """Return whether they are the steps along such an edge. Two are better taken as they are."""
+    return len(holes) > 2 and sum(hole.fades for hole in holes) > 1
 
 
 def _rectangle(wanted: Matrix, barred: Matrix) -> tuple[Mask, Mask]:
@@ -70,11 +90,8 @@ def _rectangle(wanted: Matrix, barred: Matrix) -> tuple[Mask, Mask]:
     return barred @ columns == 0, columns
 
 
-def _around_a_time(wanted: Matrix, barred: Matrix) -> tuple[Mask, Mask]:
-    """Return the same from the column that wants most, and those most like it.
-
-    That finds a part of a hole that travels, in which no large rectangle stands out.
-    """
+def _at_a_time(wanted: Matrix, barred: Matrix) -> tuple[Mask, Mask]:
+    """Return the same from the column that wants most, and those most like it."""
     order = np.argsort(-(wanted[:, wanted.sum(axis=0).argmax()] @ wanted), kind="stable")
     inside = np.logical_and.accumulate(barred[:, order] == 0, axis=1)
     areas = np.sum(inside * np.cumsum(wanted[:, order], axis=1), axis=0)

@@ -14,13 +14,12 @@ import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.linalg.gram import Gram
-from dstvc.linalg.holes import Hole, Side
+from dstvc.linalg.holes import Hole, Side, has_moving_edge
 from dstvc.linalg.windows import is_local
 from dstvc.reml.windows import Windowed
 
 _STEP = 0.1  # from one leak to the next
 _WORTHWHILE = 30.0  # the information in the tail below which conjugate gradients need no help
-_FEW_HOLES = 2  # rectangles, which cost less to set up than windows
 
 
 class Depth(NamedTuple):
@@ -77,7 +76,8 @@ class Depths:
                 continue
             by_hole = [_rectangles(p, hole, information[p], most) for hole in gram.holes]
             # The steps that windows save grow with the information, and their cost with the rank.
-            moving = sum(map(bool, by_hole)) > _FEW_HOLES and most > gram.layout.shape[1]
+            deep = [hole for hole, own in zip(gram.holes, by_hole, strict=True) if own]
+            moving = most > gram.layout.shape[1] and has_moving_edge(deep)
             windowed = _windowed(p, gram, information[p]) if moving else []
             depths += windowed or [depth for own in by_hole for depth in own]
         if not depths:

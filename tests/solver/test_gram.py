@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import dstvc
 from dstvc.bases.frame import Frame
 from dstvc.linalg.by_time import ByTime
-from dstvc.linalg.holes import holes_in
+from dstvc.linalg.holes import has_moving_edge, holes_in
 from dstvc.linalg.margins import Columns, Margins
 from dstvc.plan import Plan, plan
 from tests.panels import Case, cases, explicit, quick
@@ -138,8 +138,14 @@ def test_a_hole_that_travels_is_found_in_parts():
     east, times = np.linspace(0, 1, 200), np.linspace(0, 1, 300)
     weights = 1.0 * (np.abs(east[:, None] - times) > 0.15)
     holes = holes_in(Frame(east[:, None], times[:, None]), weights)
-    assert len(holes) > 2
+    assert has_moving_edge(holes)
     assert not any(weights[np.ix_(one.sites.inside, one.times.inside)].any() for one in holes)
+
+
+def test_separate_blocks_have_no_moving_edge():
+    weights = np.kron(1 - np.eye(5), np.ones((40, 12)))
+    holes = holes_in(Frame(np.ones((200, 1)), np.ones((60, 1))), weights)
+    assert not has_moving_edge(holes)
 
 
 def test_a_smooth_kernel_loses_no_digits_to_fewer_times():
