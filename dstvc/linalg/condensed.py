@@ -24,10 +24,11 @@ def condensed(frame: Frame, weights: Array) -> tuple[Frame, Array] | None:
         return None
     length = min(_RUN * times // slots, 1024)
     runs = [slice(start, start + length) for start in range(0, times, length)]
-    middle = frame.times[runs[len(runs) // 3]]
-    if 2 * len(_rule(middle)[0]) > len(middle):
+    trial = runs[len(runs) // 3]
+    own, shares = tried = _rule(frame.times[trial])
+    if 2 * len(own) > len(shares):
         return None
-    rules = each(lambda run: _rule(frame.times[run]), runs)
+    rules = each(lambda run: tried if run is trial else _rule(frame.times[run]), runs)
     kept = np.concatenate([run.start + own for run, (own, _) in zip(runs, rules, strict=True)])
     if 2 * len(kept) > times:
         return None

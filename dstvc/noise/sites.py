@@ -97,7 +97,7 @@ def _variances(squares: Vector, count: Vector, independence: float) -> Vector:
     variance = squares / np.maximum(count, 1) / max(squares.sum() / max(count.sum(), 1), 1e-300)
     variance, freedom = np.maximum(variance, 0), independence * count
     telling = freedom >= FEWEST_FREEDOM
-    if np.count_nonzero(telling) < 2 or not variance.any():
+    if np.count_nonzero(telling) < 2:
         return np.ones(len(count))
     half, alike = np.unique(freedom[telling] / 2, return_inverse=True)
     floor = np.median(variance[telling]) / HEAVIEST_SITE
