@@ -120,10 +120,10 @@ class Basis:
         A short stretch holds few kinks, and then U is narrow.
         """
         kinks = self._kinks(positions)
-        if 1 < len(kinks) < self.rank:
-            rows, shares, table = self._between(kinks, positions)
+        narrow = 1 < len(kinks) < self.rank
+        rows, shares, table = self._between(kinks, positions) if narrow else self.local(positions)
+        if len(table) < self.rank:
             return mixing(rows, shares, len(table)).toarray(), table.T
-        rows, shares, table = self.local(positions)
         return mixing(rows, shares, len(table)) @ table, np.eye(self.rank)
 
     def _kinks(self, positions: Vector) -> Vector:
@@ -157,17 +157,22 @@ class Basis:
             inside, _, lags = self._gaps(points[:, 0])
             remote[inside] = 1 / np.sum(1 / lags, axis=0)
             return faded, remote
-        beyond = self._to_nearest_knot(points) - self.reach if self.rank else faded
-        new = np.flatnonzero(beyond > 0)
-        if self.reach and self.losses is None:
-            faded[new] = 1 - similarity(self.kernel, beyond[new], self.range)
-        elif new.size:
-            for part in np.array_split(new, 1 + len(new) // 1024):
-                near = self.similarities(points[part])
+        for start in range(0, len(points) if self.rank else 0, 1024):
+            apart = self.to_knots(points[start : start + 1024])
+            beyond = apart.min(axis=1) - self.reach
+            new, apart, beyond = (
+                start + np.flatnonzero(beyond > 0),
+                apart[beyond > 0],
+                beyond[beyond > 0],
+            )
+            if self.reach and self.losses is None:
+                faded[new] = 1 - similarity(self.kernel, beyond, self.range)
+            elif new.size:
+                near = similarity(self.kernel, apart, self.range)
                 weights = near @ self.precision
-                faded[part] = 1 - weights.sum(axis=1)
-                remote[part] = np.maximum(1 - np.einsum("ij,ij->i", weights, near), 0)
-            remote[new] *= beyond[new] / (beyond[new] + self.reach)
+                faded[new] = 1 - weights.sum(axis=1)
+                remote[new] = np.maximum(1 - np.einsum("ij,ij->i", weights, near), 0)
+                remote[new] *= beyond / (beyond + self.reach)
         return faded**2, remote
 
     def missed(self, shortfall: tuple[Vector, Vector], shares: Vector) -> Vector:
@@ -192,10 +197,6 @@ class Basis:
 
     def __getstate__(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-    def _to_nearest_knot(self, points: Matrix) -> Vector:
-        parts = np.array_split(points, 1 + len(points) // 1024)
-        return np.concatenate([self.to_knots(part).min(axis=1) for part in parts])
 
 
 def mixing(rows: Index, shares: Matrix, size: int) -> csr_array:

@@ -50,11 +50,16 @@ def _of_coefficients(
     layers: int,
     function: Callable[[Slab], Sequence[Array]],
 ) -> Array:
-    """Return `over_slabs`, from one time alone if these coefficients are the same at all."""
-    if tile.cells is not None or not model.changing.isdisjoint(covariates):
+    """Return `over_slabs`, at one point of any axis along which the coefficients stay."""
+    changing = model.changing[list(covariates)].any(axis=0)
+    if tile.cells is not None or changing.all():
         return over_slabs(tile, model, layers, function, _COEFFICIENT_CELLS // layers)
-    once = replace(tile, times=np.nan_to_num(tile.times[:1]))
-    return np.where(tile.placed(), over_slabs(once, model, layers, function), np.nan)
+    times = np.where(changing, tile.times, np.nan_to_num(tile.times[:1]))
+    plain = replace(tile, times=times if changing.any() else times[:1])
+    values = over_slabs(plain, model, layers, function, _COEFFICIENT_CELLS // layers)
+    if (placed := tile.placed()).all() and changing.any():
+        return values
+    return np.where(placed, values, np.nan)
 
 
 def coefficient_table(level: float, tile: Tile, model: Model) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from dstvc.arrays import Array, Matrix, Vector
+from dstvc.arrays import Array, Mask, Matrix, Vector
 from dstvc.families import Family
 from dstvc.model.design import Design
 from dstvc.model.layout import Term
@@ -109,13 +109,19 @@ class Model:
         return {term.covariate for term in self.prior_variance}.union(np.unique(doubted).tolist())
 
     @cached_property
-    def changing(self) -> set[int]:
-        """The columns of X whose coefficient, or its error, may change in time."""
-        layout, posterior = self.design.layout, self.posterior
+    def changing(self) -> Mask:
+        """Whether a coefficient, or its error, may change along a time axis: column of X × axis."""
+        design, posterior = self.design, self.posterior
         columns = np.append(posterior.columns, posterior.doubtful)
-        covariates, _, slots = layout.locate(columns[columns >= layout.fixed])
-        own = {self.design.varying[p] for p in np.unique(covariates[slots > 0])}
-        return own | {0} if own else own
+        covariates, _, slots = design.layout.locate(columns[columns >= design.layout.fixed])
+        found = np.zeros((design.layout.fixed, len(design.bases.time)), bool)
+        for axis, own in enumerate(found.T):
+            span = design.bases.slots(axis)
+            own[
+                np.take(design.varying, covariates[(span.start <= slots) & (slots < span.stop)])
+            ] = 1
+            own[0] = own.any()
+        return found
 
     def freedom_of(self, k: int) -> float:
         """Return the degrees of freedom of Student's t for the coefficient of column k of X."""

@@ -135,7 +135,8 @@ class Slab:
         for term in self.model.prior_variance:
             kept: Array | None = None
             for axis in term.axes if term.covariate in loadings.varying else ():
-                faded = self.model.missed(term, axis, self._shortfall[axis])
+                short = self._shortfall if axis == SPACE else self.stretch.shortfall(axis)
+                faded = self.model.missed(term, axis, short)
                 if faded.any():
                     share = (self.tile.by_site if axis == SPACE else self.tile.by_time)(1 - faded)
                     kept = share if kept is None else kept * share
@@ -144,9 +145,8 @@ class Slab:
         return found
 
     @cached_property
-    def _shortfall(self) -> dict[int, tuple[Vector, Vector]]:
-        spatial = self.model.design.bases.space.shortfall(self.tile.sites)
-        return {SPACE: spatial} | dict(enumerate(self.stretch.shortfalls))
+    def _shortfall(self) -> tuple[Vector, Vector]:
+        return self.model.design.bases.space.shortfall(self.tile.sites)
 
     @cached_property
     def complete(self) -> Mask:
@@ -233,8 +233,8 @@ def over_slabs(
     if not result.size:
         return result
     rows, slots = model.design.bases.shape
-    numbers = len(tile.sites) * rows + len(tile.times) * slots
-    with scratch_room(_MORE_ROOM, needed=128 * result.size + 32 * numbers):
+    numbers = 4 * len(tile.sites) * rows + len(tile.times) * slots
+    with scratch_room(_MORE_ROOM, needed=128 * result.size + 8 * numbers):
         for where, part in model.design.coding.coded(tile).filled().stretches():
             stretch = model.kept(4, _stretch, part.times.astype(float).tobytes(), part.times.shape)
             for sites, slab in part.slabs(cells):

@@ -91,6 +91,7 @@ class Stretch:
     times: Matrix
     weights: Matrix
     anchors: Matrix
+    _shortfalls: dict[int, tuple[Vector, Vector]] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(cls, bases: Bases, times: Matrix) -> "Stretch":
@@ -104,11 +105,14 @@ class Stretch:
         """F̂."""
         return np.asarray(self.weights @ self.anchors)
 
-    @cached_property
-    def squares(self) -> Matrix:
-        """Those of F̂'s entries."""
-        values = self.weights @ self.anchors
-        return np.asarray(np.square(values, out=values))
+    def spread_variances(self, sites: Matrix, variances: Matrix) -> Matrix:
+        """Return a field's variance at sites × times, if the entries of its Γ are independent."""
+        by_site, result = sites**2 @ variances, np.empty((len(sites), len(self.times)))
+        slots = np.flatnonzero(variances.any(axis=0))
+        for run in self.runs:
+            values = self.anchors[np.ix_(run.used, slots)].T @ run.weights
+            np.matmul(by_site[:, slots], np.square(values, out=values), out=result[:, run.times])
+        return result
 
     @cached_property
     def runs(self) -> list[Run]:
@@ -119,7 +123,8 @@ class Stretch:
             found.append(Run(times, used, np.ascontiguousarray(self.weights[times].T[used])))
         return found
 
-    @cached_property
-    def shortfalls(self) -> list[tuple[Vector, Vector]]:
-        """How far the times are from the data, on each axis."""
-        return [basis.shortfall(self.times[:, [q]]) for q, basis in enumerate(self.bases.time)]
+    def shortfall(self, axis: int) -> tuple[Vector, Vector]:
+        """Return how far the times are from the data, on one axis."""
+        if axis not in self._shortfalls:
+            self._shortfalls[axis] = self.bases.time[axis].shortfall(self.times[:, [axis]])
+        return self._shortfalls[axis]

@@ -1,5 +1,7 @@
 """The part of a combination's variance that the tail's draws estimate."""
 
+from collections.abc import Callable
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -8,6 +10,8 @@ from dstvc.arrays import Array, Index, Matrix, as_single
 from dstvc.bases.frame import Frame
 from dstvc.results.model import Loadings, Model, Pattern
 from dstvc.results.stretch import Stretch
+
+Spread = Callable[[Matrix], Array]  # from the variances of a Γ's entries to those at the cells
 
 
 class Tail:
@@ -37,7 +41,7 @@ class Tail:
         }
         self._spatial = {p: draws[:, :, 0].copy() for p, draws in fields.items()}
         # Each field's draws, and the variances of its controls.
-        self._fields = {p: (draws, draws[-1:].astype(float) ** 2) for p, draws in fields.items()}
+        self._fields = {p: (draws, draws[-1].astype(float) ** 2) for p, draws in fields.items()}
         if pattern.numbers is not None and any(pattern.numbers):
             # Fields whose loadings are numbers are added into the one with the largest.
             numbers = dict(zip(pattern.varying, pattern.numbers, strict=True))
@@ -47,15 +51,14 @@ class Tail:
             known = np.sum([share**2 * self._fields[p][1] for p, share in shares.items()], axis=0)
             self._fields = {first: (as_single(draws), known)}
 
-    def at(self, frame: Frame, squared: Frame, loadings: Loadings) -> Array:
-        """Return it at the frame's cells. `squared` has the squares of the frame's bases."""
+    def at(self, frame: Frame, spread: Spread, loadings: Loadings) -> Array:
         count, light, sums = self._count, frame.single, np.zeros(())
         for first in range(0, count, 8):
             batch = np.r_[first : first + 8, count + first : count + first + 8]
             values = self._combined(light, loadings, batch)
             pairs = _pairs(values[:8], values[8:])
             sums = sums + np.array([np.einsum("i...,i...->...", *pair) for pair in pairs], float)
-        return self._variance(sums, squared, loadings)
+        return self._variance(sums, spread, loadings)
 
     def on_grid(self, sites: Matrix, stretch: Stretch, loadings: Loadings) -> Array:
         anchored = self._combined(Frame(sites, stretch.anchors).single, loadings, slice(None))
@@ -69,12 +72,12 @@ class Tail:
                 pairs = _pairs(values[:, : self._count], values[:, self._count :])
                 sums[:, where, run.times] = [np.einsum("sit,sit->st", *pair) for pair in pairs]
         np.maximum(sums[:2], 0, out=sums[:2])
-        return self._variance(sums, Frame(sites**2, stretch.squares), loadings)
+        return self._variance(sums, partial(stretch.spread_variances, sites), loadings)
 
-    def _variance(self, sums: Array, squared: Frame, loadings: Loadings) -> Array:
+    def _variance(self, sums: Array, spread: Spread, loadings: Loadings) -> Array:
         size = self._size(loadings)
         known = sum(
-            np.square(loadings.varying[p] / size) * squared.field(variances)[0]
+            np.square(loadings.varying[p] / size) * spread(variances)
             for p, (_, variances) in self._fields.items()
         )
         sums /= self._count

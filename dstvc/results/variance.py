@@ -1,6 +1,7 @@
 """The posterior variance of a linear combination at each cell of a frame."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from dstvc.bases.frame import Frame
 from dstvc.results.head import Head
 from dstvc.results.model import Loadings, Model, Pattern
 from dstvc.results.stretch import Stretch
-from dstvc.results.tail import Tail, unit_of
+from dstvc.results.tail import Spread, Tail, unit_of
 
 
 class Variance:
@@ -30,7 +31,7 @@ class Variance:
         doubt = np.zeros(layout.size)
         doubt[posterior.doubtful] = posterior.doubtful_sd**2
         gamma = layout.gamma(doubt)
-        self._doubt = {p: gamma[[p]] for p in pattern.varying if gamma[p].any()}
+        self._doubt = {p: gamma[p] for p in pattern.varying if gamma[p].any()}
 
     @classmethod
     def of(cls, model: Model, loadings: Loadings) -> "Variance":
@@ -38,24 +39,26 @@ class Variance:
 
     def at(self, frame: Frame, loadings: Loadings) -> Array:
         squared = Frame(frame.sites**2, frame.times**2, frame.cells)
-        total: Array = np.maximum(self._head.at(frame, loadings), 0) + self._in_doubt(
-            squared, loadings
-        )
-        return total if self._tail is None else total + self._tail.at(frame, squared, loadings)
+
+        def spread(variances: Matrix) -> Array:
+            return np.asarray(squared.field(variances[None])[0])
+
+        total: Array = np.maximum(self._head.at(frame, loadings), 0)
+        total = total + self._in_doubt(spread, loadings)
+        return total if self._tail is None else total + self._tail.at(frame, spread, loadings)
 
     def on_grid(self, sites: Matrix, stretch: Stretch, loadings: Loadings) -> Array:
         """Return it at all sites × the stretch's times, for loadings that are `timeless`."""
         total: Array = np.maximum(self._head.on_grid(sites, stretch, loadings), 0)
         if self._doubt:
-            total += self._in_doubt(Frame(sites**2, stretch.squares), loadings)
+            total += self._in_doubt(partial(stretch.spread_variances, sites), loadings)
         if self._tail is not None:
             total += self._tail.on_grid(sites, stretch, loadings)
         return total
 
-    def _in_doubt(self, squared: Frame, loadings: Loadings) -> Array | float:
+    def _in_doubt(self, spread: Spread, loadings: Loadings) -> Array | float:
         return sum(
-            np.square(loadings.varying[p]) * squared.field(doubt)[0]
-            for p, doubt in self._doubt.items()
+            np.square(loadings.varying[p]) * spread(doubt) for p, doubt in self._doubt.items()
         )
 
 
