@@ -7,10 +7,10 @@ import numpy as np
 from dstvc.fitting.iterate import Passes
 from dstvc.fitting.refitter import Refitter
 from dstvc.fitting.sites import learn_sites
+from dstvc.model.layout import Prior
 from dstvc.model.noise import Calibration
 from dstvc.model.rules import Rules
 from dstvc.noise.calibrate import Calibrator
-from dstvc.noise.field import LEFT_OUT
 from dstvc.plan import plan
 from dstvc.reml.likelihood import Problem
 from dstvc.select.selected import Selected
@@ -84,11 +84,14 @@ class Rounds:
             return self._neutral, None
         start = self.intercept_alone()
         complete = self.intercept_rules.candidates == self._rules.candidates
-        calibration = self._calibrate(start, complete=complete, first=True)
-        if calibration.inflation.max() >= LEFT_OUT:
-            start = self._refitted(start, calibration)
-            return self._calibrate(start, complete=complete), start
-        return calibration, start
+        if not (yielding := self.calibrator.yielding):
+            return self._calibrate(start, complete=complete, first=True), start
+        left = tuple(term for term in self._rules.candidates if term not in yielding)
+        self._rules = replace(self._rules, candidates=left)
+        self.calibrator = replace(self.calibrator, rules=self._rules)
+        field = self.calibrator.of_the_field(self._passes.now, start.solution)
+        start = self._refitted(start, field, start.solution.prior.without(*yielding))
+        return self._calibrate(start, complete=complete), start
 
     def _calibrate(
         self, selected: Selected, *, complete: bool = True, first: bool = False
@@ -106,9 +109,9 @@ class Rounds:
         ratios = new.inflation[:fixed] / calibration.inflation[:fixed]
         return new if np.abs(np.log(ratios)).max() > np.log(PHI_STALE) else None
 
-    def _refitted(self, selected: Selected, calibration: Calibration) -> Selected:
+    def _refitted(self, selected: Selected, calibration: Calibration, prior: Prior | None = None) -> Selected:
         with self._progress.stage("Refitting"):
-            selected = _under(selected, self._passes.now.problem, calibration)
+            selected = _under(selected, self._passes.now.problem, calibration, prior)
             return selected.refitted(self._rules, rough=True)
 
     def _refitter(self, calibration: Calibration, start: Selected | None, rules: Rules) -> Refitter:
@@ -118,7 +121,9 @@ class Rounds:
         return Refitter(self._rules, self._progress, replace(calibration, shapes={}))
 
 
-def _under(selected: Selected, problem: Problem, calibration: Calibration) -> Selected:
-    """Return the model with its θ and shapes held, for a problem under this φ."""
+def _under(
+    selected: Selected, problem: Problem, calibration: Calibration, prior: Prior | None = None
+) -> Selected:
+    """Return the model with its shapes held, and by default its θ, for a problem under this φ."""
     calibration = replace(calibration, shapes=selected.solution.layout.shapes)
-    return selected.solved_for(replace(problem, calibration=calibration))
+    return selected.solved_for(replace(problem, calibration=calibration), prior)

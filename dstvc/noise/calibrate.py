@@ -9,12 +9,13 @@ import numpy as np
 
 from dstvc.arrays import Matrix, Vector
 from dstvc.model.design import Design
+from dstvc.model.layout import Term
 from dstvc.model.noise import Calibration
 from dstvc.model.rules import Rules
 from dstvc.noise.cells import Cells
 from dstvc.noise.chance import Scorer, is_even
 from dstvc.noise.covariates import Kind, kinds
-from dstvc.noise.field import field_inflation, whole_noise, without_echoes
+from dstvc.noise.field import field_inflation, whole_noise, without_echoes, yielding_terms
 from dstvc.noise.information import Information
 from dstvc.noise.placebos import Parts, Records
 from dstvc.noise.pools import Pools
@@ -26,7 +27,7 @@ from dstvc.plan import plan
 from dstvc.reml.solution import Solution
 from dstvc.runtime.threads import each
 from dstvc.select.head import Head
-from dstvc.thresholds import LONG_MEMORY, ONE_SERIES, PERSISTS, RETAINED
+from dstvc.thresholds import LONG_MEMORY, ONE_SERIES, PERSISTS, PHI_HARMLESS, RETAINED
 
 _KEPT_BYTES = 2**28  # of placebos, which serve every round with the same weights
 
@@ -74,6 +75,19 @@ class Calibrator:
         matters = (layout.gamma(inflation) != 1) | (layout.gamma(retained) < RETAINED)
         covariates = frozenset(np.flatnonzero(matters.any(axis=(1, 2))).tolist())
         return _with_shapes(Calibration(inflation, doubt, retained, covariates, {}), solution)
+
+    @cached_property
+    def yielding(self) -> frozenset[Term]:
+        return yielding_terms(self.cells.design, self.kinds, self.rules)
+
+    def of_the_field(self, now: Quadratic, solution: Solution) -> Calibration:
+        """Return φ for the intercept's terms alone, which takes no placebos."""
+        layout, working = solution.layout, self.cells.working(now.request_at(solution.mean))
+        found = replace(Calibration.neutral(layout.size), covariates=frozenset({0}))
+        layout.gamma(found.inflation)[0] = field_inflation(
+            self.cells, self.records, self.yielding, solution, *working
+        )
+        return found
 
     def _head(self, solution: Solution) -> Head:
         """Return the head that selection will have, once all but white covariates have a φ."""
@@ -125,7 +139,8 @@ class Calibrator:
         inflation = np.exp(logs)
         typical = float(np.exp(np.mean(logs[list(self.kinds)]))) if self.kinds else 1.0
         design.layout.gamma(inflation)[0] = field_inflation(
-            cells, self.records, self.kinds, self.rules, solution, typical, weight, left[0]
+            cells, self.records, self.yielding, solution, weight, left[0],
+            harmless=typical <= PHI_HARMLESS,
         )
         return inflation, doubts
 

@@ -19,22 +19,21 @@ from dstvc.noise.covariates import Kind
 from dstvc.noise.placebos import Records
 from dstvc.noise.pools import Pools
 from dstvc.reml.solution import Solution
-from dstvc.thresholds import PHI_HARMLESS
 
-LEFT_OUT = 1e9  # a φ at which a term takes nothing
+_LEFT_OUT = 1e9  # a φ at which a term takes nothing
 
 
 def field_inflation(
     cells: Cells,
     records: Records,
-    kinds: dict[int, Kind],
-    rules: Rules,
+    yielding: frozenset[Term],
     solution: Solution,
-    typical: float,
     weight: Vector,
     residual: Vector,
+    *,
+    harmless: bool = False,
 ) -> Matrix:
-    """Return φ for the intercept's Γ, where the slopes have a `typical` one."""
+    """Return φ for the intercept's Γ. The noise beyond its bases may be `harmless` to the slopes."""
     design, layout, pools = cells.design, cells.design.layout, Pools(cells.design.bases)
     inflation = np.ones(layout.shape[1:])
     for axis, basis in enumerate(design.bases.time):
@@ -42,13 +41,20 @@ def field_inflation(
         if not (spanned and basis.geometry == "flat"):
             continue
         own = inflation[:, design.bases.slots(axis)]
-        if design.family.linear and typical > PHI_HARMLESS and spanned < basis.points - 1:
+        if design.family.linear and not harmless and spanned < basis.points - 1:
             found = _restlessness(cells, pools, records.moment, weight, residual)
             own[:] = np.maximum(found / solution.variance, 1)[pools.octave, None]
         for axes, rows in ((axis,), own[:1]), ((SPACE, axis), own[1:]):
-            if Term(0, axes) not in rules.keep and _yields(Term(0, axes), list(kinds.values())):
-                rows[:] = LEFT_OUT
+            if Term(0, axes) in yielding:
+                rows[:] = _LEFT_OUT
     return inflation
+
+
+def yielding_terms(design: Design, kinds: dict[int, Kind], rules: Rules) -> frozenset[Term]:
+    """Return the intercept's terms that are to take nothing while slopes are fitted."""
+    linear = [q for q, one in enumerate(design.bases.time) if one.rank and one.geometry == "flat"]
+    terms = {Term(0, axes) for q in linear for axes in ((q,), (SPACE, q))} - rules.keep
+    return frozenset(term for term in terms if _yields(term, list(kinds.values())))
 
 
 def without_echoes(design: Design, kinds: dict[int, Kind], rules: Rules) -> Rules:

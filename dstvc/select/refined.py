@@ -73,17 +73,29 @@ def _on_the_head(problem: Problem, rules: Rules) -> Selection:
 
 def _revise(selection: Selection) -> bool:
     """Refit each θ, prune, and weigh what was left out. Return whether the choice changed."""
-    before, chosen, candidates = (
-        selection.choice,
-        selection.prior.thetas,
-        selection.rules.candidates,
-    )
-    due = {parent for term in chosen for parent in term.parents}.union(chosen)
-    spectra.sweep(selection, [term for term in candidates if term in due])
-    # An axis that has gone back to the full spectrum stays there, or it could swing.
-    selection.undecided -= before.positive - selection.prior.positive
-    spectra.add(selection, [term for term in candidates if term not in selection.prior.thetas])
+    before = selection.choice
+    if selection.head.calibrated:
+        # Pruning then holds each θ, so it can wait until nothing more joins.
+        _extend(selection)
+        if selection.choice == before:
+            _prune(selection)
+    else:
+        _prune(selection)
+        _extend(selection)
     return selection.choice != before
+
+
+def _prune(selection: Selection) -> None:
+    chosen, positive = selection.prior.thetas, selection.prior.positive
+    due = {parent for term in chosen for parent in term.parents}.union(chosen)
+    spectra.sweep(selection, [term for term in selection.rules.candidates if term in due])
+    # An axis that has gone back to the full spectrum stays there, or it could swing.
+    selection.undecided -= positive - selection.prior.positive
+
+
+def _extend(selection: Selection) -> None:
+    chosen = selection.prior.thetas
+    spectra.add(selection, [term for term in selection.rules.candidates if term not in chosen])
 
 
 def _given_the_tail(selected: Selected, selection: Selection) -> Selected:

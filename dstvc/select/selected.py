@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from dstvc.arrays import Vector
-from dstvc.model.layout import Term, Theta
+from dstvc.model.layout import Prior, Term, Theta
 from dstvc.model.rules import Rules
 from dstvc.reml import solver
 from dstvc.reml.likelihood import Problem
@@ -41,9 +41,9 @@ class Selected:
         )
         return replace(self, solution=solution, settled=settled)
 
-    def solved_for(self, problem: Problem) -> "Selected":
-        """Return the model with its θ held, for another problem on the same columns."""
-        return replace(self, solution=solver.solve_again(self.solution, problem))
+    def solved_for(self, problem: Problem, prior: Prior | None = None) -> "Selected":
+        """Return the model for another problem on the same columns, by default with its θ held."""
+        return replace(self, solution=solver.solve_again(self.solution, problem, prior))
 
     def factored(self, *, polish: bool) -> "Selected":
         """Return the model factored whole if it is small enough; `polish` refits θ on that."""
