@@ -98,7 +98,6 @@ class Start:
         reader, preview = self.reader, self._preview
         clouds = preview.clouds(reader.design.coding.schema.weights)
         self._small = Reader(None, reader.design, self._rows, Progress(False), clouds)
-        self._small.compiled = reader.compiled and self._rows > len(preview)
         self._small.tiles, self._small.mesh = self._tiles, reader.laid()
         self._now = self._small.start(Request(reader.design, None))
         fixed = self._now.problem.gram.fixed

@@ -9,6 +9,8 @@ of numbers keeps its cells as grids, which cost so little that its start can res
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from dstvc.data.tile import Tile
 from dstvc.hashing import hashed
 from dstvc.passes.cuts import cut, joined
 from dstvc.passes.sample import Sample
+from dstvc.runtime.threads import each
 
 _HUGE = 128  # rows for each that is kept, past which a preview grows up to fourfold
 _LARGE, _MOST = 24, 8  # the same for the grids, and how many times they may grow
@@ -103,7 +106,7 @@ class Preview:
         """Return the rows in order, in the model's codes, for a panel of so many distinct times."""
         shares = _called_for(self.shares.size, self.records, times).at_most(self.shares)
         schema = coding.schema
-        parts = [coding.coded(_usable(_thinned(t, schema, shares), schema)) for t in self.parts]
+        parts = each(lambda t: coding.coded(_usable(_thinned(t, schema, shares), schema)), self.parts)
         return replace(Sample.of_rows(parts, coding), sites=shares.sites, rows=shares.rows)
 
     def grids(self) -> list[Tile]:
@@ -111,18 +114,22 @@ class Preview:
         if not (shares := self.shares).gridded:
             return []
         shares = shares._replace(times=shares.gridded)
-        return joined([one for tile in self.parts for one in _cut(tile, shares)], 0)
+        cuts = each(partial(_cut, shares=shares), self.parts)
+        return [run for grid in joined(list(chain(*cuts)), 0) for run in _runs(grid)]
 
 
 def grids(sample: Sample) -> list[Tile]:
     """Return a preview's rows as tiles that are quick to sum."""
     tile = sample.tile
     if sample.compact.cells is None:
-        runs = (slice(at, at + _RUN) for at in range(0, len(sample.compact.sites), _RUN))
-        return [sample.compact.block(sites, slice(None)) for sites in runs]
+        return _runs(sample.compact)
     classes = tile.by_site(_keys(tile.sites)[1])
     parts = [tile.rows(np.flatnonzero(classes == one)).compact() for one in np.unique(classes)]
     return parts if any(part.cells is None for part in parts) else [tile]
+
+
+def _runs(grid: Tile) -> list[Tile]:
+    return [grid.block(slice(at, at + _RUN), slice(None)) for at in range(0, len(grid.sites), _RUN)]
 
 
 def _called_for(size: float, records: Cloud, times: int) -> Shares:

@@ -50,13 +50,9 @@ class Reader:
     nodes: Held | None = field(default=None, init=False)  # those of the mesh that have data
     passes: int = field(default=0, init=False)
     tiles: list[Tile] | None = field(default=None, init=False)
-    compiled: bool = field(init=False)
     _edges: Edges | None = field(default=None, init=False)
     _coupled: bool = field(default=True, init=False)
     _summed: Sums | None = field(default=None, init=False)  # by the last pass, if it had a probe
-
-    def __post_init__(self) -> None:
-        self.compiled = self.observations >= plan().compiled_cells
 
     @property
     def holds_all(self) -> bool:
@@ -184,9 +180,9 @@ class Reader:
     def _sums(self, request: Request) -> Sums:
         layout, listed = self.design.layout, self.observations * (1 + len(self.design.varying))
         request = replace(request, keyed=listed < len(self.design.sparse) * layout.size)
-        request = replace(request, compiled=self.compiled)
         if self.tiles is not None:
             return merge_sums(each(partial(sum_tile, request=request), self.tiles))
+        request = replace(request, compiled=self.observations >= plan().compiled_cells)
         if self.sample is not None and self.holds_all:
             self.passes += 1
             return sum_tile(self.sample.compact, request)
