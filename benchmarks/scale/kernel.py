@@ -14,7 +14,7 @@ from dstvc.data.panel import observations_of
 from dstvc.graphs.checksums import checksummer
 from dstvc.model.noise import Sites
 from dstvc.passes.request import Request
-from dstvc.passes.sums import sum_tile, summed
+from dstvc.passes.sums import sum_tile
 from dstvc.passes.survey import survey_tile
 
 
@@ -46,7 +46,7 @@ def kernel(client, folder):
     first = Request(design, mesh, point, sites=Sites.alike(tile.sites, 3), probe=point)
     later = replace(first, mesh=None, probe=None)
     jobs = {"checksums": (checksummer(panel),), "survey": (survey_tile, schema)}
-    without = {survey_tile: survey_tile.__wrapped__, sum_tile: summed}
+    without = {survey_tile: survey_tile.__wrapped__, sum_tile: sum_tile.__wrapped__}
     compiled = partial(survey_tile, compiled=True)
     jobs["survey, compiled"] = compiled, schema
     without[compiled] = partial(survey_tile.__wrapped__, compiled=True)

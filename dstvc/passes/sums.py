@@ -1,7 +1,6 @@
 """The two tasks of a pass: the sums of a tile, and the sums of several."""
 
 from collections.abc import Callable
-from math import prod
 from typing import TypeVar
 
 import numpy as np
@@ -19,21 +18,12 @@ from dstvc.passes.weights import WeightSums
 from dstvc.runtime.heap import scratch_room
 
 _STRETCH = 2048  # times, few enough for a slab to hold dozens of sites
-_ROOM, _MOST_ROOM = 24, 2**28  # bytes for each cell and constant column, and in all
-_COMPILED_ROOM = 2**26  # for the fields of a run of sites, beside a mesh's sums
 
 Part = TypeVar("Part")
 
 
+@scratch_room()
 def sum_tile(tile: Tile, request: Request) -> Sums:
-    design = request.design
-    numbers = len(design.dense) - len(design.varying)
-    more = numbers * _ROOM * prod(tile.shape) + _COMPILED_ROOM * request.compiled
-    with scratch_room(min(more, _MOST_ROOM)):
-        return summed(tile, request)
-
-
-def summed(tile: Tile, request: Request) -> Sums:
     coding = request.design.coding
     tile = coding.coded(tile)
     sample = None if request.quota is None else Sample.of(tile, coding, request.quota)

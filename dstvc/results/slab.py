@@ -19,7 +19,6 @@ from dstvc.results.variance import Variance, parts_of_error
 from dstvc.runtime.heap import scratch_room
 
 _SLAB_CELLS = 2**17
-_MORE_ROOM = 2**26  # bytes, for a slab's variances
 
 
 @dataclass
@@ -232,9 +231,7 @@ def over_slabs(
     result = np.empty((layers, *tile.shape))
     if not result.size:
         return result
-    rows, slots = model.design.bases.shape
-    numbers = 4 * len(tile.sites) * rows + len(tile.times) * slots
-    with scratch_room(_MORE_ROOM, needed=128 * result.size + 8 * numbers):
+    with scratch_room():
         for where, part in model.design.coding.coded(tile).filled().stretches():
             stretch = model.kept(4, _stretch, part.times.astype(float).tobytes(), part.times.shape)
             for sites, slab in part.slabs(cells):
