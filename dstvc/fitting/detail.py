@@ -6,6 +6,7 @@ different points of one cell have in common.
 
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import compress
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -17,6 +18,7 @@ from dstvc.fitting.outcome import Outcome
 from dstvc.model.layout import SPACE, Term
 from dstvc.model.rules import Rules
 from dstvc.noise.cells import Cells
+from dstvc.runtime.threads import each
 from dstvc.thresholds import CLEAR, WORTHWHILE_DETAIL
 
 
@@ -54,7 +56,8 @@ def coarse_axes(outcome: Outcome, rules: Rules) -> list[int]:
     # A field can be too fine for its basis to show at all.
     terms = {term for term in rules.candidates if not (term.covariate or term.is_interaction)}
     terms.update(outcome.terms)
-    return [a for a in axes if any(has_detail(term, a) for term in terms if a in term.axes)]
+    found = each(lambda a: any(has_detail(term, a) for term in terms if a in term.axes), axes)
+    return list(compress(axes, found))
 
 
 def _partition(cells: Cells, axis: int, size: int) -> tuple[Index, Index]:

@@ -7,6 +7,7 @@ import numpy as np
 from dstvc.noise.cells import Cells
 from dstvc.noise.lags import is_lagged, runs_of_three
 from dstvc.noise.placebos import Parts, Records, is_white
+from dstvc.runtime.threads import each
 from dstvc.thresholds import MIMICKED
 
 _LEVELS = 8  # of a category, that stand for all of its levels
@@ -37,13 +38,16 @@ def kinds(cells: Cells, records: Records) -> dict[int, Kind]:
     for name in dict.fromkeys(variables):
         columns = np.flatnonzero(variables == name)
         chosen.update(columns[:: -(-len(columns) // _LEVELS)].tolist())
-    schema, found = design.coding.schema, {}
+    schema = design.coding.schema
     y = cells.tile.values[schema.y].astype(float)
     runs = {q: runs_of_three(cells, q) for q, axis in enumerate(schema.axes) if not axis.period}
-    for k in sorted(chosen - {0}):
+
+    def kind(k: int) -> Kind:
         x = cells.column(k)
         parts = Parts.of(x, np.ones(len(x)), records)
         common = float(np.var(parts.shared[records.moment])) / max(float(np.var(x)), 1e-300)
         lags = frozenset(q for q in runs if is_lagged(x, y, runs[q]))
-        found[k] = Kind(is_white(x, records), common, parts.lasts, lags)
-    return found
+        return Kind(is_white(x, records), common, parts.lasts, lags)
+
+    measured = sorted(chosen - {0})
+    return dict(zip(measured, each(kind, measured), strict=True))

@@ -61,5 +61,5 @@ def pilot(
     elif noise is not None:
         # The mesh may promise a perfect fit, which would leave the solve no tolerance.
         problem, tolerance = replace(problem, known=True), tolerance * noise
-    size = HeadSize(0, plan().main_head // 5, plan().interaction_head)  # it serves one solve
+    size = HeadSize(0, plan().main_head // 5, plan().interaction_head // 4)  # it serves one solve
     return solve(problem, prior, start, size, tolerance).mean

@@ -33,7 +33,7 @@ def select(problem: Problem, rules: Rules, guess: Vector | None = None) -> Selec
         beyond = guess.copy()
         beyond[Head.of(problem, rules.candidates).every_column()] = 0
         first = problem.less(beyond)
-    selection = _on_the_head(first, rules)
+    selection = _on_the_head(first, rules, revised_later=guess is not None)
     solution, has_tail = with_tail(selection, problem, guess)
     selection.head = selection.head.with_response(problem.score, problem.total)
     selected = Selected(solution, selection.gains).refitted(rules, rough=True)
@@ -54,7 +54,7 @@ def select_again(earlier: Selected, problem: Problem, rules: Rules) -> Selected:
     return with_faint_terms(_given_the_tail(selected, selection), selection)
 
 
-def _on_the_head(problem: Problem, rules: Rules) -> Selection:
+def _on_the_head(problem: Problem, rules: Rules, *, revised_later: bool) -> Selection:
     """Take the published steps and revise them, on each candidate's broadest columns."""
     selection = Selection.empty(problem, rules, _GAIN_LEFT, hierarchical=True)
     selection.sweep(rules.main_effects)
@@ -65,6 +65,10 @@ def _on_the_head(problem: Problem, rules: Rules) -> Selection:
     if set(selection.prior.thetas) != first:
         selection.sweep_until(rules.main_effects, _SETTLED)
     selection.add(rules.interactions)
+    if revised_later and not selection.undecided:
+        # What is left out will be weighed given the tail, but a false term would slow the solves.
+        _prune(selection)
+        return selection
     for _ in range(MOST_SWEEPS):
         if not _revise(selection):
             break
