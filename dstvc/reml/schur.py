@@ -74,14 +74,18 @@ class Conditioned:
 
 
 class SchurUpdate:
-    """The model with a candidate in it. With Q = S G S + I, log|H| grows by log|Q|."""
+    """The model with a candidate in it. With Q = S G S + I, log|H| grows by log|Q|.
+
+    `by_column` has Z'Z and Z'y of each of its columns, given the model without it.
+    """
 
     def __init__(
         self, problem: Problem, candidate: Conditioned, spectrum: Vector, theta: Theta
     ) -> None:
         self._problem, self._spectrum, self.thetas = problem, spectrum, [theta]
         scale = prior_sd(theta, spectrum)
-        self._information = scale**2 * np.maximum(candidate.gram.diagonal(), 0)
+        self.by_column = np.maximum(candidate.gram.diagonal(), 0), candidate.score
+        self._information = scale**2 * self.by_column[0]
         try:
             self._lower = factor(candidate.gram, scale)
         except np.linalg.LinAlgError:

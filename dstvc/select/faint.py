@@ -36,7 +36,7 @@ def with_faint_terms(selected: Selected, selection: Selection) -> Selected:
             and solution.problem.calibrates(term.covariate)
             and term not in solution.terms
         ):
-            evidence[term] = selection.evidence(term)
+            evidence[term] = _calibrated_evidence(solution, selection, term)
     if not (faint := selected.faint.union(tried)):
         return replace(selected, doubtful=in_doubt(evidence)).refitted(rules)
 
@@ -60,6 +60,19 @@ def with_faint_terms(selected: Selected, selection: Selection) -> Selected:
         selected, solution=solution, faint=frozenset(kept), doubtful=in_doubt(rejected)
     )
     return selected.refitted(rules)
+
+
+def _calibrated_evidence(solution: Solution, selection: Selection, term: Term) -> Evidence:
+    """Return that for a calibrated term outside the model. It can leave it in doubt, and no more."""
+    by_criterion, head, positive = selection.evidence(term), selection.head, solution.prior.positive
+    if not (term.is_interaction and _broadest(solution, term)):
+        return by_criterion
+    columns, spectrum = head.layout.in_spectrum(term, positive)
+    information, score = np.zeros((2, len(columns)))
+    seen = np.isin(columns, head.columns(term))
+    information[seen], score[seen] = selection.by_column[term]
+    integrated = _weigh(solution, term, spectrum, information, score * np.sqrt(solution.variance))
+    return max(by_criterion, integrated)
 
 
 def _worth_trying(
@@ -138,7 +151,7 @@ def _inside_evidence(solution: Solution, term: Term) -> Evidence:
 def _broadest(solution: Solution, term: Term) -> dict[Term, float]:
     """Return the prior variance of the covariate's spatial and its largest time main effect."""
     sizes = {
-        other: float(np.sum(solution.scale[solution.span(other)] ** 2))
+        other: solution.prior_variance(other) / solution.variance
         for other in solution.terms
         if other.covariate == term.covariate and not other.is_interaction
     }

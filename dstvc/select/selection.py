@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dstvc.arrays import Vector
 from dstvc.model.layout import Prior, Term, Theta
 from dstvc.model.rules import Rules
 from dstvc.reml.likelihood import Problem
@@ -27,7 +28,7 @@ class Choice(NamedTuple):
 
 @dataclass
 class Selection:
-    """`gains` holds what each candidate last added to l, at the θ in `tried`.
+    """`gains` holds what each candidate last added to l, at the θ in `tried`, with `by_column`.
 
     The search for a θ may leave a gain of `tolerance`. If the selection is `hierarchical`, an
     interaction brings in its main effects: a linear axis can mimic a cycle, and so hide one. The
@@ -42,6 +43,7 @@ class Selection:
     undecided: frozenset[int] = frozenset()
     gains: dict[Term, float] = field(default_factory=dict)
     tried: dict[Term, Theta] = field(default_factory=dict)
+    by_column: dict[Term, tuple[Vector, Vector]] = field(default_factory=dict)
 
     @classmethod
     def empty(
@@ -119,6 +121,7 @@ class Selection:
         start = self.prior.thetas.get(term, self.tried.get(term))
         best = self.head.best_fit(term, candidate, self.prior.positive, start, self.tolerance)
         self.gains[term], self.tried[term] = best.gain, best.thetas[0]
+        self.by_column[term] = best.by_column
         return best
 
     def _is_wanted(self, term: Term) -> bool:
