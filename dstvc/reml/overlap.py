@@ -5,11 +5,11 @@ function with the measured gradient carries it to nearby θ, so that Newton's st
 without noise.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dstvc.arrays import Vector
+from dstvc.arrays import Index, Vector
 
 
 @dataclass(frozen=True)
@@ -24,6 +24,7 @@ class Overlap:
     knee: Vector
     size: float
     power: float
+    borrowed: bool = False  # from a model with other terms, which serves a rough search alone
 
     @classmethod
     def measured(cls, excess: Vector, edf: Vector, information: Vector) -> "Overlap":
@@ -33,6 +34,11 @@ class Overlap:
         weights = excess / np.maximum(filled * (1 - filled), 1e-12)
         used = excess.sum() / max(edf @ (1 - edf), 1e-12)
         return cls(weights, knee, float(weights @ filled) + 1e-12, 2 - min(used, 1))
+
+    def at(self, positions: Index) -> "Overlap":
+        """Return it for the columns at these positions. One at −1 is new, and overlaps none."""
+        weights, knee = np.append(self.weights, 0)[positions], np.append(self.knee, 1)[positions]
+        return replace(self, weights=weights, knee=knee, borrowed=True)
 
     def growth(self, information: Vector) -> float:
         return float(self.weights @ self._filled(information) + 1e-12) / self.size
@@ -56,9 +62,8 @@ class Overlap:
 
     def is_fresh(self, information: Vector) -> bool:
         """Return whether the doubt about `power` moves the loss by too little to matter."""
-        return bool(
-            self.holds(information) and self.size * np.log(self.growth(information)) ** 2 < 8
-        )
+        near = not self.borrowed and self.holds(information)
+        return bool(near and self.size * np.log(self.growth(information)) ** 2 < 8)
 
     def _filled(self, information: Vector) -> Vector:
         return np.asarray(information / (information + self.knee))

@@ -40,20 +40,23 @@ def solve_again(
     if problem is old.problem and prior == old.prior:
         return old
     shapes = problem.layout.shapes, old.layout.shapes
-    if (
-        sorted(prior.thetas) != old.terms
-        or prior.positive != old.prior.positive
-        or any(shapes[0].get(term) != shapes[1].get(term) for term in old.terms)
-    ):
-        return solve(problem, prior, old.mean, old.equations.size)
+    alike = sorted(prior.thetas) == old.terms and prior.positive == old.prior.positive
+    alike = alike and all(shapes[0].get(term) == shapes[1].get(term) for term in old.terms)
     equations, root = old.equations, None
-    if problem.gram is not old.problem.gram:
+    if not alike or problem.gram is not old.problem.gram:
         equations = Equations.of(problem, prior, equations.size)
     elif prior.thetas == old.prior.thetas and np.array_equal(
         problem.deflation(old.columns), old.problem.deflation(old.columns)
     ):
         root = old.root
     overlap = old.overlap if isinstance(old, IterativeSolution) else None
+    if overlap is not None and not alike:
+        # It serves on, unless the tail has new columns.
+        positions = np.full(old.layout.size, -1)
+        positions[old.columns] = np.arange(len(old.columns))
+        positions = positions[equations.columns]
+        known = (np.delete(positions, equations.head) >= 0).all()
+        overlap = overlap.at(positions) if known else None
     return _solved(problem, prior, equations, old.mean, root, overlap)
 
 
