@@ -109,7 +109,9 @@ class Rounds:
         ratios = new.inflation[:fixed] / calibration.inflation[:fixed]
         return new if np.abs(np.log(ratios)).max() > np.log(PHI_STALE) else None
 
-    def _refitted(self, selected: Selected, calibration: Calibration, prior: Prior | None = None) -> Selected:
+    def _refitted(
+        self, selected: Selected, calibration: Calibration, prior: Prior | None = None
+    ) -> Selected:
         with self._progress.stage("Refitting"):
             selected = _under(selected, self._passes.now.problem, calibration, prior)
             return selected.refitted(self._rules, rough=True)

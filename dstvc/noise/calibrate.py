@@ -139,7 +139,12 @@ class Calibrator:
         inflation = np.exp(logs)
         typical = float(np.exp(np.mean(logs[list(self.kinds)]))) if self.kinds else 1.0
         design.layout.gamma(inflation)[0] = field_inflation(
-            cells, self.records, self.yielding, solution, weight, left[0],
+            cells,
+            self.records,
+            self.yielding,
+            solution,
+            weight,
+            left[0],
             harmless=typical <= PHI_HARMLESS,
         )
         return inflation, doubts

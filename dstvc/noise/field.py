@@ -33,7 +33,7 @@ def field_inflation(
     *,
     harmless: bool = False,
 ) -> Matrix:
-    """Return φ for the intercept's Γ. The noise beyond its bases may be `harmless` to the slopes."""
+    """Return φ for the intercept's Γ. Noise beyond its bases may be `harmless` to the slopes."""
     design, layout, pools = cells.design, cells.design.layout, Pools(cells.design.bases)
     inflation = np.ones(layout.shape[1:])
     for axis, basis in enumerate(design.bases.time):

@@ -106,7 +106,9 @@ class Preview:
         """Return the rows in order, in the model's codes, for a panel of so many distinct times."""
         shares = _called_for(self.shares.size, self.records, times).at_most(self.shares)
         schema = coding.schema
-        parts = each(lambda t: coding.coded(_usable(_thinned(t, schema, shares), schema)), self.parts)
+        parts = each(
+            lambda t: coding.coded(_usable(_thinned(t, schema, shares), schema)), self.parts
+        )
         return replace(Sample.of_rows(parts, coding), sites=shares.sites, rows=shares.rows)
 
     def grids(self) -> list[Tile]:

@@ -103,8 +103,17 @@ class Reader:
         return self.start(replace(request, quota=None, sites=sites))
 
     def foresee_holes(self, preview: "Reader", gram: Gram) -> None:
-        """Lay the mesh for the holes in a preview's Gram matrix. The first sums check them."""
-        if not self.laid().exact and gram.holes and (edges := self._edges_in(preview, gram)):
+        """Lay the mesh for the holes in a preview's Gram matrix. The first sums check them.
+
+        A preview also lacks the times that it did not take. Such holes have edges all over the map.
+        """
+        assert self.clouds is not None
+        mesh = self.laid()
+        if mesh.exact or not gram.holes or (edges := self._edges_in(preview, gram)) is None:
+            return
+        if 4 * len(np.unique(mesh.sites.nearest(self.clouds[0].points[edges.sites]))) < len(
+            mesh.sites
+        ):
             self.mesh, self._edges = None, edges
 
     def _edges_in(self, source: "Reader", gram: Gram) -> Edges | None:

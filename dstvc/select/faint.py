@@ -63,7 +63,7 @@ def with_faint_terms(selected: Selected, selection: Selection) -> Selected:
 
 
 def _calibrated_evidence(solution: Solution, selection: Selection, term: Term) -> Evidence:
-    """Return that for a calibrated term outside the model. It can leave it in doubt, and no more."""
+    """Return that for a calibrated term outside the model, which can at most stay in doubt."""
     by_criterion, head, positive = selection.evidence(term), selection.head, solution.prior.positive
     if not (term.is_interaction and _broadest(solution, term)):
         return by_criterion
