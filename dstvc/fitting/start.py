@@ -61,7 +61,6 @@ class Start:
         # Few scattered rows are read again far sooner than they are fitted.
         if self.reader.laid().listed:
             return Request(design, None)
-        self.reader.foresee_holes(self._small, now.bare.problem.gram)
         sites = repeated_sites(self.reader, rules) if calibrates else None
         tuner = Tuner(design)
         if design.factors and self.reader.observations > plan().gram_rows:

@@ -86,46 +86,29 @@ class Reader:
         self.clouds, self.mesh = (replace(sites, counts=sites.counts * precision), times), None
 
     def start(self, request: Request) -> Quadratic:
-        """Read with a new Gram matrix. If a first one has other holes than foreseen, read again."""
+        """Read with a new Gram matrix. If a first one shows holes, read again on a finer mesh."""
         if request.effects is None and self.design.factors:
             request = replace(request, effects=Effects.at_zero(self.design.factors))
         first, mesh = self.nodes is None and self.tiles is None, self.laid()
         self._coupled = request.coupled
         self.exact = mesh.exact and self._coupled and not self._thins
         quadratic = self.read(replace(request, mesh=mesh), None)
-        if not first or mesh.exact:
-            return quadratic
-        edges = self._edges_in(self, quadratic.bare.problem.gram)
-        if edges is self._edges or (edges and self._edges and self._edges.ragged >= edges.ragged):
-            return quadratic
-        self.mesh, self._edges = None, edges
-        sites = quadratic.sites_at(quadratic.coefficients)
-        return self.start(replace(request, quota=None, sites=sites))
-
-    def foresee_holes(self, preview: "Reader", gram: Gram) -> None:
-        """Lay the mesh for the holes in a preview's Gram matrix. The first sums check them.
-
-        A preview also lacks the times that it did not take. Such holes have edges all over the map.
-        """
-        assert self.clouds is not None
-        mesh = self.laid()
-        if mesh.exact or not gram.holes or (edges := self._edges_in(preview, gram)) is None:
-            return
-        if 4 * len(np.unique(mesh.sites.nearest(self.clouds[0].points[edges.sites]))) < len(
-            mesh.sites
-        ):
+        if first and not mesh.exact and (edges := self._edges_in(quadratic.bare.problem.gram)):
             self.mesh, self._edges = None, edges
+            sites = quadratic.sites_at(quadratic.coefficients)
+            return self.start(replace(request, quota=None, sites=sites))
+        return quadratic
 
-    def _edges_in(self, source: "Reader", gram: Gram) -> Edges | None:
-        """Return where a Gram matrix on this coarse mesh has holes, or None if it has none."""
+    def _edges_in(self, gram: Gram) -> Edges | None:
+        """Return where a Gram matrix on a coarse mesh has holes, or None if it has none."""
         assert self.clouds is not None
-        assert source.nodes is not None
-        weights, count = gram.margins[0].weights[0].copy(), int(source.share * source.observations)
+        assert self.nodes is not None
+        weights, count = gram.margins[0].weights[0].copy(), int(self.share * self.observations)
         if not has_holes(weights, count):
             return None
         for hole in gram.holes:
             weights[np.ix_(hole.sites.inside, hole.times.inside)] = weights.mean()
-        mesh, (sites, times), nodes = self.laid(), self.clouds, source.nodes
+        mesh, (sites, times), nodes = self.laid(), self.clouds, self.nodes
         places = self.design.bases.time_places(times.points)
         return Edges(
             mesh.sites.around(sites.points, [nodes[0][hole.sites.inside] for hole in gram.holes]),

@@ -11,11 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dstvc
 from dstvc.api import schema_of
-from dstvc.bases.laying import Edges
 from dstvc.fitting.prepare import coding_of
 from dstvc.fitting.surveying import surveyed
-from dstvc.graphs.graph import run_pass
-from dstvc.passes.reader import Reader
 from dstvc.runtime.progress import Progress
 from tests.noise.panels import SMALL, Draws
 
@@ -59,34 +56,6 @@ def test_a_fit_from_a_preview_is_that_of_the_exact_mesh(noise, rows, passes, pla
         assert_allclose(fit.noise[name], exact.noise[name], rtol=0.05)
     assert_allclose([fit.sigma, fit.deviance], [exact.sigma, exact.deviance], rtol=0.01)
     assert fit._figures.null_deviance == pytest.approx(exact._figures.null_deviance, rel=1e-9)
-
-
-@pytest.mark.parametrize("seen_in", ["the preview", "the first sums", "the preview alone"])
-def test_a_hole_that_the_preview_shows_costs_no_pass(seen_in, planned, monkeypatch):
-    data, model = panel(3000, 60), MODEL | {"options": dstvc.Options(noise="independent")}
-    holed = data.assign(y=data.y.where((data.east > 0.4) | (data.time > data.time[25])))
-    data = data if seen_in == "the preview alone" else holed
-    exact, meshes = dstvc.fit(data, **model), []
-
-    def recorded(panel, function, request, *arguments):
-        meshes.extend(filter(None, [request.mesh]))
-        return run_pass(panel, function, request, *arguments)
-
-    def misled(reader, *_):
-        reader.mesh, reader._edges = None, Edges(np.arange(9), np.arange(0), False)
-
-    monkeypatch.setattr("dstvc.passes.reader.run_pass", recorded)
-    if seen_in != "the preview":
-        foresee = misled if seen_in == "the preview alone" else lambda *_: None
-        monkeypatch.setattr(Reader, "foresee_holes", foresee)
-    planned(mesh_sums=2**15, cheap_product=0, preview_rows=2**17)
-    fit = dstvc.fit(data, **model)
-    assert len(meshes) == 1 + (seen_in != "the preview")
-    correction = meshes[-1].sites.correction
-    assert np.array_equal(correction, np.eye(len(correction))) == (data is holed)
-    found, truth = fit.coefficients(data).compute(), exact.coefficients(data).compute()
-    shift = (found.estimate - truth.estimate) / truth.std_error
-    assert (np.sqrt((shift**2).mean(["site", "time"])) < 0.15).all()
 
 
 def preview_of(data):
