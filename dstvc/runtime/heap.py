@@ -37,11 +37,13 @@ def scratch_room() -> Iterator[None]:
 
 
 def _is_set_by_dask() -> bool:
-    # Dask leaves the variable in the parent process too, whose glibc has never read it.
-    given = {name: value for name, value in os.environ.items() if name.startswith("MALLOC_")}
+    # Dask leaves the variable in the parent too, but glibc reads it only as a process starts.
     return (
-        given == {"MALLOC_TRIM_THRESHOLD_": str(_DASKS[_TRIM_THRESHOLD])}
-        and multiprocessing.parent_process() is not None
+        os.environ.get("MALLOC_TRIM_THRESHOLD_") == str(_DASKS[_TRIM_THRESHOLD])
+        and "MALLOC_MMAP_THRESHOLD_" not in os.environ
+        and isinstance(
+            multiprocessing.current_process(), multiprocessing.get_context("spawn").Process
+        )
         and platform.libc_ver()[0] == "glibc"
     )
 

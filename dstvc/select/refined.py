@@ -14,7 +14,7 @@ from dstvc.select import spectra
 from dstvc.select.faint import with_faint_terms
 from dstvc.select.head import Head
 from dstvc.select.selected import Selected
-from dstvc.select.selection import MOST_SWEEPS, Selection
+from dstvc.select.selection import MOST_SWEEPS, Choice, Selection
 from dstvc.select.shapes import reshaped
 from dstvc.select.tail import less_tail, tail_start, with_tail
 
@@ -78,14 +78,13 @@ def _on_the_head(problem: Problem, rules: Rules, *, revised_later: bool) -> Sele
 def _revise(selection: Selection) -> bool:
     """Refit each θ, prune, and weigh what was left out. Return whether the choice changed."""
     before = selection.choice
-    if selection.head.calibrated:
-        # Pruning then holds each θ, so it can wait until nothing more joins.
+    # A calibrated head holds each θ as it prunes, so that can wait until nothing more joins.
+    if early := selection.head.calibrated:
         _extend(selection)
-        if selection.choice == before:
-            _prune(selection)
-    else:
+    if selection.choice == before:
         _prune(selection)
-        _extend(selection)
+        if not early or selection.choice != before:
+            _extend(selection)
     return selection.choice != before
 
 
@@ -103,12 +102,23 @@ def _extend(selection: Selection) -> None:
 
 
 def _given_the_tail(selected: Selected, selection: Selection) -> Selected:
-    """Revise with the fitted tail taken from y, lest it leak into other terms, and refit."""
+    """Revise with the fitted tail taken from y, lest it leak into other terms, and refit.
+
+    Terms near their price may come and go in a circle. The largest model of that circle then stays.
+    """
     head, selection.undecided = selection.head, frozenset()
+    seen: dict[Choice, tuple[Selected, Selection]] = {}
     for _ in range(MOST_SWEEPS):
         solution = selected.solution
         selection.head, selection.prior = less_tail(head, solution), solution.prior
+        choice = selection.choice
         if not _revise(selection):
+            break
+        seen[choice] = selected, selection.under(solution.prior)
+        if selection.choice in seen:
+            circle = list(seen)[list(seen).index(selection.choice) :]
+            selected, weighed = seen[max(circle, key=lambda one: len(one.terms))]
+            selection.adopt(weighed)
             break
         fresh = tail_start(head, selection.prior).thetas
         thetas = {term: solution.prior.thetas.get(term, theta) for term, theta in fresh.items()}

@@ -115,7 +115,13 @@ class Selection:
 
     def under(self, prior: Prior) -> "Selection":
         """Return a copy to try something on."""
-        return replace(self, prior=prior, gains=dict(self.gains), tried=dict(self.tried))
+        gains, tried, by_column = dict(self.gains), dict(self.tried), dict(self.by_column)
+        return replace(self, prior=prior, gains=gains, tried=tried, by_column=by_column)
+
+    def adopt(self, other: "Selection") -> None:
+        """Go on from such a copy."""
+        self.prior, self.gains = other.prior, other.gains
+        self.tried, self.by_column = other.tried, other.by_column
 
     def _fit(self, term: Term, candidate: Conditioned) -> SchurUpdate:
         start = self.prior.thetas.get(term, self.tried.get(term))

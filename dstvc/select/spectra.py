@@ -52,8 +52,7 @@ def add(selection: Selection, terms: list[Term]) -> None:
             other = selection.under(replace(prior, positive=prior.positive ^ {axis}))
             on_axis = {term: one for term, one in candidates.items() if axis in term.axes}
             if wanted := other.weigh(on_axis):
-                selection.prior = other.prior
-                selection.gains, selection.tried = other.gains, other.tried
+                selection.adopt(other)
                 return wanted
         return []
 

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import dstvc
+from dstvc.model.layout import SPACE, Term
+from dstvc.select import refined
 
 PROCESSES = {
     "LM": set(),
@@ -44,3 +46,27 @@ def test_noise_alone_gets_no_term():
     data = dstvc.simulate(truth="LM")
     data["y"] = data.y.dims, np.random.default_rng(0).standard_t(5, data.y.shape)
     assert selected(data) == [set()] * 3
+
+
+@pytest.mark.parametrize("first_move", ["joins", "leaves"])
+def test_a_term_that_comes_and_goes_ends_the_revisions_and_stays(first_move, monkeypatch):
+    truth = ["ST_int", "S" if first_move == "leaves" else "LM"]
+    data = dstvc.simulate(60, 60, period=None, truth=truth, mean=[1, 1], sd=[1, 1])
+    term, revise, moves = Term(1, (SPACE,)), refined._revise, []
+
+    def swinging(selection):
+        prior = selection.prior
+        changed = revise(selection)
+        if selection.head.whole is None:
+            return changed
+        moves.append("leaves" if term in prior.thetas else "joins")
+        joined = prior.updated({term: selection.tried[term]})
+        selection.prior = prior.without(term) if term in prior.thetas else joined
+        return True
+
+    monkeypatch.setattr(refined, "_revise", swinging)
+    options = dstvc.Options(noise="independent")
+    fit = dstvc.fit(data, "y", "x2", space=("east", "north"), time="time", options=options)
+    assert moves[0] == first_move
+    assert len(moves) == 2
+    assert fit.terms.set_index(["covariate", "process"]).selected["x2", "space"]
