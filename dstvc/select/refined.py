@@ -65,7 +65,7 @@ def _on_the_head(problem: Problem, rules: Rules, *, revised_later: bool) -> Sele
     if set(selection.prior.thetas) != first:
         selection.sweep_until(rules.main_effects, _SETTLED)
     selection.add(rules.interactions)
-    if revised_later and not selection.undecided:
+    if revised_later and not selection.untried:
         # What is left out will be weighed given the tail, but a false term would slow the solves.
         _prune(selection)
         return selection

@@ -59,6 +59,11 @@ class Selection:
     def choice(self) -> Choice:
         return Choice(frozenset(self.prior.thetas), self.prior.positive)
 
+    @property
+    def untried(self) -> frozenset[int]:
+        """The undecided axes that have no term to decide them by."""
+        return self.undecided.difference(*(term.axes for term in self.prior.thetas))
+
     def evidence(self, term: Term) -> Evidence:
         cost = price(self.head.problem, term, self.prior.positive, self.rules.penalty or 0)
         return Evidence(self.gains[term] - cost / 2, self.tried[term])

@@ -48,7 +48,7 @@ def add(selection: Selection, terms: list[Term]) -> None:
 
     def under_the_other(candidates: Candidates) -> list[Term]:
         prior = selection.prior
-        for axis in sorted(selection.undecided.difference(*(term.axes for term in prior.thetas))):
+        for axis in sorted(selection.untried):
             other = selection.under(replace(prior, positive=prior.positive ^ {axis}))
             on_axis = {term: one for term, one in candidates.items() if axis in term.axes}
             if wanted := other.weigh(on_axis):
