@@ -160,11 +160,8 @@ class Basis:
         for start in range(0, len(points) if self.rank else 0, 1024):
             apart = self.to_knots(points[start : start + 1024])
             beyond = apart.min(axis=1) - self.reach
-            new, apart, beyond = (
-                start + np.flatnonzero(beyond > 0),
-                apart[beyond > 0],
-                beyond[beyond > 0],
-            )
+            far = np.flatnonzero(beyond > 0)
+            new, apart, beyond = start + far, apart[far], beyond[far]
             if self.reach and self.losses is None:
                 faded[new] = 1 - similarity(self.kernel, beyond, self.range)
             elif new.size:

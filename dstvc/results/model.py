@@ -117,9 +117,8 @@ class Model:
         found = np.zeros((design.layout.fixed, len(design.bases.time)), bool)
         for axis, own in enumerate(found.T):
             span = design.bases.slots(axis)
-            own[
-                np.take(design.varying, covariates[(span.start <= slots) & (slots < span.stop)])
-            ] = 1
+            on_axis = covariates[(span.start <= slots) & (slots < span.stop)]
+            own[np.take(design.varying, on_axis)] = True
             own[0] = own.any()
         return found
 
