@@ -21,7 +21,7 @@ from dstvc.runtime.threads import each
 _PROBES_AT_ONCE = 8
 _OVERLAP_PROBES = 4  # their noise in θ is a small part of its standard error
 _OVERLAP_RESIDUAL = 0.05
-_LOG_RESIDUAL = 0.3
+_LOG_RESIDUAL = 0.1  # any looser, and the few fields within a hole go unseen
 
 
 class Draws(NamedTuple):
