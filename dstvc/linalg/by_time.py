@@ -13,12 +13,11 @@ import numpy as np
 from dstvc.arrays import Array, Index, Matrix, Vector, as_run, as_single, single_in_units
 from dstvc.bases.frame import Frame
 from dstvc.linalg.entries import Entries, between, pair_number
-from dstvc.linalg.moments import SLAB, Side, moments, signed_square
+from dstvc.linalg.moments import SLAB, Side, gram_of, moments
 from dstvc.runtime.threads import each
 
 _MOST_NUMBERS = 2**24
 _SAME = 1e-12  # the share of a site's largest weight by which rounding may part two maps
-_SITES = 1024  # whose rows of Ê are gathered at once
 
 
 @dataclass(frozen=True)
@@ -51,17 +50,22 @@ class ByTime:
         kinds = np.array([seen.setdefault(key, len(seen)) for key in keys])
         if len(seen) > min(slots, _MOST_NUMBERS // rows**2):
             return None
-        whole = _summed(frame.sites, usual)
+        whole = gram_of(frame.sites, usual)
 
         def summed(time: int) -> Matrix:
             own = maps[:, time]
             lacking = np.where(np.abs(usual - own) > rounding, usual - own, 0)
             if np.count_nonzero(lacking) < np.count_nonzero(own):
-                return whole - _summed(frame.sites, lacking)
-            return _summed(frame.sites, own)
+                return whole - gram_of(frame.sites, lacking)
+            return gram_of(frame.sites, own)
 
         sums = each(summed, np.unique(kinds, return_index=True)[1])
         return cls(frame.times, factors, kinds, np.array(sums))
+
+    def of_maps(self, shares: Vector) -> Matrix:
+        by_kind = np.bincount(self.kinds, shares * self.factors[0])
+        used = np.flatnonzero(np.abs(by_kind) > _SAME * np.abs(by_kind).max())
+        return np.tensordot(by_kind[used], self.sums[as_run(used)], 1)
 
     def block(self, pair: int, rows: Side, slots: Side) -> Matrix:
         weights = (self.kinds == np.arange(len(self.sums))[:, None]) * self.factors[pair]
@@ -109,9 +113,3 @@ class ByTime:
     @cached_property
     def _single(self) -> tuple[Array, float]:
         return single_in_units(self.sums)
-
-
-def _summed(basis: Matrix, weights: Vector) -> Matrix:
-    present = np.flatnonzero(weights)
-    runs = np.array_split(present, 1 + len(present) // _SITES)
-    return np.asarray(sum(signed_square(basis[run].T, weights[run]) for run in runs))

@@ -134,13 +134,13 @@ class Gram:
         frame, weights = self.margins[0].frame, self.margins[0].weights[0]
         return holes_in(frame, weights) if frame.cells is None else []
 
-    def windows(self, axis: int) -> Windows | None:
+    def windows(self, axis: int, used: Index) -> Windows | None:
         if (source := self.unpenalised or self.plain) is not None:
-            return source.windows(axis)
-        if axis not in self._windows:
-            frame, weights = self.margins[0].frame, self.margins[0].weights[0]
-            self._windows[axis] = Windows.of(self.layout.bases, axis, frame, weights)
-        return self._windows[axis]
+            return source.windows(axis, used)
+        if self.margins[0].frame.cells is not None:
+            return None
+        new = Windows(self.layout.bases, axis, used, self.margins[0], self.holes)
+        return self._windows.setdefault((axis, used.tobytes()), new)
 
     def product(
         self, columns: Index, wanted: Index | None = None, *, single: bool = False
@@ -189,7 +189,7 @@ class Gram:
         return Blocks()
 
     @cached_property
-    def _windows(self) -> dict[int, Windows | None]:
+    def _windows(self) -> dict[tuple[int, bytes], Windows]:
         return {}
 
     def _key(self, a: Index, b: Index) -> tuple[tuple[int, int], Index, Index]:

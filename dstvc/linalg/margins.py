@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Mask, Matrix, as_run, single_in_units
+from dstvc.arrays import Array, Index, Mask, Matrix, Vector, as_run, single_in_units
 from dstvc.bases.frame import Frame
 from dstvc.linalg.by_site import BySite
 from dstvc.linalg.by_time import ByTime
 from dstvc.linalg.condensed import condensed
 from dstvc.linalg.entries import Entries, pair_number
-from dstvc.linalg.moments import SLAB, Side, moments, signed_square
+from dstvc.linalg.moments import SLAB, Side, gram_of, moments, signed_square
 from dstvc.linalg.periods import Period, periods_of
 from dstvc.linalg.product import mesh_product, product_by_periods
 
@@ -79,6 +79,12 @@ class Margins:
             sums = self._by_site.sums[pair][:, first[:, None], second]
             return np.tensordot(frame.sites[:, rows].T ** 2, sums, 1)
         return moments(self._by_row(pair)[rows], frame.times[:, first], frame.times[:, second])
+
+    def of_maps(self, shares: Vector) -> Matrix:
+        """Return Σ_t shares_t Σ_s W_st Ê_sl Ê_sk for the intercept, on a grid."""
+        if self._by_time is not None:
+            return self._by_time.of_maps(shares)
+        return gram_of(self.frame.sites, self.weights[0] @ shares)
 
     def diagonal(self, p: int) -> Matrix:
         """Return the diagonal for a covariate, in the shape of Γ."""

@@ -4,9 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix
+from dstvc.arrays import Array, Index, Matrix, Vector
 
 SLAB = 2**21  # numbers in a temporary array
+_SITES = 1024  # whose rows of Ê are gathered at once
 
 
 class Side:
@@ -52,3 +53,10 @@ def signed_square(values: Matrix, weights: Array) -> Matrix:
         return values @ values.T
     above, below = values.compress(~negative, axis=1), values.compress(negative, axis=1)
     return np.asarray(above @ above.T - below @ below.T)
+
+
+def gram_of(basis: Matrix, weights: Vector) -> Matrix:
+    """Return basis' · diag(weights) · basis, where many weights may be zero."""
+    present = np.flatnonzero(weights)
+    runs = np.array_split(present, 1 + len(present) // _SITES)
+    return np.asarray(sum(signed_square(basis[run].T, weights[run]) for run in runs))

@@ -1,62 +1,105 @@
 """Windows of time, each a hat over a few knots of an axis, in which some sites lack their data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix, Vector
-from dstvc.bases.frame import Frame
-from dstvc.bases.moran import Basis
+from dstvc.arrays import Index, Matrix, Vector, as_single
 from dstvc.bases.product import Bases
-from dstvc.linalg.moments import signed_square
+from dstvc.linalg.holes import Hole
+from dstvc.linalg.margins import Margins
+from dstvc.linalg.moments import gram_of
 from dstvc.runtime.threads import each
 
 _WIDER = 4  # from one level of windows to the next
-_LACKING = 0.1  # of a site's information in its best window, below which it lies in a hole
-_MOST_NUMBERS = 2**24  # in the Gram matrices of one axis
+_LACKING = 0.1  # of the information in the best window, below which a site or a map is in a hole
+_RECTANGLES = 2  # more are mostly steps along an edge, and leave the fields that cross them
+_MOST_NUMBERS = 2**26  # in the Gram matrices of one axis, of which about a fifth is kept
+
+
+class Window(NamedTuple):
+    """A unit vector over the slots, and the sums of maps that lie in a hole while it lasts.
+
+    `maps` has those as rows. Each would have a column's usual information, and keeps its `leak`.
+    """
+
+    series: Vector
+    maps: Matrix
+    leaks: Vector
 
 
 @dataclass(frozen=True)
 class Windows:
-    """Those that meet a hole, as unit vectors over the slots, with the Gram matrices of their maps.
+    """Those that the `used` vectors of an axis can draw, on a grid with rectangular `holes`."""
 
-    Those are in units of a column's usual information. `full` is their diagonal without any hole.
-    """
+    bases: Bases
+    axis: int
+    used: Index
+    margins: Margins
+    holes: list[Hole]
 
-    series: Matrix
-    grams: Array
-    full: Vector
-
-    @classmethod
-    def of(cls, bases: Bases, axis: int, frame: Frame, weights: Matrix) -> "Windows | None":
-        """Return None if there are none, or too many. The axis must be one that `is_local`."""
-        hats, slots = _hats(bases.time[axis]), np.r_[0, bases.slots(axis)]
-        series = np.zeros((len(hats), bases.shape[1]))
-        series[:, slots] = hats / np.linalg.norm(hats, axis=1, keepdims=True)
-        by_site = (weights @ np.square(frame.times @ series.T)).T / weights.sum()
-        met = np.flatnonzero((by_site < _LACKING * by_site.max(axis=0)).any(axis=1))
-        if not 0 < len(met) * bases.shape[0] ** 2 <= _MOST_NUMBERS:
+    @cached_property
+    def every(self) -> list[Window] | None:
+        """Those that meet a hole, or None if they are too many."""
+        met = np.flatnonzero(self._lacking(self._by_site))
+        if len(met) * self.bases.shape[0] ** 2 > _MOST_NUMBERS:
             return None
+        return self._windows(met, lambda k: self.margins.of_maps(self._shares[k]))
 
-        def of_maps(own: Vector) -> Matrix:
-            seen = own > 0
-            return signed_square(frame.sites[seen].T, own[seen])
+    @cached_property
+    def worst(self) -> list[Window]:
+        """The emptiest one of each width, were the rectangles filled that serve well."""
+        frame, weights = self.margins.frame, self.margins.weights[0]
+        empty = np.zeros(weights.shape, bool)
+        for hole in self.holes[:_RECTANGLES]:
+            empty[np.ix_(hole.sites.inside, hole.times.inside)] = True
+        usual = weights.sum(axis=1) / np.maximum(np.sum(~empty, axis=1), 1)
+        by_site = self._shares @ np.where(empty, usual[:, None], weights).T
+        lacking, widths = self._lacking(by_site), self._hats[1]
+        worst = [np.argmax(lacking * (widths == width)) for width in np.unique(widths[lacking > 0])]
+        return self._windows(np.array(worst, int), lambda k: gram_of(frame.sites, by_site[k]))
 
-        full = (by_site @ frame.sites**2).max(axis=0)
-        return cls(series[met], np.array(each(of_maps, by_site[met])), full)
+    def _windows(self, numbers: Index, gram: Callable[[int], Matrix]) -> list[Window]:
+        # A column's usual information is what it has in its best window.
+        unit = np.maximum((self._by_site @ self.margins.frame.sites**2).max(axis=0), 1e-300) ** -0.5
 
+        def window(k: int) -> Window:
+            leaks, maps = np.linalg.eigh(gram(k) * unit * unit[:, None])
+            inside = leaks < _LACKING
+            return Window(self._hats[0][k], as_single(maps.T[inside] * unit), leaks[inside].clip(0))
 
-def is_local(basis: Basis, slots: Index) -> bool:
-    """Return whether so many of an axis's vectors can draw a hat at each of its knots."""
-    return basis.kernel == "exponential" and len(slots) + 1 == len(basis.knots)
+        return [one for one in each(window, numbers) if one.leaks.size]
 
+    @staticmethod
+    def _lacking(by_site: Matrix) -> Index:
+        return np.asarray(np.sum(by_site < _LACKING * by_site.max(axis=0), axis=1))
 
-def _hats(basis: Basis) -> Matrix:
-    """Return hats of all widths, as sums of the constant and the basis's vectors."""
-    count, hats, width = len(basis.knots), [], 1
-    while 2 * width <= count:
-        middles, step = np.linspace(0, count - 1, round((count - 1) / width) + 1, retstep=True)
-        hats.append(np.maximum(1 - np.abs(np.arange(count) - middles[:, None]) / step, 0))
-        width *= _WIDER
-    at_knots = np.column_stack([np.ones(count), basis.at(basis.knots)])
-    return np.asarray(np.linalg.solve(at_knots, np.vstack(hats).T).T)
+    @cached_property
+    def _by_site(self) -> Matrix:
+        return np.asarray(self._shares @ self.margins.weights[0].T)
+
+    @cached_property
+    def _shares(self) -> Matrix:
+        """What a unit of weight at each time adds to each window's information."""
+        times, weights = self.margins.frame.times, self.margins.weights[0]
+        return np.asarray(np.square(self._hats[0] @ times.T) / weights.sum())
+
+    @cached_property
+    def _hats(self) -> tuple[Matrix, Vector]:
+        """Hats as nearly as the slots can draw them, from the narrowest on, and their widths."""
+        basis, used = self.bases.time[self.axis], self.used
+        count, hats, widths = len(basis.knots), [], []
+        width = count / (1 + len(used))
+        while 2 * width <= count:
+            middles, step = np.linspace(0, count - 1, round((count - 1) / width) + 1, retstep=True)
+            hats.append(np.maximum(1 - np.abs(np.arange(count) - middles[:, None]) / step, 0))
+            widths += [width] * len(middles)
+            width *= _WIDER
+        at_knots = np.column_stack([np.ones(count), basis.at(basis.knots)[:, used]])
+        series = np.zeros((len(widths), self.bases.shape[1]))
+        slots = np.r_[0, self.bases.slots(self.axis).start + used]
+        series[:, slots] = np.linalg.lstsq(at_knots, np.vstack(hats).T)[0].T
+        return series / np.linalg.norm(series, axis=1, keepdims=True), np.array(widths)

@@ -1,7 +1,7 @@
 """H û = A'y for the selected terms: a dense head, and a tail that is never a matrix."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -15,6 +15,7 @@ from dstvc.reml.likelihood import Problem
 from dstvc.reml.patches import Patches, make_patches
 
 _ROOM = 2.0  # patches are chosen for prior sds so many times larger, since θ will move
+_OUTGROWN = 2.0  # times a tail column's information, from which its holes are looked at again
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Equations:
 
     The `columns` are in the order of the terms, after the fixed effects, and `head` holds positions
     among them. `product` multiplies by their Gram matrix, and `single_product` does so in float32.
+    The `depths` are for the prior sd `scale`.
     """
 
     terms: list[Term]
@@ -33,6 +35,7 @@ class Equations:
     head_gram: Matrix
     patches: list[Patches]
     depths: Depths | None
+    scale: Vector
     product: Product
     single_product: Callable[[], Product]
 
@@ -56,9 +59,21 @@ class Equations:
             gram.dense(parts),
             make_patches(gram, columns, head, _ROOM * scale),
             Depths.of(gram, columns, head, scale),
+            scale,
             gram.product(columns),
             cache(lambda: gram.product(columns, single=True)),
         )
+
+    def deepened(self, problem: Problem, prior: Prior) -> "Equations":
+        """Return them with new depths, if the prior has outgrown the present ones."""
+        thetas = [prior.thetas[term] for term in self.terms]
+        scale = prior_scale(problem, self.columns, thetas, self.spectra)
+        usual = problem.gram.diagonal[self.columns]
+        growth = (1 + usual * scale**2) / (1 + usual * self.scale**2)
+        if np.delete(growth, self.head).max(initial=0) < _OUTGROWN:
+            return self
+        depths = Depths.of(problem.gram, self.columns, self.head, scale)
+        return replace(self, depths=depths, scale=scale)
 
     @property
     def dense(self) -> bool:

@@ -4,7 +4,7 @@ A field within a hole is held by its prior alone, but patches take it for as wel
 other. If it leaks the share δ to the outside, its precision is nδ + q, where a column has the
 information n and q is the prior's. So for ever smaller δ, the fields that leak less than that get
 1 / (nδ + q), less what they have had so far. Such fields are products of a map and a series.
-A hole whose edge moves takes many such rectangles, and gets `windows` in their place.
+Clouds, and a hole whose edge moves, would take many such rectangles, and get `windows` instead.
 """
 
 from dataclasses import dataclass
@@ -14,12 +14,12 @@ import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.linalg.gram import Gram
-from dstvc.linalg.holes import Hole, Side, has_moving_edge
-from dstvc.linalg.windows import is_local
-from dstvc.reml.windows import Windowed
+from dstvc.linalg.holes import Hole, Side
+from dstvc.reml.windows import Windowed, depth_of
 
 _STEP = 0.1  # from one leak to the next
-_WORTHWHILE = 30.0  # the information in the tail below which conjugate gradients need no help
+_WORTHWHILE = 30.0  # the information in the tail, or a hole's depth, that needs no help
+_RANK_TO_A_STEP = 40  # spatial vectors for each step's worth of time that windows take to set up
 
 
 class Depth(NamedTuple):
@@ -74,12 +74,9 @@ class Depths:
         for p, most in enumerate(tail.max(axis=(1, 2), initial=0)):
             if most < _WORTHWHILE or not information[p, 1:, 1:].any():
                 continue
-            by_hole = [_rectangles(p, hole, information[p], most) for hole in gram.holes]
-            # The steps that windows save grow with the information, and their cost with the rank.
-            deep = [hole for hole, own in zip(gram.holes, by_hole, strict=True) if own]
-            moving = most > gram.layout.shape[1] and has_moving_edge(deep)
-            windowed = _windowed(p, gram, information[p]) if moving else []
-            depths += windowed or [depth for own in by_hole for depth in own]
+            depths += _windowed(p, gram, information[p], most) or [
+                depth for hole in gram.holes for depth in _rectangles(p, hole, information[p], most)
+            ]
         if not depths:
             return None
         corners = np.linalg.solve(gram.fixed, gram.border[:, gram.layout.numbers[:, 0, 0]])
@@ -137,16 +134,22 @@ def _rectangles(p: int, hole: Hole, information: Matrix, most: float) -> list[De
     return depths
 
 
-def _windowed(p: int, gram: Gram, information: Matrix) -> list[Windowed]:
-    """Return a covariate's fields in windows, or none if one of its linear axes can have none."""
-    bases, found = gram.layout.bases, []
-    for axis, basis in enumerate(bases.time):
-        used = np.flatnonzero(information[1:, bases.slots(axis)].any(axis=0))
-        if used.size and is_local(basis, used) and (own := gram.windows(axis)):
-            found.append(Windowed(p, own))
-        elif used.size and basis.geometry == "flat":
-            return []
-    return found
+def _windowed(p: int, gram: Gram, information: Matrix, most: float) -> list[Windowed]:
+    """Return a covariate's fields in windows, if rectangles would leave a hole that is deep enough.
+
+    Steps go with the root of its depth, which the `most` information bounds.
+    """
+    bases, precision = gram.layout.bases, 1 / (1 + information)
+    if most < (least := _WORTHWHILE + (bases.shape[0] / _RANK_TO_A_STEP) ** 2):
+        return []
+    precision[0, 0] = 0
+    used = [information[1:, bases.slots(axis)].any(axis=0) for axis in range(len(bases.time))]
+    found = [gram.windows(axis, np.flatnonzero(one)) for axis, one in enumerate(used) if one.any()]
+    axes = [one for one in found if one is not None]
+    deep = any(depth_of(one, precision) > least for axis in axes for one in axis.worst)
+    if not deep or any(axis.every is None for axis in axes):
+        return []
+    return [Windowed(p, axis.every) for axis in axes if axis.every]
 
 
 def _within(side: Side, vectors: Index, leak: float, precision: Vector) -> Matrix:

@@ -49,6 +49,8 @@ def solve_again(
         problem.deflation(old.columns), old.problem.deflation(old.columns)
     ):
         root = old.root
+    else:
+        equations = equations.deepened(problem, prior)
     overlap = old.overlap if isinstance(old, IterativeSolution) else None
     if overlap is not None and not alike:
         # It serves on, unless the tail has new columns.

@@ -140,6 +140,46 @@ def test_a_moving_edge_costs_few_steps_and_leaves_the_intervals_right():
     assert rms(((found.estimate - truth.estimate) / truth.std_error).values.ravel()) < 0.1
 
 
+def under_clouds(times, share, noise):
+    """Return a panel, the same with clouds at a share of its times, and its model."""
+    data = dstvc.simulate(400, times, period=None, truth="LM", mean=(0, 0), sd=(0, 0)).compute()
+    place = np.linspace(0, 12, times, endpoint=False)
+    draws = np.random.default_rng(0).random((5, 13))
+    a, b, c = (data.time.copy(data=np.interp(place, range(13), one)) for one in draws[:3])
+    field = np.sin(4 * data.east + 3 * a) * np.cos(3 * data.north + 3 * b) + c * data.east
+    data["y"] = field + data.x2 + noise * data.y
+    east, north = (data.time.copy(data=one[place.astype(int)]) for one in draws[3:])
+    clear = np.hypot(data.east - east, data.north - north) > 0.4
+    cloudy = data.assign(y=data.y.where(clear | (data.time >= share * times)))
+    model = {
+        "space": dstvc.Space("east", "north", rank=60, spectrum="full"),
+        "time": dstvc.Linear("time", rank=min(times - 1, 35), spectrum="full"),
+        "terms": {"Intercept": "ST_int", "x2": "LM"},
+        "options": EVERY,
+    }
+    return data, cloudy, model | {"y": "y", "x": "x2"}
+
+
+@pytest.mark.parametrize(("times", "steps"), [(12, 50), (72, 90)])
+def test_clouds_cost_few_steps_and_leave_the_intervals_right(times, steps):
+    """Rectangles need 230 and 120. With 72 times, the axis has fewer vectors than knots."""
+    data, cloudy, model = under_clouds(times, 1, 0.003)
+    with replace(MATRIX_FREE, krylov_steps=steps).in_force():
+        fit = dstvc.fit(cloudy, **model)
+    dense = dstvc.fit(cloudy, **model)
+    found, truth = (one.coefficients(data).isel(covariate=0).compute() for one in (fit, dense))
+    assert fit.converged
+    assert rms((found.std_error / truth.std_error - 1).values.ravel()) < 0.15
+    assert rms(((found.estimate - truth.estimate) / truth.std_error).values.ravel()) < 0.1
+
+
+def test_the_likelihood_counts_the_few_fields_within_a_small_hole():
+    _, cloudy, model = under_clouds(24, 0.08, 0.003)
+    with MATRIX_FREE.in_force():
+        fit = dstvc.fit(cloudy, **model)
+    assert abs(fit.loglik - dstvc.fit(cloudy, **model).loglik) < 3 * fit._figures.loglik_error
+
+
 def test_counts_on_the_matrix_free_path_agree_with_the_oracle(matrix_free):
     case = Case(30, 16, None, family="poisson")
     fit, dense = case.fit(terms=TERMS, options=EVERY), case.dense()
