@@ -16,7 +16,7 @@ from dstvc.runtime.threads import each
 
 _WIDER = 4  # from one level of windows to the next
 _LACKING = 0.1  # of the information in the best window, below which a site or a map is in a hole
-_RECTANGLES = 2  # more are mostly steps along an edge, and leave the fields that cross them
+_RECTANGLES = 2  # more are mostly parts of one hole, and miss the fields that cross them
 _MOST_NUMBERS = 2**26  # in the Gram matrices of one axis, of which about a fifth is kept
 
 
@@ -51,10 +51,10 @@ class Windows:
 
     @cached_property
     def worst(self) -> list[Window]:
-        """The emptiest one of each width, were the rectangles filled that serve well."""
+        """The emptiest one of each width, were the rectangles filled, if those serve well."""
         frame, weights = self.margins.frame, self.margins.weights[0]
         empty = np.zeros(weights.shape, bool)
-        for hole in self.holes[:_RECTANGLES]:
+        for hole in self.holes if len(self.holes) <= _RECTANGLES else ():
             empty[np.ix_(hole.sites.inside, hole.times.inside)] = True
         usual = weights.sum(axis=1) / np.maximum(np.sum(~empty, axis=1), 1)
         by_site = self._shares @ np.where(empty, usual[:, None], weights).T
