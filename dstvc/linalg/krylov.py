@@ -70,11 +70,18 @@ class Powers:
 
 
 def lanczos(
-    product: Product, probes: Matrix, tolerance: float, metric: Product = lambda rows: rows
+    product: Product,
+    probes: Matrix,
+    tolerance: float,
+    metric: Product = lambda rows: rows,
+    *,
+    least: bool = False,
 ) -> Powers:
     """Return functions of B at the probes, stopping at a relative residual of `tolerance`.
 
-    B is the `product` after the `metric`, which also measures all lengths.
+    B is the `product` after the `metric`, which also measures all lengths. The `least` residual
+    that the steps allow is enough for the logarithms: its square bounds the share of a probe that
+    lies in eigenvalues too small to have been seen.
     """
 
     def normalised(rows: Matrix) -> tuple[Vector, Matrix, Matrix]:
@@ -86,8 +93,8 @@ def lanczos(
     (norms, current, measured), before = normalised(probes), np.zeros_like(probes)
     vectors: list[Matrix] = []
     diagonals, couplings = [], []
-    coupling, pivot, residual = np.zeros(len(probes)), np.ones(len(probes)), np.ones(len(probes))
-    while len(vectors) < plan().krylov_steps and residual.max() > tolerance:
+    coupling, (pivot, residual, left) = np.zeros(len(probes)), np.ones((3, len(probes)))
+    while len(vectors) < plan().krylov_steps and left.max() > tolerance:
         vectors.append(current.astype(np.float32))
         count_step()
         image = product(measured) - coupling[:, None] * before
@@ -96,6 +103,7 @@ def lanczos(
         pivot, before = diagonal - coupling**2 / pivot, current
         coupling, current, measured = normalised(image)
         residual *= coupling / np.abs(pivot)
+        left = left * residual / np.hypot(left, residual) if least else residual
         diagonals.append(diagonal)
         couplings.append(coupling)
 
@@ -110,4 +118,4 @@ def lanczos(
     inverse_root, root = np.empty((2, *probes.shape))
     for j in range(len(probes)):
         inverse_root[j], root[j] = weights[:, :, j] @ np.array([vector[j] for vector in vectors])
-    return Powers(inverse_root, root, logs, bool(residual.max() <= tolerance))
+    return Powers(inverse_root, root, logs, bool(left.max() <= tolerance))

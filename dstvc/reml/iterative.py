@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from dstvc.runtime.threads import each
 _PROBES_AT_ONCE = 8
 _OVERLAP_PROBES = 4  # their noise in θ is a small part of its standard error
 _OVERLAP_RESIDUAL = 0.05
-_LOG_RESIDUAL = 0.1  # any looser, and the few fields within a hole go unseen
+_LOG_RESIDUAL = 0.07  # which leaves a bias of under half the probes' standard error
 
 
 class Draws(NamedTuple):
@@ -132,7 +132,9 @@ class IterativeSolution(Solution):
     def log(self, seed: list[int]) -> tuple[float, float]:
         """Return what draws in a hole lack, from two slow probes. Its error is an upper bound."""
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], (2, len(self.scale)))
-        powers = _in_batches(lambda rows: lanczos(self._whitened, rows, _LOG_RESIDUAL), signs)
+        powers = _in_batches(
+            partial(lanczos, self._whitened, tolerance=_LOG_RESIDUAL, least=True), signs
+        )
         log, squares = powers.logs.mean(axis=0)
         return float(log), float(np.sqrt(squares))
 
