@@ -15,14 +15,20 @@ from scipy.signal import lfilter
 import dstvc
 from benchmarks.noise.designs import field
 
-SIZES = {"1e5": (250, 400), "1e6": (1000, 1000), "1e7": (5000, 2000)}
+SIZES = {  # sites, times and the noise's variance
+    "1e5": (250, 400, 1.0),
+    "1e6": (1000, 1000, 1.0),
+    "1e7": (5000, 2000, 1.0),
+    "quiet": (250, 400, 0.01),
+}
 MODEL = {"y": "y", "x": ["x2", "x3"], "space": ("east", "north"), "time": "time"}
 GAPS = 0.3
 
 
 def drawn(size, **settings):
-    truth = "ST_int", "ST_int", "S"
-    return dstvc.simulate(*SIZES[size], period=None, truth=truth, **settings).compute()
+    (*shape, variance), truth = SIZES[size], ("ST_int", "ST_int", "S")
+    panel = dstvc.simulate(*shape, period=None, truth=truth, dispersion=variance, **settings)
+    return panel.compute()
 
 
 def with_gaps(panel, cover):
@@ -57,6 +63,13 @@ def front(size):
     return panel.assign(y=panel.y.where(panel.time >= 2 * GAPS * panel.sizes["time"] * panel.east))
 
 
+def stations(size):
+    """Each record has a span of its own, of at most 60% of the times."""
+    panel = drawn(size)
+    middle = panel.east.copy(data=np.random.default_rng(0).random(panel.sizes["site"]))
+    return panel.assign(y=panel.y.where(abs(middle - panel.time / panel.sizes["time"]) < GAPS))
+
+
 def weather(size):
     return at_random(drawn(size, noise="weather", covariates="weather"))
 
@@ -79,7 +92,9 @@ def weights(size):
     return panel.assign(weight=(panel.y.dims, 10**powers))
 
 
-PANELS = {panel.__name__: panel for panel in (twin, clouds, late, front, weather, indices, weights)}
+PANELS = {
+    one.__name__: one for one in (twin, clouds, late, front, stations, weather, indices, weights)
+}
 
 
 def timed(panel):
@@ -96,7 +111,7 @@ def timed(panel):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sizes", nargs="+", choices=SIZES, default=["1e5", "1e7"])
+    parser.add_argument("--sizes", nargs="+", choices=SIZES, default=["1e5", "1e7", "quiet"])
     parser.add_argument("--only", nargs="+", choices=PANELS, default=list(PANELS)[1:])
     arguments = parser.parse_args()
     print("| cells | panel | fit | ÷ twin | RMSE | converged |\n|---|---|---|---|---|---|")
