@@ -37,6 +37,8 @@ def conjugate_gradients(
     by many orders.
     """
     solutions, residuals = np.zeros_like(targets), targets.copy()
+    if not len(targets):
+        return Iterates(solutions, residuals, np.empty(0), True)
     directions, previous = np.zeros_like(targets), np.ones(len(targets))
     due, (errors, gained) = np.arange(len(targets)), np.zeros((2, len(targets)))
     for step in count():

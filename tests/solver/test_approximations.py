@@ -173,6 +173,14 @@ def test_clouds_cost_few_steps_and_leave_the_intervals_right(times, steps):
     assert rms(((found.estimate - truth.estimate) / truth.std_error).values.ravel()) < 0.1
 
 
+@pytest.mark.parametrize("share", [0.1, 1])
+def test_noise_is_measured_beside_holes_where_no_slope_varies(share):
+    _, cloudy, model = under_clouds(12, share, 0.003)
+    with MATRIX_FREE.in_force():
+        fit = dstvc.fit(cloudy, **model | {"options": dstvc.Options()})
+    assert fit.coefficients().estimate.sel(covariate="x2").mean() == pytest.approx(1, abs=1e-3)
+
+
 def test_the_likelihood_counts_the_few_fields_within_a_small_hole():
     _, cloudy, model = under_clouds(24, 0.08, 0.003)
     with MATRIX_FREE.in_force():
