@@ -1,4 +1,4 @@
-"""Log odds for terms that are too faint for the criterion on the head.
+"""Log odds for interactions that are too faint for the criterion on the head.
 
 A term with a few observations to a column, or one that another axis mimics, can never gain BIC's
 price, yet leaving it out makes the intervals too narrow. So where the coefficient already varies
@@ -6,8 +6,6 @@ over space and over time, its odds are a Bayes factor. The prior has the term's 
 to that of the smaller of those two: data that rule out most of that range reject the term, and data
 that cannot need not. Unless the evidence is strong, θ is then held at its posterior mean. The
 likelihood alone would let the term drift to a flat spectrum, and take over the noise.
-
-A calibrated slope's terms, main effects too, are weighed in this way only to be left in doubt.
 """
 
 from dataclasses import replace
@@ -67,7 +65,7 @@ def with_faint_terms(selected: Selected, selection: Selection) -> Selected:
 def _calibrated_evidence(solution: Solution, selection: Selection, term: Term) -> Evidence:
     """Return that for a calibrated term outside the model, which can at most stay in doubt."""
     by_criterion, head, positive = selection.evidence(term), selection.head, solution.prior.positive
-    if not _broadest(solution, term):
+    if not (term.is_interaction and _broadest(solution, term)):
         return by_criterion
     columns, spectrum = head.layout.in_spectrum(term, positive)
     information, score = np.zeros((2, len(columns)))
@@ -151,17 +149,12 @@ def _inside_evidence(solution: Solution, term: Term) -> Evidence:
 
 
 def _broadest(solution: Solution, term: Term) -> dict[Term, float]:
-    """Return the prior variances of the covariate's main effects that bound the term's.
-
-    For an interaction those are the spatial one and the largest in time, and else the largest.
-    """
+    """Return the prior variance of the covariate's spatial and its largest time main effect."""
     sizes = {
         other: solution.prior_variance(other) / solution.variance
         for other in solution.terms
         if other.covariate == term.covariate and not other.is_interaction
     }
-    if not term.is_interaction:
-        return {other: size for other, size in sizes.items() if size == max(sizes.values())}
     spatial = term.parents[0]
     timed = max((other for other in sizes if other != spatial), key=sizes.__getitem__, default=None)
     return {} if timed is None or spatial not in sizes else {t: sizes[t] for t in (spatial, timed)}

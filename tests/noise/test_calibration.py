@@ -126,18 +126,15 @@ def test_noise_that_grows_with_x_is_no_quick_slope():
     assert not varying(dstvc.fit(data, **ON_WEATHER), "x2")
 
 
-@pytest.mark.parametrize(
-    ("process", "sd", "least"), [("space:time", 0.7, 0.86), ("time", 0.4, 0.68)]
-)
-def test_a_slopes_term_that_is_too_weak_to_select_widens_its_intervals(process, sd, least):
-    """Left to the criterion alone, these cover 82% and 51% of the cells."""
-    model = {"period": None, "truth": ["ST_int", "ST_int"], "mean": [1, 2], "sd": [1, sd]}
+def test_a_slopes_interaction_that_is_too_weak_to_select_widens_its_intervals():
+    """Left to the criterion alone, these cover 82% of the cells."""
+    model = {"period": None, "truth": ["ST_int", "ST_int"], "mean": [1, 2], "sd": [1, 0.7]}
     covered = []
     for seed in range(4):
         data = dstvc.simulate(60, 90, **model, noise="weather", covariates="weather", seed=seed)
         fit = dstvc.fit(data, "y", "x2", space=("east", "north"), time="time")
-        if not fit.terms.set_index(["covariate", "process"]).selected["x2", process]:
+        if not fit.terms.set_index(["covariate", "process"]).selected["x2", "space:time"]:
             found, true = fit.coefficients().sel(covariate="x2"), data.beta.sel(covariate="x2")
             covered.append(float(((found.lower < true) & (true < found.upper)).mean()))
     assert len(covered) >= 2
-    assert np.mean(covered) > least
+    assert np.mean(covered) > 0.86
