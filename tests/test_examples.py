@@ -71,6 +71,15 @@ def test_the_sea_example_finds_el_nino_in_the_pacific_alone(tmp_path, monkeypatc
     assert (slope.p_value.sel(longitude=slice(325, 360)) < 0.05).mean() < 0.1
 
 
+def test_the_whole_sea_follows_the_index_more_in_some_seasons(tmp_path):
+    """That term first gains about its price. Once left out, it would pass for noise."""
+    runpy.run_path(str(EXAMPLES / "sea.py"))["write_cube"](tmp_path / "sea.zarr")
+    cube = xr.open_zarr(tmp_path / "sea.zarr", consolidated=False).load()
+    axes = [dstvc.Linear("time"), dstvc.Cyclic("time", "year")]
+    fit = dstvc.fit(cube, "temperature", "soi", space=("longitude", "latitude"), time=axes)
+    assert "space:time_year" in fit.terms.query("covariate == 'soi' and selected").process.values
+
+
 def test_the_income_example_finds_the_trends_of_least_squares_in_real_polygons(run, tmp_path):
     run("income")
     table = runpy.run_path(str(EXAMPLES / "income.py"))["incomes"]()

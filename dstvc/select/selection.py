@@ -15,6 +15,7 @@ from dstvc.runtime.threads import each
 from dstvc.select.evidence import Evidence, parameters, price
 from dstvc.select.forward import Unselected
 from dstvc.select.head import Head
+from dstvc.thresholds import EVEN_GAIN
 
 MOST_SWEEPS = 12
 
@@ -138,4 +139,10 @@ class Selection:
     def _is_wanted(self, term: Term) -> bool:
         implied = self.hierarchical and any(term in other.parents for other in self.prior.thetas)
         forced = self.rules.penalty is None or term in self.rules.keep
-        return forced or implied or self.evidence(term).log_odds > 0
+        # A term that is left out raises the φ by which it is next judged, so a near miss is tried.
+        near = (
+            self.rules.provisional
+            and term.covariate
+            and self.head.problem.calibrates(term.covariate)
+        )
+        return forced or implied or self.evidence(term).log_odds > (-EVEN_GAIN if near else 0)
