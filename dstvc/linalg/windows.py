@@ -63,6 +63,8 @@ class Windows:
         return self._windows(np.array(worst, int), lambda k: gram_of(frame.sites, by_site[k]))
 
     def _windows(self, numbers: Index, gram: Callable[[int], Matrix]) -> list[Window]:
+        if not numbers.size:
+            return []
         # A column's usual information is what it has in its best window.
         unit = np.maximum((self._by_site @ self.margins.frame.sites**2).max(axis=0), 1e-300) ** -0.5
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dstvc.arrays import Array, Matrix, as_single
+from dstvc.arrays import Array, Matrix, as_single, single_in_units
 from dstvc.linalg.dense import factor, inverted
 from dstvc.linalg.windows import Window
 from dstvc.runtime.threads import each
@@ -53,12 +53,12 @@ class WindowRoot:
 
     def whiten(self, gammas: Array) -> Array:
         """Return C' times a batch of Γ, with the windows side by side."""
-        maps, size = _in_single((self._series @ gammas.swapaxes(1, 2)).swapaxes(0, 1))
+        maps, size = single_in_units((self._series @ gammas.swapaxes(1, 2)).swapaxes(0, 1))
         parts = [one @ root.T for one, root in zip(maps, self._roots, strict=True)]
         return np.asarray(size * np.hstack(parts, dtype=float))
 
     def colour(self, parts: Array) -> Array:
-        parts, size = _in_single(parts)
+        parts, size = single_in_units(parts)
         split = np.hsplit(parts, self._ends[:-1])
         maps = [one @ root for one, root in zip(split, self._roots, strict=True)]
         return np.asarray(np.stack(maps, axis=1).swapaxes(1, 2) @ (size * self._series))
@@ -74,8 +74,3 @@ def depth_of(window: Window, precision: Matrix) -> float:
 def _prior(window: Window, precision: Array) -> Matrix:
     rooted = window.maps * np.sqrt(precision)
     return np.asarray(rooted @ rooted.T)
-
-
-def _in_single(values: Array) -> tuple[Array, float]:
-    size = float(np.abs(values).max()) or 1.0
-    return as_single(values / size), size
