@@ -35,19 +35,11 @@ def compiles(request: Request, tile: Tile) -> bool:
 
 def add_compiled(tally: Tally, tile: Tile) -> None:
     for _, stretch in tile.stretches(_STRETCH):
-        _add_stretch(tally, stretch, splits=1)
-
-
-def _add_stretch(tally: Tally, stretch: Tile, splits: int) -> None:
-    local = Local.of(tally.request.design.bases, stretch.times)
-    if local.width <= _MOST_SLOTS:
-        _Stretch(tally, stretch, local).add()
-    elif not splits:
-        tally.add(stretch)
-    else:
-        # A basis has no narrow form over all of its axis, but it has over each half.
-        for _, half in stretch.stretches(-(-len(stretch.times) // 2)):
-            _add_stretch(tally, half, splits - 1)
+        local = Local.of(tally.request.design.bases, stretch.times)
+        if local.width <= _MOST_SLOTS:
+            _Stretch(tally, stretch, local).add()
+        else:
+            tally.add(stretch)
 
 
 class _Stretch:

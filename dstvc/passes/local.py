@@ -32,18 +32,13 @@ class Local:
         for axis, basis in enumerate(bases.time):
             if not basis.rank:
                 continue
-            short, back = basis.factored(times[:, axis])
-            if np.count_nonzero(short, axis=1).max() > 2:
-                _, first, own = np.unique(times[:, axis], return_index=True, return_inverse=True)
-                slot, share, back = own[:, None], np.ones((len(own), 1)), back @ short[first].T
-            else:
-                slot = np.argsort(short == 0, axis=1, kind="stable")[:, :2]
-                share = np.take_along_axis(short, slot, 1)
-            slots.append(slot + sum(block.shape[1] for block in blocks))
-            shares.append(share)
-            narrow = back.shape[1] < _NEARLY * basis.rank
-            blocks.append(np.eye(back.shape[1]) if narrow else back)
-            backs.append(back if narrow else np.eye(basis.rank))
+            positions, own = np.unique(times[:, axis], return_inverse=True)
+            slot, share, table = basis.local(positions)
+            slots.append(slot[own] + sum(block.shape[1] for block in blocks))
+            shares.append(share[own])
+            narrow = len(table) < _NEARLY * basis.rank
+            blocks.append(np.eye(len(table)) if narrow else table.T)
+            backs.append(table.T if narrow else np.eye(basis.rank))
         if not slots:  # Numba has no type for an empty tuple's items
             slots, shares = [np.zeros((len(times), 1), np.intp)], [np.zeros((len(times), 1))]
         back = block_diag(*backs)
