@@ -16,6 +16,7 @@ from uuid import uuid4
 import dask
 import dask.array as da
 import numpy as np
+from dask.array.chunk import getitem
 
 from dstvc.arrays import Array, Mask
 from dstvc.data.blocks import BlockReader, Dims
@@ -56,13 +57,15 @@ def lazy_fields(
     # As a task, this keeps Dask from spelling out every block before it culls the graph.
     recipe = dask.delayed(partial(_Recipe, cube.dims, len(leading)), pure=False)(share(reader))
     out = tuple(range(len(leading) + len(axes)))
-    blocks = _blockwise(Block, out, recipe, None, *arguments)
-    return [
-        _blockwise(
-            partial(_View, layer, i), (-1, *out), blocks, out, shared, None, new_axes={-1: 1}
-        )[0]
-        for i, layer in enumerate(layers)
-    ]
+    # Dask merges no layers whose annotations differ, so the index is still there to be fused.
+    with dask.annotate(dstvc="view"):
+        blocks = _blockwise(Block, out, recipe, None, *arguments)
+        views = [
+            _blockwise(partial(_View, layer, i), out, blocks, out, shared, None)
+            for i, layer in enumerate(layers)
+        ]
+    # Indexing the array itself would spell out a task for every chunk.
+    return [_blockwise(getitem, out, view, out, (slice(None),) * len(out), None) for view in views]
 
 
 def _blockwise(function: Any, out: tuple[int, ...], *arguments: Any, **options: Any) -> Any:
@@ -170,7 +173,7 @@ class Block:
 
 @dataclass(frozen=True)
 class _View:
-    """One layer of a block, behind a first axis of length 1. Indexing evaluates it."""
+    """One layer of a block. Indexing evaluates it."""
 
     layer: Layer
     number: int
@@ -178,7 +181,7 @@ class _View:
     model: Model
 
     def __getitem__(self, index: tuple[Any, ...]) -> Array:
-        return self.block.evaluate(self.layer, self.number, self.model, index[1:])
+        return self.block.evaluate(self.layer, self.number, self.model, index)
 
 
 def _spanned(index: Sequence[Any], shape: list[int]) -> tuple[tuple[range, ...], tuple[Any, ...]]:
