@@ -1,5 +1,6 @@
 """Which mesh a panel gets, and where its nodes lie."""
 
+from collections.abc import Callable
 from math import ceil, prod
 from typing import NamedTuple
 
@@ -11,13 +12,14 @@ from dstvc.bases.mesh import Mesh, Nodes
 from dstvc.bases.points import MOST_POINTS, Cloud, centres, even_sample
 from dstvc.bases.product import Bases
 from dstvc.plan import plan
+from dstvc.runtime.threads import each
 
 _MOST_BASIS = 2**26  # numbers in Ê or F̂ at its nodes
 _NODES_PER_VECTOR = 4
 _FINE_NODES_PER_VECTOR = 20  # in time, where a node is near in several axes at once
 _HOLES = 0.002  # a share of the panel
 _FILLED = 8  # observations that leave a place empty by chance once in three thousand
-_SAMPLE = 32_768
+_SAMPLE, _AT_ONCE = 32_768, 2048
 
 
 class Edges(NamedTuple):
@@ -130,23 +132,30 @@ def _coarse(
     groups = (
         [np.arange(bases.space.rank)] if space else [np.r_[bases.slots(q)] - 1 for q in axes[::-1]]
     )
-    true_mean, true_root = _moments(basis(fine.points[sample])[:, 1:], counts[sample], groups)
-    mean, root = _moments(basis(nodes.points)[:, 1:], weights, groups)
+    true_mean, true_root = _moments(basis, fine.points[sample], counts[sample], groups)
+    mean, root = _moments(basis, nodes.points, weights, groups)
     correction = np.eye(1 + len(mean))
     correction[1:, 1:] = np.linalg.pinv(root, 1e-6) @ true_root
     correction[0, 1:] = true_mean - mean @ correction[1:, 1:]
     return Nodes(nodes.points, nodes.places, correction)
 
 
-def _moments(values: Matrix, weights: Vector, groups: list[Index]) -> tuple[Vector, Matrix]:
-    """Return the weighted mean, and a root R of the covariance R'R.
+def _moments(
+    basis: Callable[[Matrix], Matrix], points: Matrix, weights: Vector, groups: list[Index]
+) -> tuple[Vector, Matrix]:
+    """Return the weighted mean of the vectors at the points, and a root R of their covariance R'R.
 
     R is triangular by groups of columns, and symmetric within each.
     """
-    weights = weights / weights.sum()
-    mean = weights @ values
-    values = (values - mean) * np.sqrt(weights)[:, None]
-    left = values.T @ values
+    roots = np.sqrt(weights / weights.sum())[:, None]
+
+    def squares(start: int) -> Matrix:
+        values = basis(points[start : start + _AT_ONCE]) * roots[start : start + _AT_ONCE]
+        return np.asarray(values.T @ values)
+
+    total = np.sum(each(squares, range(0, len(points), _AT_ONCE)), axis=0)
+    mean = total[0, 1:]
+    left = total[1:, 1:] - np.outer(mean, mean)
     root = np.zeros_like(left)
     for group in groups:
         variances, vectors = np.linalg.eigh(left[np.ix_(group, group)])

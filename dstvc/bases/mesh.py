@@ -17,6 +17,7 @@ from dstvc.bases.product import Bases
 from dstvc.bases.recent import Recent
 
 _NEIGHBOURS = 9
+_NEARLY_ALL = 1.25
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,10 @@ class Nodes:
     def touched(self, places: Matrix) -> Index:
         """Return nodes that include the nearest to each place. A crowd gets all, unsearched."""
         crowd = len(places) > 32 * len(self)
-        return np.arange(len(self)) if crowd else np.unique(self.nearest(places))
+        found = np.arange(len(self)) if crowd else np.unique(self.nearest(places))
+        # Sums on a run of nodes are added several times sooner, which is worth a few idle ones.
+        run = np.arange(found[0], found[-1] + 1) if found.size else found
+        return run if len(run) < _NEARLY_ALL * len(found) else found
 
     def around(self, places: Matrix, holes: list[Index]) -> Index:
         """Return the positions of some places whose nodes lie just outside these sets of nodes.

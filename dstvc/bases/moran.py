@@ -12,12 +12,13 @@ from scipy.sparse.csgraph import connected_components
 from dstvc.arrays import Index, Matrix, Vector
 from dstvc.bases.geometry import EARTH_RADIUS, Geometry, distances, similarity, stretched
 from dstvc.bases.points import centres, even_sample
+from dstvc.runtime.threads import each
 from dstvc.thresholds import GAP, KNOT_RANGE
 
 SPECTRA = ("auto", "positive", "full")
 TIE = 1e-7  # eigenvalues that differ by less than this share of the largest are one
 
-_SAMPLE = 16_384
+_SAMPLE, _PARTS = 16_384, 4
 
 
 @dataclass(frozen=True)
@@ -304,15 +305,21 @@ def _eigen(matrix: Matrix, above: float | None = None) -> tuple[Vector, Matrix]:
 def _extended(on_knots: Basis, sample: Matrix) -> Basis:
     """Return the eigenvectors over all points of the kernel that the knots' basis interpolates."""
     root = np.sqrt((on_knots.eigenvalues + 1) / len(on_knots.knots))
-    loadings, features, reach = on_knots.loadings * root, np.empty((len(sample), len(root))), 0.0
-    for start in range(0, len(sample), 512):
-        apart = on_knots.to_knots(sample[start : start + 512])
-        reach = max(reach, float(apart.min(axis=1).max()))
-        near = similarity(on_knots.kernel, apart, on_knots.range)
-        np.matmul(near, loadings, out=features[start : start + 512])
-    mean = features.mean(axis=0)
-    features -= mean
-    values, vectors = _eigen(features.T @ features / len(sample))
+    loadings = on_knots.loadings * root
+
+    def sums(points: Matrix) -> tuple[Vector, Matrix, float]:
+        total, squares, reach = np.zeros(len(root)), np.zeros((len(root), len(root))), 0.0
+        for start in range(0, len(points), 1024):
+            apart = on_knots.to_knots(points[start : start + 1024])
+            reach = max(reach, float(apart.min(axis=1).max()))
+            features = similarity(on_knots.kernel, apart, on_knots.range) @ loadings
+            total += features.sum(axis=0)
+            squares += features.T @ features
+        return total, squares, reach
+
+    totals, squares, reaches = zip(*each(sums, np.array_split(sample, _PARTS)), strict=True)
+    mean, reach = np.sum(totals, axis=0) / len(sample), max(reaches)
+    values, vectors = _eigen(np.sum(squares, axis=0) / len(sample) - np.outer(mean, mean))
     turn = vectors / np.sqrt(values)
     return replace(
         on_knots,

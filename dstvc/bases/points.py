@@ -3,7 +3,7 @@
 Nothing here is random. Results depend on the set alone, and not on its order or its unit.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -120,13 +120,6 @@ def curve_order(points: Matrix) -> Index:
         code = code << 1 | spread[cell & 2**12 - 1] | spread[cell >> 12] << len(cells) * len(places)
     order = np.argsort(code)
     return order if np.diff(code[order]).all() else np.argsort(code, kind="stable")
-
-
-def in_curve_order(search: Callable[[Matrix], Index], points: Matrix) -> Index:
-    """Return a search's answer for each point. A large tree is quicker with neighbours in a row."""
-    order, found = curve_order(points), np.empty(len(points), np.intp)
-    found[order] = search(points[order])
-    return found
 
 
 def boxes(points: Matrix, most: int) -> Iterator[Index]:

@@ -67,7 +67,7 @@ def _doubled(reader: Reader, first: Quadratic, outcome: Outcome, axis: int) -> B
     if axis != SPACE:
         return finer
     mapped = sorted({term.covariate for term in outcome.terms if SPACE in term.axes} or {0})
-    return chosen_space(outcome.calibrator.cells, first, mapped, finer, points)
+    return chosen_space(outcome.calibrator.cells, first.request, mapped, finer, points)
 
 
 def _with(bases: Bases, axis: int, basis: Basis) -> Bases:

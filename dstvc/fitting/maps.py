@@ -18,7 +18,7 @@ from dstvc.bases.points import even_sample
 from dstvc.bases.turns import scaled
 from dstvc.model.layout import log_spectrum
 from dstvc.noise.cells import Cells
-from dstvc.reml.likelihood import Problem
+from dstvc.reml.likelihood import Values
 from dstvc.reml.schur import Conditioned, best_fit
 from dstvc.runtime.threads import each
 from dstvc.thresholds import (
@@ -59,7 +59,6 @@ class Maps:
     `own` is the basis that the cells have, with its values there and its Gram matrices.
     """
 
-    problem: Problem
     points: Matrix
     variance: Vector
     information: Matrix
@@ -67,9 +66,7 @@ class Maps:
     own: tuple[Basis, Matrix, list[Matrix]]
 
     @classmethod
-    def of(
-        cls, cells: Cells, problem: Problem, covariates: list[int], weight: Vector, residual: Vector
-    ) -> "Maps":
+    def of(cls, cells: Cells, covariates: list[int], weight: Vector, residual: Vector) -> "Maps":
         """Return each covariate's map, given the others' on the basis that the cells have."""
         x = cells.varying[covariates]
         variance = _variances(cells, x[np.array(covariates) > 0], weight, residual)
@@ -83,11 +80,11 @@ class Maps:
         own = basis, there, each(partial(_gram, there), information[:, some])
         for k, column in enumerate(x):
             map_ = information[k, some], cells.by_site(weight * column * residual)[some]
-            fitted[k] = values @ _fit(problem, basis, there, own[2][k], *map_)[1]
+            fitted[k] = values @ _fit(basis, there, own[2][k], *map_)[1]
             residual = residual - column * fitted[k, cells.site]
         score = cells.by_site(weight * x * residual) + information * fitted
         points = cells.tile.sites[some]
-        return cls(problem, points, variance[some], information[:, some], score[:, some], own)
+        return cls(points, variance[some], information[:, some], score[:, some], own)
 
     def likeliest(self, basis: Basis, points: Matrix) -> Basis:
         """Return the basis, or a like one on these points that is clearly likelier."""
@@ -143,7 +140,7 @@ class Maps:
 
     def _weighed(self, price: float, basis: Basis, values: Matrix, grams: list[Matrix]) -> _Rival:
         maps = zip(grams, self.information, self.score, strict=True)
-        gain = sum(each(lambda one: _fit(self.problem, basis, values, *one)[0], maps))
+        gain = sum(each(lambda one: _fit(basis, values, *one)[0], maps))
         return _Rival(gain, price, basis, values, grams)
 
 
@@ -200,7 +197,7 @@ def _gram(values: Matrix, information: Vector) -> Matrix:
 
 
 def _fit(
-    like: Problem, basis: Basis, values: Matrix, gram: Matrix, information: Vector, score: Vector
+    basis: Basis, values: Matrix, gram: Matrix, information: Vector, score: Vector
 ) -> tuple[float, Vector]:
     """Return what the basis adds to l, and its coefficients, for one map with noise of any size."""
     seen, best = _seen(information), (0.0, np.zeros(basis.rank))
@@ -210,7 +207,7 @@ def _fit(
     score -= information * (score.sum() / information.sum())
     if (total := float(np.sum(score[seen] ** 2 / information[seen]))) <= 0:
         return best
-    problem = Problem(like.gram, like.score, total, int(count) - 1 + like.layout.fixed)
+    problem = Values(int(count) - 1, total)
     given = Conditioned(gram, score @ values, total, 0.0)
     for spectrum in _spectra(basis):
         inside, size = np.flatnonzero(spectrum > 0), float(given.gram.diagonal().mean())

@@ -14,17 +14,18 @@ from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
 from dstvc.model.layout import SPACE, Term
 from dstvc.noise.cells import Cells
-from dstvc.passes.quadratic import Quadratic
 from dstvc.passes.reader import Reader
+from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
 from dstvc.plan import plan
 from dstvc.thresholds import CLEAR_TURN
 
 
-def rebased(
-    reader: Reader, first: Quadratic, sample: Sample, candidates: list[Candidate]
-) -> Design:
-    """Return the design on the bases that the sample favours, or the reader's own."""
+def rebased(reader: Reader, first: Request, sample: Sample, candidates: list[Candidate]) -> Design:
+    """Return the design on the bases that the sample favours, or the reader's own.
+
+    The `first` request has the family to start from.
+    """
     design, bases = reader.design, reader.design.bases
     terms = design.terms(candidates).values()
     if reader.clouds is None or not terms:
@@ -48,22 +49,25 @@ def rebased(
 
 
 def chosen_space(
-    cells: Cells, first: Quadratic, covariates: list[int], basis: Basis, points: Matrix
+    cells: Cells, first: Request, covariates: list[int], basis: Basis, points: Matrix
 ) -> Basis:
     """Return the spatial basis, or a like one under which these covariates' maps are likelier."""
-    maps = Maps.of(cells, first.problem, covariates, *_plain_residuals(cells, first))
+    maps = Maps.of(cells, covariates, *_plain_residuals(cells, first))
     return maps.likeliest(basis, points)
 
 
-def _plain_residuals(cells: Cells, first: Quadratic) -> tuple[Vector, Vector]:
+def _plain_residuals(cells: Cells, first: Request) -> tuple[Vector, Vector]:
     """Return the working weights, and the residuals of constant coefficients."""
-    weight, residual = cells.working(first.request)
-    problem, layout = first.problem, cells.design.layout
-    coefficients = np.zeros(layout.size)
-    coefficients[: layout.fixed] = np.linalg.lstsq(
-        problem.gram.fixed, problem.score[: layout.fixed]
-    )[0]
-    return weight, residual - cells.fitted(coefficients)
+    weight, residual = cells.working(first)
+    dense, sparse = cells.varying, cells.constant
+    weighted = dense * weight
+    between = sparse @ weighted.T
+    gram = np.block(
+        [[weighted @ dense.T, between.T], [between, (sparse.multiply(weight) @ sparse.T).toarray()]]
+    )
+    score = np.append(weighted @ residual, sparse @ (weight * residual))
+    found = np.linalg.lstsq(gram, score)[0]
+    return weight, residual - found[: len(dense)] @ dense - found[len(dense) :] @ sparse
 
 
 def _with_free_ends(basis: Basis, cells: Cells, q: int, weight: Vector, residual: Vector) -> Basis:

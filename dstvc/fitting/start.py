@@ -11,9 +11,7 @@ from dstvc.arrays import Vector
 from dstvc.data.tile import Tile
 from dstvc.fitting.convergence import COARSE_ERROR
 from dstvc.fitting.penalties import Tuner
-from dstvc.fitting.rebase import rebased
 from dstvc.fitting.sites import differ, repeated_sites
-from dstvc.model.candidates import Candidate
 from dstvc.model.groups import Effects
 from dstvc.model.noise import Sites
 from dstvc.model.rules import Rules
@@ -37,29 +35,25 @@ _ANCHOR = 1e-6  # of a column's usual information: a preview may lack a category
 class Start:
     """Reads the `preview` in the way that `reader` is to read the panel, and on its mesh.
 
-    If there are `more` cells, as grids, it reads those, and the preview only chooses the bases.
+    If there are `more` cells, as grids, it reads those instead.
     """
 
     def __init__(self, reader: Reader, preview: Sample, more: list[Tile]) -> None:
-        self.reader, self._preview, self._tiles = reader, preview, more or grids(preview)
+        self.reader, self._preview = reader, preview
         schema = reader.design.coding.schema
-        self._rows = sum(int(np.count_nonzero(t.complete(schema))) for t in more) or len(preview)
-        self._read_at_zero()
-
-    def choose_bases(self, candidates: list[Candidate]) -> None:
-        design = rebased(self.reader, self._now, self._preview, candidates)
-        if design is not self.reader.design:
-            self.reader = replace(self.reader, design=design)
-            self._read_at_zero()
+        rows = sum(int(np.count_nonzero(t.complete(schema))) for t in more) or len(preview)
+        clouds = preview.clouds(schema.weights)
+        self._small = Reader(None, reader.design, rows, Progress(False), clouds)
+        self._small.tiles, self._small.mesh = more or grids(preview), reader.laid()
 
     def request(self, rules: Rules, *, calibrates: bool) -> Request:
         """Return that of the first pass, with the sites' levels and variances if it shows any."""
-        design, now = self.reader.design, self._now
+        design = self.reader.design
         # Labels that lie at other sites than the preview's would start nowhere near their end.
-        if not now.varies or (design.factors and self._preview.sites < 1):
+        if design.factors and self._preview.sites < 1:
             return Request(design, None)
         # Few scattered rows are read again far sooner than they are fitted.
-        if self.reader.laid().listed:
+        if self.reader.laid().listed or not (now := self._read_at_zero()).varies:
             return Request(design, None)
         sites = repeated_sites(self.reader, rules) if calibrates else None
         tuner = Tuner(design)
@@ -94,14 +88,11 @@ class Start:
         request, grouped = replace(now.request, coupled=False), replace(now.grouped, coupling=None)
         return replace(now, request=request, grouped=grouped)
 
-    def _read_at_zero(self) -> None:
-        reader, preview = self.reader, self._preview
-        clouds = preview.clouds(reader.design.coding.schema.weights)
-        self._small = Reader(None, reader.design, self._rows, Progress(False), clouds)
-        self._small.tiles, self._small.mesh = self._tiles, reader.laid()
-        self._now = self._small.start(Request(reader.design, None))
-        fixed = self._now.problem.gram.fixed
+    def _read_at_zero(self) -> Quadratic:
+        now = self._small.start(Request(self.reader.design, None))
+        fixed = now.problem.gram.fixed
         fixed += _ANCHOR * fixed[0, 0] * np.eye(len(fixed))
+        return now
 
 
 def _rough_fit(now: Quadratic, rules: Rules) -> Vector:

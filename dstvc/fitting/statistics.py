@@ -155,7 +155,7 @@ def summed(
     panel: Panel, survey: Survey, design: Design, found: list[Candidate], progress: Progress
 ) -> Accumulated:
     reader = Reader(panel, design, survey.count, progress, (survey.sites, survey.times))
-    problem, extent = sums_at_zero(reader, survey, sampled=True).problem, extent_of(panel, survey)
+    problem, extent = sums_at_zero(reader, survey).problem, extent_of(panel, survey)
     constant = survey.responses.total("constant")
     return Accumulated(design, found, problem, constant, reader.exact, extent, reader.sample)
 

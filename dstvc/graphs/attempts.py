@@ -68,7 +68,9 @@ class Attempt:
                         self.suspects += group
                         future.result()
                     self.done(group)
-                return futures[0].result()
+                # By way of the scheduler, a large result is copied twice as often.
+                near = isinstance(client.cluster, distributed.LocalCluster)
+                return client.gather(futures[0], direct=near or None)
         except BaseException:
             client.cancel(futures)
             raise

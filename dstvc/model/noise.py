@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.hashing import hashed
 from dstvc.model.layout import Shape, Term
 
 _ROUNDING = 3e-7  # of a coordinate that has been through float32
@@ -44,10 +45,20 @@ class Sites:
 
     def find(self, points: Matrix) -> Index:
         """Return each point's position among the sites, or their number if it is a new one."""
-        reach = (
-            _ROUNDING * np.abs(self._tree.maxes).max() + _ROUNDING * np.abs(self._tree.mins).max()
-        )
-        return np.asarray(self._tree.query(points, distance_upper_bound=reach)[1])
+        keys, order = self._keys
+        found = order.take(np.searchsorted(keys, hashed(points)), mode="clip")
+        if (other := (self.points[found] != points).any(axis=1)).any():
+            tree = self._tree
+            reach = _ROUNDING * (np.abs(tree.maxes).max() + np.abs(tree.mins).max())
+            found[other] = tree.query(points[other], distance_upper_bound=reach)[1]
+        return found
+
+    @cached_property
+    def _keys(self) -> tuple[Vector, Index]:
+        """The sites' hashes in order, by which a site that is given exactly is soon found."""
+        keys = hashed(self.points)
+        order = np.argsort(keys)
+        return keys[order], order
 
     @cached_property
     def _tree(self) -> KDTree:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, Vector
-from dstvc.bases.points import in_curve_order, renumbered
+from dstvc.bases.points import renumbered
 from dstvc.data.tile import Tile
 from dstvc.model.noise import at_sites
 from dstvc.passes.covariates import Covariates
@@ -70,9 +70,7 @@ class _Stretch:
 
         nodes, self._pairs = np.zeros(len(tile.times), np.intp), np.tril_indices(len(columns))
         self._site_node = np.zeros(len(tile.sites), np.intp)
-        self._known = (
-            None if request.sites is None else in_curve_order(request.sites.find, tile.sites)
-        )
+        self._known = None if request.sites is None else request.sites.find(tile.sites)
         if tally.weights is None:
             self._pairs = np.arange(len(columns)), np.zeros(len(columns), np.intp)
         else:

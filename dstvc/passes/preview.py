@@ -115,9 +115,11 @@ class Preview:
         """Return the cells that are kept as grids, if any are."""
         if not (shares := self.shares).gridded:
             return []
-        shares = shares._replace(times=shares.gridded)
-        cuts = each(partial(_cut, shares=shares), self.parts)
-        return [run for grid in joined(list(chain(*cuts)), 0) for run in _runs(grid)]
+        parts = self.parts
+        if shares.gridded < shares.times:
+            cuts = each(partial(_cut, shares=shares._replace(times=shares.gridded)), parts)
+            parts = list(chain(*cuts))
+        return [run for grid in joined(parts, 0) for run in _runs(grid)]
 
 
 def grids(sample: Sample) -> list[Tile]:

@@ -22,9 +22,9 @@ from dstvc.passes.eliminate import quadratic_like, quadratic_on
 from dstvc.passes.groups import Thinning
 from dstvc.passes.quadratic import Quadratic
 from dstvc.passes.request import Request
-from dstvc.passes.sample import Sample
+from dstvc.passes.sample import Quota, Sample
 from dstvc.passes.sites import SiteSums, stepped
-from dstvc.passes.sums import merge_sums, sum_tile
+from dstvc.passes.sums import merge_samples, merge_sums, sample_tile, sum_tile
 from dstvc.passes.tally import Sums
 from dstvc.plan import plan
 from dstvc.runtime.progress import Progress
@@ -85,6 +85,15 @@ class Reader:
         sites, times = self.clouds
         self.clouds, self.mesh = (replace(sites, counts=sites.counts * precision), times), None
 
+    def take_sample(self, quota: Quota) -> Sample:
+        """Run a pass for the sample alone."""
+        assert self.panel is not None
+        self.passes += 1
+        stage, given = f"Pass {self.passes}: collecting", (self.design.coding, quota)
+        parts = run_pass(self.panel, sample_tile, given, merge_samples, self.progress, stage)
+        self.sample = Sample.merged(parts)
+        return self.sample
+
     def start(self, request: Request) -> Quadratic:
         """Read with a new Gram matrix. If a first one shows holes, read again on a finer mesh."""
         if request.effects is None and self.design.factors:
@@ -119,6 +128,8 @@ class Reader:
     def read(self, request: Request, earlier: Quadratic | None) -> Quadratic:
         """Run a pass. Without a mesh in the request, the Gram matrix is the earlier one."""
         sums = self._sums(self._thinned(request, earlier))
+        if sums.samples:
+            self.sample, sums = Sample.merged(sums.samples), replace(sums, samples=[])
         self._summed = None if request.probe is None else sums
         return self._assembled(request, sums, earlier)
 
@@ -128,7 +139,6 @@ class Reader:
         return self._assembled(replace(now.request, sites=sites), self._summed, None)
 
     def _assembled(self, request: Request, sums: Sums, earlier: Quadratic | None) -> Quadratic:
-        self.sample = self.sample if sums.sample is None else sums.sample
         if request.mesh is None or sums.weights is None:
             assert earlier is not None
             return quadratic_like(earlier, request, sums, self.observations)

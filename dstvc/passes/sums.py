@@ -1,16 +1,17 @@
-"""The two tasks of a pass: the sums of a tile, and the sums of several."""
+"""The tasks of a pass: the sums or the sample of a tile, and those of several."""
 
 from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
 
+from dstvc.data.coding import Coding
 from dstvc.data.tile import Tile
 from dstvc.passes.compiled import add_compiled, compiles
 from dstvc.passes.groups import GroupSums
 from dstvc.passes.keyed import Keyed
 from dstvc.passes.request import Request
-from dstvc.passes.sample import Sample
+from dstvc.passes.sample import Quota, Sample
 from dstvc.passes.scores import Scores
 from dstvc.passes.sites import SiteSums
 from dstvc.passes.tally import Sums, Tally
@@ -26,7 +27,7 @@ Part = TypeVar("Part")
 def sum_tile(tile: Tile, request: Request) -> Sums:
     coding = request.design.coding
     tile = coding.coded(tile)
-    sample = None if request.quota is None else Sample.of(tile, coding, request.quota)
+    samples = [] if request.quota is None else [Sample.of(tile, coding, request.quota)]
     tile = tile.filled().compact()
     tally = Tally(request, tile)
     if request.compiled and compiles(request, tile):
@@ -34,7 +35,18 @@ def sum_tile(tile: Tile, request: Request) -> Sums:
     else:
         for _, stretch in tile.stretches(_STRETCH):
             tally.add(stretch)
-    return tally.sums(sample)
+    return tally.sums(samples)
+
+
+@scratch_room()
+def sample_tile(tile: Tile, given: tuple[Coding, Quota]) -> list[Sample]:
+    coding, quota = given
+    return [Sample.of(coding.coded(tile), coding, quota)]
+
+
+def merge_samples(parts: list[list[Sample]]) -> list[Sample]:
+    """The pieces stay apart, since putting them in order once costs far less."""
+    return [sample for part in parts for sample in part]
 
 
 def merge_sums(parts: list[Sums]) -> Sums:
@@ -51,7 +63,7 @@ def merge_sums(parts: list[Sums]) -> Sums:
         {n: np.sum([part.totals[n] for part in parts if n in part.totals], axis=0) for n in names},
         merged([part.weights for part in parts], WeightSums.merged),
         merged([part.sites for part in parts], SiteSums.merged),
-        merged([part.sample for part in parts], Sample.merged),
+        merge_samples([part.samples for part in parts]),
         np.sum([part.pull for part in parts], axis=0),
         merged([part.groups for part in parts], GroupSums.merged),
         merged([part.probed for part in parts], added),

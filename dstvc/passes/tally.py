@@ -40,7 +40,7 @@ class Sums:
     totals: dict[str, Vector]
     weights: WeightSums | None
     sites: SiteSums | None
-    sample: Sample | None
+    samples: list[Sample]
     pull: Matrix
     groups: GroupSums | None
     probed: Scores | None
@@ -90,13 +90,13 @@ class Tally:
     def count(self, name: str, value: object) -> None:
         self.totals[name] = self.totals.get(name, 0) + np.asarray(value)
 
-    def sums(self, sample: Sample | None) -> Sums:
+    def sums(self, samples: list[Sample]) -> Sums:
         return Sums(
             self.scores.sums(),
             self.totals,
             None if self.weights is None else self.weights.sums(),
             SiteSums.merged(self.by_site) if self.by_site else None,
-            sample,
+            samples,
             self._pull,
             None if self._groups is None else self._groups.sums(),
             None if self.probed is None else self.probed.sums(),

@@ -16,8 +16,29 @@ from dstvc.model.layout import Layout
 from dstvc.model.noise import Calibration
 
 
+class Criterion:
+    """l as a function of log|H| and d, for a response whose sum of squares is `total`."""
+
+    total: float
+    known: bool
+
+    @property
+    def freedom(self) -> int:
+        raise NotImplementedError
+
+    def variance(self, residual: float) -> float:
+        """Return σ² for a given d. In a perfect fit d is rounding error, and gets a floor."""
+        return 1.0 if self.known else max(residual, 1e-13 * self.total) / self.freedom
+
+    def loglik(self, logdet: float, residual: float) -> float:
+        if self.known:
+            return -0.5 * (logdet + residual)
+        log_variance = np.log(2 * np.pi * self.variance(residual))
+        return float(-0.5 * (logdet + self.freedom * (1 + log_variance)))
+
+
 @dataclass(frozen=True)
-class Problem:
+class Problem(Criterion):
     """A weighted least-squares problem: the Gram matrix, [X Z]'Wy and y'Wy.
 
     `known` says that the noise variance is 1, as in the working model of a count. With a
@@ -56,26 +77,25 @@ class Problem:
         total = self.total - coefficients @ (2 * self.score - image)
         return replace(self, score=self.score - image, total=float(total))
 
-    def variance(self, residual: float) -> float:
-        """Return σ² for a given d. In a perfect fit d is rounding error, and gets a floor."""
-        return 1.0 if self.known else max(residual, 1e-13 * self.total) / self.freedom
 
-    def loglik(self, logdet: float, residual: float) -> float:
-        if self.known:
-            return -0.5 * (logdet + residual)
-        log_variance = np.log(2 * np.pi * self.variance(residual))
-        return float(-0.5 * (logdet + self.freedom * (1 + log_variance)))
+@dataclass(frozen=True)
+class Values(Criterion):
+    """So many values, with no fixed effects."""
 
-
-class RoughlyKnown(Problem):
-    """Columns whose noise should have a variance of 1, but may well have more.
-
-    `observations` counts them, and those on which the belief in 1 rests.
-    """
+    count: int
+    total: float = 0.0
+    known: bool = False
 
     @property
     def freedom(self) -> int:
-        return self.observations
+        return self.count
+
+
+class RoughlyKnown(Values):
+    """Columns whose noise should have a variance of 1, but may well have more.
+
+    `count` has them, and the observations on which the belief in 1 rests.
+    """
 
     def variance(self, residual: float) -> float:
         return max(residual / self.freedom, 1.0)
@@ -98,7 +118,7 @@ class Derivatives:
 
 
 def derivatives(
-    problem: Problem,
+    problem: Criterion,
     residual: float,
     estimate: Vector,
     edf: Vector,

@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 from dstvc.arrays import Index, Matrix, Vector, as_run
 from dstvc.linalg.dense import factor, forward, inverted, less_square, logdet_of
 from dstvc.model.layout import Theta, prior_sd
-from dstvc.reml.likelihood import Derivatives, Problem, derivatives
+from dstvc.reml.likelihood import Criterion, Derivatives, derivatives
 from dstvc.reml.newton import maximise, steepest
 
 _CLEAR_GAIN = 20.0  # a start that adds this to l needs no second guess
@@ -80,7 +80,7 @@ class SchurUpdate:
     """
 
     def __init__(
-        self, problem: Problem, candidate: Conditioned, spectrum: Vector, theta: Theta
+        self, problem: Criterion, candidate: Conditioned, spectrum: Vector, theta: Theta
     ) -> None:
         self._problem, self._spectrum, self.thetas = problem, spectrum, [theta]
         scale = prior_sd(theta, spectrum)
@@ -120,7 +120,7 @@ class SchurUpdate:
 
 
 def best_fit(
-    problem: Problem,
+    problem: Criterion,
     candidate: Conditioned,
     spectrum: Vector,
     size: float,

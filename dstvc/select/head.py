@@ -10,7 +10,7 @@ from dstvc.arrays import Index, Matrix, Vector
 from dstvc.model.layout import SPACE, Layout, Prior, Shape, Term, Theta, prior_sd
 from dstvc.model.leading import LEAST_HEAD, HeadSize, choose_head
 from dstvc.plan import plan
-from dstvc.reml.likelihood import Problem, RoughlyKnown
+from dstvc.reml.likelihood import Criterion, Problem, RoughlyKnown
 from dstvc.reml.schur import Conditioned, SchurUpdate, best_fit
 from dstvc.thresholds import EVEN_GAIN, LEAST_DOUBT, PACES, TRUST
 
@@ -140,6 +140,7 @@ class Head:
         inside = self.spectrum(term, positive)[0]
         size = float(self.prepare([(term, term)])[0].diagonal().mean())
         problem, candidate = self.problem, candidate.take(inside)
+        criterion: Criterion = problem
         if problem.calibrates(term.covariate) and self.whole is not None:
             assert problem.calibration is not None
             columns, (mean, variance) = self.columns(term)[inside], self.whole
@@ -148,11 +149,11 @@ class Head:
             candidate = candidate.calibrated(mean[columns], variance, inflation, retained)
             trust = _trust(term, problem.calibration.doubt[columns])
             candidate = replace(candidate, residual=candidate.residual + trust)
-            problem = RoughlyKnown(problem.gram, problem.score, 0, len(inside) + trust, known=True)
+            criterion = RoughlyKnown(len(inside) + trust, known=True)
             size *= float(np.mean(retained / inflation))
         regularised = self.problem.calibration is not None
         return lambda spectrum, start: best_fit(
-            problem, candidate, spectrum, size, start, tolerance, regularised=regularised
+            criterion, candidate, spectrum, size, start, tolerance, regularised=regularised
         )
 
     def visit(
