@@ -5,6 +5,8 @@ from math import prod
 
 Chunks = dict[Hashable, tuple[int, ...]]
 
+SUMMED, EVALUATED = 8, 32  # aspects: a result's standard errors make a site dearer still
+
 
 def plan_tiles(
     chunks: Mapping[Hashable, tuple[int, ...]],
@@ -12,10 +14,12 @@ def plan_tiles(
     target: int,
     *,
     cut_above: int,
+    aspect: int = SUMMED,
 ) -> Chunks:
     """Return chunks of about `target` cells, whose edges are the given ones wherever they can be.
 
     A tile's cost beyond its cells grows with its sites and its times, so squarer is better.
+    A site costs as much as `aspect` times.
     """
     plan, target, cut_above = dict(chunks), max(target, 1), max(cut_above, 1)
 
@@ -24,9 +28,8 @@ def plan_tiles(
 
     sides = [dim for dim in plan if dim not in space], list(space)
     while extent(list(plan)) > cut_above:
-        # Evaluating the basis costs more at a site than at a time.
         times, sites = map(extent, sides)
-        side = sides[0] if times > 8 * sites or sites == 1 else sides[1]
+        side = sides[0] if times > aspect * sites or sites == 1 else sides[1]
         dim = max(side, key=lambda dim: max(plan[dim]))
         size = -(-max(plan[dim]) // 2)
         plan[dim] = tuple(min(size, n - start) for n in chunks[dim] for start in range(0, n, size))

@@ -19,7 +19,7 @@ from dstvc.data import variables
 from dstvc.data.batches import Batches
 from dstvc.data.blocks import BlockReader, Dims
 from dstvc.data.bounds import Watch
-from dstvc.data.chunks import Chunks, plan_tiles
+from dstvc.data.chunks import EVALUATED, SUMMED, Chunks, plan_tiles
 from dstvc.data.schema import Schema, require
 from dstvc.data.units import check_units
 from dstvc.data.validity import valid_range
@@ -210,7 +210,7 @@ class Cube:
         """
         chunks = {
             dim: normalize_chunks(max(sizes), (sum(sizes),))[0] if sum(sizes) else sizes
-            for dim, sizes in self._chunks(most).items()
+            for dim, sizes in self._chunks(most, EVALUATED).items()
         }
         return self._reader(), chunks, [variables.chunked(one, chunks) for one in self._arrays]
 
@@ -277,7 +277,7 @@ class Cube:
             self._watch,
         )  # fmt: skip
 
-    def _chunks(self, most: int) -> Chunks:
+    def _chunks(self, most: int, aspect: int = SUMMED) -> Chunks:
         """Return tiles of at most about `most` cells, from the chunks of the largest variables."""
         chunked = [array for array in self._variables if array.chunks is not None]
         given: dict[Hashable, tuple[int, ...]] = {}
@@ -288,7 +288,8 @@ class Cube:
         full = [array for array in self._variables if array.ndim == len(self.dims)]
         width = sum(max(array.dtype.itemsize, 4) for array in full)
         target = max(min(most, plan().tile_bytes // max(width, 1)) // (8 if self.listed else 1), 1)
-        return plan_tiles(given, self.space, target, cut_above=target * (3 if chunked else 1))
+        cut_above = target * (3 if chunked else 1)
+        return plan_tiles(given, self.space, target, cut_above=cut_above, aspect=aspect)
 
     def _blockwise(
         self, task: Callable[..., Any], shared: Any, chunks: Chunks, dtype: type, **options: Any

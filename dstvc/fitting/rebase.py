@@ -61,7 +61,7 @@ def _plain_residuals(cells: Cells, first: Request) -> tuple[Vector, Vector]:
     weight, residual = cells.working(first)
     dense, sparse = cells.varying, cells.constant
     weighted = dense * weight
-    between = sparse @ weighted.T
+    between = np.array([sparse @ row for row in weighted]).T
     gram = np.block(
         [[weighted @ dense.T, between.T], [between, (sparse.multiply(weight) @ sparse.T).toarray()]]
     )

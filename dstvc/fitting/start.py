@@ -63,11 +63,14 @@ class Start:
         for _ in range(_MOST_STEPS):
             step = _rough_fit(now, rules) - now.coefficients
             request = replace(now.request_at(now.coefficients + step), mesh=None, sites=sites)
-            before, now = now, self._small.read(request, now)
+            length = step @ now.problem.gram.times(step)
+            # After the last step, only curves and groups have any use for the score.
+            last = length < _SHORT * (now.totals["squares"] - length) and not tuner.terms
+            now = self._small.read(replace(request, scored=not last), now)
             now = tuner.start(now, rules, exact=False)
-            if step @ before.problem.gram.times(step) < _SHORT * now.totals["squares"]:
+            if last or length < _SHORT * now.totals["squares"]:
                 break
-        request = now.request_at(now.coefficients)
+        request = replace(now.request_at(now.coefficients), scored=True)
         if request.effects is not None:
             return replace(request, sites=sites)
         if sites is not None and self._preview.sites == 1:
