@@ -11,18 +11,31 @@ Matrix: TypeAlias = NDArray[Any]
 Index: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[Any]
 
+_PIECE = 2**16
+
 
 def as_single(values: Array) -> Array:
     """Return float32 values without the tiny ones, whose products would be subnormal and slow."""
-    values = np.array(values, np.float32)
-    values[np.abs(values) < 1e-15] = 0
-    return values
+    return _flushed(np.array(values, np.float32))
 
 
-def single_in_units(stack: Array) -> tuple[Array, float]:
-    """Return a stack in float32, as multiples of its largest value, and that unit."""
-    unit = float(max(stack.max(), -stack.min())) or 1.0
-    return np.array([as_single(one / unit) for one in stack]), unit
+def single_in_units(values: Array) -> tuple[Array, float]:
+    """Return the values in float32, as multiples of the largest, and that unit."""
+    unit, single = (
+        float(max(values.max(), -values.min())) or 1.0,
+        np.empty(values.shape, np.float32),
+    )
+    np.divide(values, unit, out=single, casting="same_kind")
+    return _flushed(single), unit
+
+
+def _flushed(single: Array) -> Array:
+    """Return the contiguous values with zeros for tiny ones. Pieces need no large temporaries."""
+    flat = single.ravel("K")
+    for start in range(0, len(flat), _PIECE):
+        piece = flat[start : start + _PIECE]
+        piece[np.abs(piece) < 1e-15] = 0
+    return single
 
 
 def as_run(positions: Index) -> Index | slice:

@@ -72,7 +72,7 @@ class BySite:
 
 def _narrowed(times: Matrix) -> tuple[Matrix, Matrix]:
     """Return (U, V) with F̂ = U V'. Over a short stretch of a long axis, U is narrow."""
-    values, vectors = np.linalg.eigh(times.T @ times)
+    values, vectors = np.linalg.eigh(times.T @ times)  # several times sooner than `spanned`
     vectors = vectors[:, values >= 1e-14 * values[-1]]
     if vectors.shape[1] < 0.8 * times.shape[1]:
         return times @ vectors, vectors

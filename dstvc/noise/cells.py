@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from dstvc.arrays import Array, Index, Matrix, Vector, as_single
+from dstvc.arrays import Array, Index, Matrix, Vector, as_single, single_in_units
 from dstvc.bases.frame import Frame
 from dstvc.bases.points import distinct
 from dstvc.data.tile import Tile
@@ -188,10 +188,7 @@ class Cells:
 
 def _scaled(values: Array, single: bool) -> tuple[Array, float]:
     """Return the values in float32 if they are to be `single`, and the unit that they are in."""
-    if not single:
-        return values, 1.0
-    unit = float(max(values.max(), -values.min())) or 1.0
-    return as_single(values / unit), unit
+    return single_in_units(values) if single else (values, 1.0)
 
 
 def _used(entries: Matrix) -> tuple[int, slice]:
