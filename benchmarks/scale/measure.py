@@ -28,6 +28,7 @@ class Cost:
     """Peak memory is in GB, sampled every 50 ms. The driver's includes the scheduler."""
 
     seconds: float = 0.0
+    cpu: float = 0.0
     tasks: int = 0
     driver: float = 0.0
     worker: float = 0.0
@@ -39,7 +40,7 @@ class Cost:
         return [seconds for name, seconds in self.stages if name.startswith(("Survey", "Pass"))]
 
     def __str__(self):
-        text = f"{self.seconds:.1f} s, {self.tasks:,} tasks"
+        text = f"{self.seconds:.1f} s, {self.cpu:.0f} CPU s, {self.tasks:,} tasks"
         if self.passes:
             each = " + ".join(f"{seconds:.1f}" for seconds in self.passes)
             share = 1 - sum(self.passes) / self.seconds
@@ -63,6 +64,9 @@ def measured(client):
     before = set(client.run(lambda: psutil.Process().pid).values())
     driver, workers = psutil.Process(), [psutil.Process(pid) for pid in before]
 
+    def cpu():
+        return sum(sum(one.cpu_times()[:2]) for one in (driver, *workers) if one.is_running())
+
     def watch():
         while not done.wait(0.05):
             cost.driver = max(cost.driver, driver.memory_info().rss / 1e9)
@@ -73,9 +77,9 @@ def measured(client):
     logger.setLevel(logging.INFO)
     logger.addHandler(stages)
     with get_task_stream(client) as stream:
-        start = time.perf_counter()
+        start, used = time.perf_counter(), cpu()
         yield cost
-        end = time.perf_counter()
+        end, cost.cpu = time.perf_counter(), cpu() - used
     done.set()
     logger.removeHandler(stages)
     cost.seconds, cost.tasks = end - start, len(stream.data)

@@ -3,6 +3,9 @@ import pandas as pd
 import pytest
 
 import dstvc
+from dstvc.fitting.maps import Maps
+from dstvc.passes import reader
+from dstvc.plan import Plan
 from tests.noise.panels import MODEL, Draws, varying
 
 PLACE = "east", "north"
@@ -182,3 +185,45 @@ def test_a_large_basis_is_stretched_for_bands_only(waves, stretches):
     basis = fit._model.design.bases.space
     assert basis.rank > 200
     assert basis.stretch in stretches
+
+
+@pytest.mark.parametrize("sizes", [{}, {"sample_cells": 2000, "preview_rows": 2000}], ids=str)
+def test_no_gram_matrix_is_summed_on_bases_that_are_then_replaced(sizes, monkeypatch):
+    ranges, assemble = [], reader.gram_of
+
+    def noted(design, *others):
+        ranges.append(design.bases.space.range)
+        return assemble(design, *others)
+
+    monkeypatch.setattr(reader, "gram_of", noted)
+    draws = Draws(80, 100)
+    x = draws.field()
+    data = draws.cube(y=x + draws.field(), x=x)
+    data["y"] += 3 * data.east
+    dstvc.fit(data, **MODEL, options=dstvc.Options(noise="independent"))
+    papers = ranges[-1]
+    ranges.clear()
+    with Plan(**sizes).in_force():
+        dstvc.fit(data, **MODEL)
+    assert ranges
+    assert papers not in ranges
+
+
+def test_bases_are_chosen_on_the_residuals_of_weighted_least_squares(monkeypatch):
+    seen, maps = [], Maps.of
+
+    def noted(cells, covariates, weight, residual):
+        seen.append((cells.tile.values, residual))
+        return maps(cells, covariates, weight, residual)
+
+    monkeypatch.setattr(Maps, "of", noted)
+    random, count = np.random.default_rng(0), 600
+    rows = pd.DataFrame(random.random((count, 5)), columns=[*PLACE, "x", "z", "w"])
+    rows["kind"] = random.choice(list("abcdefghijkl"), count)
+    rows["y"] = rows.x - rows.z + (rows.kind < "e") + random.normal(size=count)
+    dstvc.fit(rows, "y", ["x", "z", "kind"], space=PLACE, weights="w", terms={"z": "LM"})
+    values, residual = seen[0]
+    x = np.column_stack([values["x"], values["z"], np.eye(12)[values["kind"]]])
+    root = np.sqrt(values["w"])
+    expected = values["y"] - x @ np.linalg.lstsq(root[:, None] * x, root * values["y"])[0]
+    np.testing.assert_allclose(residual, expected, atol=1e-9)

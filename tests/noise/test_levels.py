@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import dstvc
 from dstvc.fitting.site_sums import reweigh
-from dstvc.model.noise import Calibration
+from dstvc.model.noise import Calibration, Sites
 from dstvc.noise.calibrate import Calibrator
 from tests.noise.panels import MODEL, SMALL, Draws
 from tests.oracle import Dense, thetas_of
@@ -147,3 +147,13 @@ def test_sites_that_are_alike_get_neither_levels_nor_variances():
     )
     assert (fit.noise.level_sd, fit.noise.sd_ratio) == (0, 1)
     assert_allclose(fit.fixed, plain.fixed, rtol=1e-6)
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_a_site_is_found_as_given_or_through_float32_and_a_new_one_is_not(dimensions):
+    random = np.random.default_rng(0)
+    points = np.vstack([np.zeros(dimensions), random.normal(size=(500, dimensions))])
+    sites, order = Sites.alike(points, 1), random.permutation(len(points))
+    for given in points, points.astype(np.float32).astype(float), np.where(points, points, -0.0):
+        assert_array_equal(sites.find(given[order]), order)
+    assert_array_equal(sites.find(np.vstack([points[7] + 1e-3, points[7]])), [len(points), 7])

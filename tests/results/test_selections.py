@@ -107,3 +107,10 @@ def test_a_tail_without_variance_adds_none(fit):
         for change in ({"draws": 0 * posterior.draws}, empty)
     )
     assert_allclose(still.coefficients().std_error, absent.coefficients().std_error)
+
+
+def test_a_result_spells_out_no_task_for_each_chunk(fit):
+    with Plan(chunk_numbers=30).in_force():
+        draws = fit.sample(3, seed=0).data
+    spelt = sum(len(layer) for layer in draws.dask.layers.values() if layer.is_materialized())
+    assert spelt < draws.npartitions / 2
