@@ -11,6 +11,7 @@ from dstvc.model.layout import SPACE, Term
 from dstvc.results.intervals import predictive_bounds, wald
 from dstvc.results.model import Loadings, Model
 from dstvc.results.slab import Slab, over_slabs
+from dstvc.results.stack import Stack
 
 _DRAWN_NUMBERS = 2**24
 _COEFFICIENT_CELLS = 2**19  # in a slab, whose set-up costs more than a prediction's
@@ -123,13 +124,13 @@ def draws_at_once(model: Model) -> int:
 
 def _drawn_errors(
     model: Model, seed: int, numbers: Sequence[int]
-) -> tuple[Matrix, list[dict[Term, float]]]:
+) -> tuple[Stack, list[dict[Term, float]]]:
     errors, far = np.empty((len(numbers), len(model.posterior.mean))), []
     for row, number in zip(errors, numbers, strict=True):
         drawn, beyond = model.draw(seed, number)
         row[:] = drawn - model.posterior.mean
         far.append(beyond)
-    return errors, far
+    return Stack(errors, model.design.layout), far
 
 
 def predictions(scale: str, tile: Tile, model: Model) -> Array:

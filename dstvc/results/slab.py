@@ -14,6 +14,7 @@ from dstvc.errors import InputError
 from dstvc.hashing import hashed
 from dstvc.model.layout import SPACE, Term
 from dstvc.results.model import Loadings, Model, SiteLevels
+from dstvc.results.stack import Stack
 from dstvc.results.stretch import Stretch
 from dstvc.results.variance import Variance, parts_of_error
 from dstvc.runtime.heap import scratch_room
@@ -34,13 +35,18 @@ class Slab:
         """Ê."""
         return self.model.design.bases.at_sites(self.tile.sites)
 
-    def value(self, coefficients: Array, loadings: Loadings, *, often: bool = False) -> Array:
+    def value(
+        self, coefficients: Array | Stack, loadings: Loadings, *, often: bool = False
+    ) -> Array:
         """Return the combination at each cell, for one vector of coefficients or for rows of them.
 
         Ê costs more than a few fields straight from the knots, so it is built only if it will
         serve `often`, or many slots.
         """
         bases, layout = self.model.design.bases, self.model.design.layout
+        kept = None
+        if isinstance(coefficients, Stack):
+            kept, coefficients = coefficients, coefficients.rows
         stack = np.atleast_2d(coefficients)
         gamma = stack[:, layout.fixed :].reshape(-1, *layout.shape)
         total = np.zeros((len(stack), *self.tile.shape))
@@ -48,7 +54,9 @@ class Slab:
             total += stack[:, k].reshape(-1, *[1] * len(self.tile.shape)) * load
         often = often or len(stack) * len(loadings.varying) * bases.shape[1] > bases.shape[0]
         for p, load in loadings.varying.items():
-            if often or len(self.tile.sites) < bases.shape[1]:
+            if kept is not None and self.tile.cells is None:
+                total += load * self._spread(kept.field(p, self.sites, self.stretch.anchors))
+            elif often or len(self.tile.sites) < bases.shape[1]:
                 total += load * self._field(self.sites, gamma[:, p])
             else:
                 total += load * self._field(self._near_knots, bases.from_knots() @ gamma[:, p])
@@ -60,9 +68,11 @@ class Slab:
     def _field(self, sites: Matrix, gamma: Array) -> Array:
         if self.tile.cells is not None:
             return Frame(sites, self.stretch.basis, self.tile.cells).field(gamma)
-        anchored = Frame(sites, self.stretch.anchors).field(gamma)
+        return self._spread(Frame(sites, self.stretch.anchors).field(gamma))
+
+    def _spread(self, anchored: Array) -> Array:
         values = anchored.reshape(-1, anchored.shape[2]) @ self.stretch.weights.T
-        return np.asarray(values.reshape(len(gamma), *self.tile.shape))
+        return np.asarray(values.reshape(len(anchored), *self.tile.shape))
 
     @cached_property
     def _near_knots(self) -> Matrix:

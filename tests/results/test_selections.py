@@ -114,3 +114,14 @@ def test_a_result_spells_out_no_task_for_each_chunk(fit):
         draws = fit.sample(3, seed=0).data
     spelt = sum(len(layer) for layer in draws.dask.layers.values() if layer.is_materialized())
     assert spelt < draws.npartitions / 2
+
+
+@pytest.mark.parametrize("sites", [slice(1), slice(None)])
+@pytest.mark.parametrize("times", [1, 3, 40])
+def test_draws_on_thin_grids_are_those_at_their_rows(fit, data, sites, times):
+    for start in 0, 5:  # The second must not get what was kept for the first.
+        at = data.coords.to_dataset().drop_dims("covariate").roll(site=start, roll_coords=True)
+        at = at.isel(site=sites, time=slice(start, start + times))
+        found = fit.sample(3, at, seed=0).transpose("site", "time", "draw", "covariate")
+        expected = fit.sample(3, at.to_dataframe(["site", "time"]).reset_index(), seed=0)
+        assert_allclose(found.values.reshape(expected.shape), expected, atol=1e-9)
