@@ -21,10 +21,8 @@ def as_single(values: Array) -> Array:
 
 def single_in_units(values: Array) -> tuple[Array, float]:
     """Return the values in float32, as multiples of the largest, and that unit."""
-    unit, single = (
-        float(max(values.max(), -values.min())) or 1.0,
-        np.empty(values.shape, np.float32),
-    )
+    unit = float(max(values.max(), -values.min())) or 1.0
+    single = np.empty(values.shape, np.float32)
     np.divide(values, unit, out=single, casting="same_kind")
     return _flushed(single), unit
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dstvc.arrays import Array, Matrix
+from dstvc.arrays import Array
 from dstvc.data.tile import Tile
 from dstvc.model.layout import SPACE, Term
 from dstvc.results.intervals import predictive_bounds, wald
