@@ -8,12 +8,14 @@ from scipy.sparse import csr_array
 from dstvc.arrays import Matrix, Vector
 from dstvc.bases.moran import TIE, Basis, moran_basis
 from dstvc.bases.turns import to_cosines, turned
+from dstvc.data.tile import SLAB_CELLS
 from dstvc.fitting.maps import Maps
 from dstvc.fitting.prepare import SHORT_TIME
 from dstvc.model.candidates import Candidate
 from dstvc.model.design import Design
 from dstvc.model.layout import SPACE, Term
 from dstvc.noise.cells import Cells
+from dstvc.passes.covariates import Covariates
 from dstvc.passes.reader import Reader
 from dstvc.passes.request import Request
 from dstvc.passes.sample import Sample
@@ -59,15 +61,16 @@ def chosen_space(
 def _plain_residuals(cells: Cells, first: Request) -> tuple[Vector, Vector]:
     """Return the working weights, and the residuals of constant coefficients."""
     weight, residual = cells.working(first)
-    dense, sparse = cells.varying, cells.constant
-    weighted = dense * weight
-    between = np.array([sparse @ row for row in weighted]).T
-    gram = np.block(
-        [[weighted @ dense.T, between.T], [between, (sparse.multiply(weight) @ sparse.T).toarray()]]
-    )
-    score = np.append(weighted @ residual, sparse @ (weight * residual))
-    found = np.linalg.lstsq(gram, score)[0]
-    return weight, residual - found[: len(dense)] @ dense - found[len(dense) :] @ sparse
+    design, fixed = cells.design, cells.design.layout.fixed
+    gram, score = np.zeros((fixed, fixed)), np.zeros(fixed)
+    for rows in np.array_split(np.arange(len(weight)), -(-len(weight) // SLAB_CELLS)):
+        x = Covariates.of(design, cells.tile.rows(rows), np.ones(len(rows), bool))
+        x.add_squares(gram, weight[rows])
+        score += x.score(weight[rows] * residual[rows])
+    coefficients = np.zeros(design.layout.size)
+    gram, score = design.restored(design.restored(gram).T), design.restored(score)
+    coefficients[:fixed] = np.linalg.lstsq(gram, score)[0]
+    return weight, residual - cells.fitted(coefficients)
 
 
 def _with_free_ends(basis: Basis, cells: Cells, q: int, weight: Vector, residual: Vector) -> Basis:

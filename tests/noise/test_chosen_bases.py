@@ -217,6 +217,7 @@ def test_bases_are_chosen_on_the_residuals_of_weighted_least_squares(monkeypatch
         return maps(cells, covariates, weight, residual)
 
     monkeypatch.setattr(Maps, "of", noted)
+    monkeypatch.setattr("dstvc.fitting.rebase.SLAB_CELLS", 250)
     random, count = np.random.default_rng(0), 600
     rows = pd.DataFrame(random.random((count, 5)), columns=[*PLACE, "x", "z", "w"])
     rows["kind"] = random.choice(list("abcdefghijkl"), count)
