@@ -8,6 +8,7 @@ import tempfile
 import time
 from contextlib import nullcontext
 from functools import partial
+from itertools import count
 from pathlib import Path
 
 import dask.array as da
@@ -40,7 +41,10 @@ def grid(cells):
 
 
 def selections(fit, at):
-    """Each time is the better of two, and includes building the lazy result."""
+    """Each time is the better of three, and includes building the lazy result.
+
+    Every run has places of its own, so that it finds nothing that the model kept from another.
+    """
     draws, slope = partial(fit.sample, 100, seed=0), {"covariate": 1}
     results = {
         "one coefficient": (fit.coefficients, slope),
@@ -49,14 +53,18 @@ def selections(fit, at):
     }
     places = {"series": {"site": 1234}, "map": {"time": at.sizes["time"] // 3}}
 
+    shifts = (1e-9 * step for step in count(1))
+
     def computed(result, at, selection):
-        result(at).isel(selection).compute()
+        shift = next(shifts)
+        at = at.assign_coords(east=at.east + shift, time=at.time + shift)
+        return seconds(lambda: result(at).isel(selection).compute())
 
     for name, (result, which) in results.items():
         computed(result, at.isel(site=0, time=0), which)  # what a model works out once
         for kind, place in places.items():
-            after = min(seconds(computed, result, at, which | place) for _ in range(2))
-            before = min(seconds(computed, result, at.isel(place), which) for _ in range(2))
+            after = min(computed(result, at, which | place) for _ in range(3))
+            before = min(computed(result, at.isel(place), which) for _ in range(3))
             print(f"{name}, a {kind}: selected {after:.2f} s, through at= {before:.2f} s")
     print(f"sample(100) has {len(fit.sample(100, at).data.dask):,} tasks")
 

@@ -124,7 +124,9 @@ class Basis:
         narrow = 1 < len(kinks) < self.rank
         rows, shares, table = self._between(kinks, positions) if narrow else self.local(positions)
         if len(table) < self.rank:
-            return mixing(rows, shares, len(table)).toarray(), table.T
+            by_row = np.zeros((len(table), len(rows)))
+            np.put_along_axis(by_row, rows.T, shares.T, axis=0)
+            return by_row.T, table.T
         return mixing(rows, shares, len(table)) @ table, np.eye(self.rank)
 
     def _kinks(self, positions: Vector) -> Vector:

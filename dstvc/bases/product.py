@@ -74,7 +74,7 @@ class Bases:
         parts = [basis.factored(times[:, axis]) for axis, basis in enumerate(self.time)]
         back = block_diag(1.0, *(part[1] for part in parts))
         back[1:, 0] = -self.shifts
-        return np.hstack([np.ones((len(times), 1)), *(part[0] for part in parts)]), back
+        return np.vstack([np.ones(len(times)), *(part[0].T for part in parts)]).T, back
 
     def near_knots(self, sites: Matrix) -> Matrix:
         """Return [1, kernel to the knots]: Ê is this times `from_knots`, which may come last."""
@@ -84,6 +84,7 @@ class Bases:
             values[start : start + 128, 1:] = self.space.features(sites[start : start + 128])
         return values
 
+    @cached_property
     def from_knots(self) -> Matrix:
         loadings = self.space.from_features
         matrix = np.zeros((1 + len(loadings), self.shape[0]))

@@ -17,7 +17,7 @@ from dstvc.data.values import labels, numbers
 from dstvc.hashing import hashed, mixed
 
 SLAB_CELLS = 2**16
-_SLAB_SITES = 1024
+SLAB_SITES = 1024
 _STRETCH = 8192
 _FILL = 1 / 4  # of sites × times, from which rows are quicker to sum as a grid
 _SCATTERED_ROWS = 2048
@@ -195,7 +195,7 @@ class Tile:
         if self.cells is not None:
             yield slice(None), self
             return
-        step = min(max(cells // max(len(self.times), 1), 1), _SLAB_SITES)
+        step = min(max(cells // max(len(self.times), 1), 1), SLAB_SITES)
         for start in range(0, len(self.sites), step):
             sites = slice(start, start + step)
             yield sites, self.block(sites, slice(None))

@@ -20,6 +20,7 @@ from dstvc.runtime.sharing import active_client, share_array, would_swell_graph
 _PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 _SAMPLE = 1000
 _SMALL = 2**16
+_HASHED = 2**21  # values that are soon read and named by their content, as an axis's are
 
 
 def sample(variable: xr.Variable) -> Any:
@@ -106,7 +107,7 @@ def chunked(variable: xr.Variable, chunks: Chunks) -> Any:
         return variable.data.rechunk(wanted, method="tasks")
     # A variable with an encoding may still be in its file, and tasks are to read it from there.
     if active_client() is None:
-        shared = not variable.encoding and variable.size <= _SMALL
+        shared = not variable.encoding and variable.size <= _HASHED
     else:
         shared = not variable.encoding or would_swell_graph(variable)
     if shared:

@@ -70,8 +70,8 @@ def _invert(lower: Matrix, result: Matrix) -> None:
     def times_left(band: slice) -> None:
         np.matmul(left[band, : band.stop], between[: band.stop], out=below[band])
 
-    run(times_right, _bands(len(right)))
-    run(times_left, _bands(len(left))[::-1])
+    run(times_right, bands(len(right)))
+    run(times_left, bands(len(left))[::-1])
 
 
 def _in_turn(function: Callable[[slice], object], parts: Iterable[slice]) -> list[object]:
@@ -87,7 +87,7 @@ def _shared(size: int, work: int) -> list[slice]:
     return _halves(size) if work >= _SHARED else [slice(None)]
 
 
-def _bands(size: int) -> list[slice]:
+def bands(size: int) -> list[slice]:
     return [slice(start, start + _BAND) for start in range(0, size, _BAND)]
 
 
@@ -108,7 +108,7 @@ def inverted_factors(grams: Array, scales: Matrix) -> Array:
 def forward(lower: Matrix, right: Matrix) -> Matrix:
     """Return lower⁻¹ right, in blocks. Unlike SciPy's solver, products let other threads run."""
     result = np.empty(right.shape)
-    inverses = [(rows, inverted(lower[rows, rows])) for rows in _bands(len(lower))]
+    inverses = [(rows, inverted(lower[rows, rows])) for rows in bands(len(lower))]
 
     def solve(part: slice) -> None:
         for rows, inverse in inverses:

@@ -133,7 +133,7 @@ class Static:
 
     def sums(self, maps: Array) -> Matrix:
         """Return C times coefficients (batch, covariate, row), as batch × site."""
-        at_knots = maps @ self.bases.from_knots().T
+        at_knots = maps @ self.bases.from_knots.T
 
         def part(sites: slice) -> Array:
             values = at_knots @ self.bases.near_knots(self.points[sites]).T
@@ -148,7 +148,7 @@ class Static:
             weighted = values[:, None, sites] * self.totals[sites].T
             return np.asarray(weighted @ self.bases.near_knots(self.points[sites]))
 
-        return np.asarray(np.sum(each(part, self._runs), axis=0) @ self.bases.from_knots())
+        return np.asarray(np.sum(each(part, self._runs), axis=0) @ self.bases.from_knots)
 
     @property
     def _runs(self) -> list[slice]:

@@ -33,7 +33,7 @@ class ScoreTally:
 
     def __init__(self, design: Design, coefficients: Vector | None) -> None:
         self._design, self._coefficients = design, coefficients
-        self.from_knots = design.bases.from_knots()
+        self.from_knots = design.bases.from_knots
         self.fixed, self._varying = np.zeros(design.layout.fixed), np.zeros(design.layout.shape)
         self._whole = None if coefficients is None else design.centred_gamma(coefficients)
         self._back: Matrix | None = None

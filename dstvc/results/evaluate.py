@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dstvc.arrays import Array
+from dstvc.arrays import Array, Matrix
 from dstvc.data.tile import Tile
 from dstvc.model.layout import SPACE, Term
 from dstvc.results.intervals import predictive_bounds, wald
@@ -96,11 +96,12 @@ def samples(
     if len(numbers) > (most := draws_at_once(model)):
         runs = [numbers[start : start + most] for start in range(0, len(numbers), most)]
         return np.concatenate([samples(seed, run, covariates, tile, model) for run in runs])
-    errors, far = model.kept(1, _drawn_errors, seed, tuple(numbers))
+    errors, stacks, far = model.kept(1, _drawn_errors, seed, tuple(numbers))
 
     def drawn(k: int, slab: Slab) -> Array:
         loadings = model.coefficient(k)[1]
-        values = slab.value(errors, loadings if k else slab.with_levels(loadings), often=True)
+        of_error = loadings if k else slab.with_levels(loadings)
+        values = slab.value(errors, of_error, often=True, stacks=stacks)
         values += _estimate(k, slab, often=True)
         for term, share in slab.fading(loadings).items():
             for draw, beyond in zip(values, far, strict=True):
@@ -124,13 +125,15 @@ def draws_at_once(model: Model) -> int:
 
 def _drawn_errors(
     model: Model, seed: int, numbers: Sequence[int]
-) -> tuple[Stack, list[dict[Term, float]]]:
+) -> tuple[Matrix, list[Stack], list[dict[Term, float]]]:
     errors, far = np.empty((len(numbers), len(model.posterior.mean))), []
     for row, number in zip(errors, numbers, strict=True):
         drawn, beyond = model.draw(seed, number)
         row[:] = drawn - model.posterior.mean
         far.append(beyond)
-    return Stack(errors, model.design.layout), far
+    layout = model.design.layout
+    gammas = errors[:, layout.fixed :].reshape(len(errors), *layout.shape)
+    return errors, [Stack(gamma) for gamma in gammas.swapaxes(0, 1)], far
 
 
 def predictions(scale: str, tile: Tile, model: Model) -> Array:

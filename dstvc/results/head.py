@@ -1,6 +1,7 @@
 """The exact part of a combination's variance: that of the head, given the tail."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy.sparse import csr_array
 
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.bases.frame import Frame
+from dstvc.bases.recent import Recent
+from dstvc.linalg.dense import bands
 from dstvc.results.model import Loadings, Model, Pattern
 from dstvc.results.stretch import Stretch
 
@@ -43,6 +46,7 @@ class Head:
         fresh = np.diff(self._slots, prepend=-1) | np.diff(self._loads, prepend=-1)
         self._starts = np.flatnonzero(fresh)
         self._blocks: dict[bytes, tuple[Matrix, Matrix]] = {}
+        self._at_instant = Recent()
 
     def at(self, frame: Frame, loadings: Loadings) -> Array:
         sites, times, loads = frame.sites, frame.times, self._all_loads(frame, loadings)
@@ -87,6 +91,8 @@ class Head:
         """
         loads = self._all_loads(Frame(sites, stretch.anchors), loadings)
         by_site = np.hstack([np.broadcast_to(load, (len(sites), 1)) for load in loads])
+        if len(stretch.times) == 1:
+            return self._on_map(sites, by_site, stretch.basis[0])[:, None]
         starts, sizes = self._starts, np.diff(self._starts, append=len(self._rows))
         alike = (by_site == by_site[0]).all(axis=0)[self._loads[starts]]
         alike &= np.add.reduceat(self._rows, starts) == 0
@@ -125,6 +131,28 @@ class Head:
                 for where, values in run.spread(images):
                     total[where, run.times] += np.einsum("sit,it->st", values, at_times)
         return result
+
+    def _on_map(self, sites: Matrix, by_site: Matrix, time: Vector) -> Vector:
+        """Return it at one `time`'s F̂, where columns with one load and one row of Ê add up."""
+        loads, rows, merged = self._maps
+
+        def upper(time: Vector) -> Matrix:
+            adding = csr_array((time[self._slots], (merged, np.arange(len(merged)))))
+            covariance = adding @ (adding @ self._covariance).T
+            return np.triu(covariance) + np.triu(covariance, 1)
+
+        half, basis = self._at_instant.of(None, time, upper), sites[:, rows] * by_site[:, loads]
+        result = np.zeros(len(sites))
+        for band in bands(len(half)):
+            images = basis[:, : band.stop] @ half[: band.stop, band]
+            result += np.einsum("ij,ij->i", images, basis[:, band])
+        return result
+
+    @cached_property
+    def _maps(self) -> tuple[Index, Index, Index]:
+        """The distinct pairs of a load and a row of Ê, and which of them each column has."""
+        (loads, rows), merged = np.unique([self._loads, self._rows], axis=1, return_inverse=True)
+        return loads, rows, merged.ravel()
 
     def _all_loads(self, frame: Frame, loadings: Loadings) -> list[Array | float]:
         return [

@@ -83,12 +83,12 @@ class CellSums:
 def site_sums(model: Model, sites: Matrix, weights: csr_array) -> Sums:
     """Return the sums over distinct sites, for weights of groups × sites."""
     bases = model.design.bases
-    near = np.zeros((weights.shape[0], len(bases.from_knots())))
+    near = np.zeros((weights.shape[0], len(bases.from_knots)))
     fading = np.zeros((weights.shape[0], len(model.prior_variance)))
     for points, part in _pieces(sites, weights):
         near += part @ bases.near_knots(points)
         fading += part @ _fading(model, {SPACE: points})
-    return Sums(near @ bases.from_knots(), fading, _level_means(model, sites, weights))
+    return Sums(near @ bases.from_knots, fading, _level_means(model, sites, weights))
 
 
 def time_sums(model: Model, times: Matrix, weights: csr_array) -> Sums:
@@ -149,7 +149,7 @@ def _level_means(model: Model, sites: Matrix, weights: csr_array) -> LevelMeans 
     shares = csr_array(diags_array(1 / np.where(totals > 0, totals, 1)) @ weights)
     estimate, variance = np.zeros((2, len(totals)))
     fixed = np.zeros((len(totals), layout.fixed))
-    spatial = np.zeros((len(totals), layout.varying, len(bases.from_knots())))
+    spatial = np.zeros((len(totals), layout.varying, len(bases.from_knots)))
     for points, part in _pieces(sites, shares):
         levels, near = model.site_levels(points), bases.near_knots(points)
         assert levels is not None
@@ -159,7 +159,7 @@ def _level_means(model: Model, sites: Matrix, weights: csr_array) -> LevelMeans 
         for p in model.varies:
             spatial[:, p] += part @ (levels.spatial[:, [p]] * near)
     alone = bool((np.diff(shares.indptr) <= 1).all())
-    return LevelMeans(estimate, variance, fixed, spatial @ bases.from_knots(), alone)
+    return LevelMeans(estimate, variance, fixed, spatial @ bases.from_knots, alone)
 
 
 def _fading(model: Model, points: dict[int, Matrix]) -> Matrix:

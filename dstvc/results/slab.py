@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from dstvc.arrays import Array, Index, Mask, Matrix, Vector
+from dstvc.arrays import Array, Index, Mask, Matrix
 from dstvc.bases.frame import Frame
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
 from dstvc.hashing import hashed
 from dstvc.model.layout import SPACE, Term
 from dstvc.results.model import Loadings, Model, SiteLevels
+from dstvc.results.spots import Spots
 from dstvc.results.stack import Stack
 from dstvc.results.stretch import Stretch
 from dstvc.results.variance import Variance, parts_of_error
@@ -31,22 +32,28 @@ class Slab:
     stretch: Stretch
 
     @cached_property
+    def _spots(self) -> Spots:
+        return Spots.of(self.model, self.tile.sites)
+
+    @property
     def sites(self) -> Matrix:
         """Ê."""
-        return self.model.design.bases.at_sites(self.tile.sites)
+        return self._spots.basis
 
     def value(
-        self, coefficients: Array | Stack, loadings: Loadings, *, often: bool = False
+        self,
+        coefficients: Array,
+        loadings: Loadings,
+        *,
+        often: bool = False,
+        stacks: Sequence[Stack] = (),
     ) -> Array:
         """Return the combination at each cell, for one vector of coefficients or for rows of them.
 
         Ê costs more than a few fields straight from the knots, so it is built only if it will
-        serve `often`, or many slots.
+        serve `often`, or many slots. The rows may come with `stacks` of each covariate's Γ.
         """
         bases, layout = self.model.design.bases, self.model.design.layout
-        kept = None
-        if isinstance(coefficients, Stack):
-            kept, coefficients = coefficients, coefficients.rows
         stack = np.atleast_2d(coefficients)
         gamma = stack[:, layout.fixed :].reshape(-1, *layout.shape)
         total = np.zeros((len(stack), *self.tile.shape))
@@ -54,12 +61,12 @@ class Slab:
             total += stack[:, k].reshape(-1, *[1] * len(self.tile.shape)) * load
         often = often or len(stack) * len(loadings.varying) * bases.shape[1] > bases.shape[0]
         for p, load in loadings.varying.items():
-            if kept is not None and self.tile.cells is None:
-                total += load * self._spread(kept.field(p, self.sites, self.stretch.anchors))
+            if stacks and self.tile.cells is None:
+                total += load * self._spread(stacks[p].field(self.sites, self.stretch.anchors))
             elif often or len(self.tile.sites) < bases.shape[1]:
                 total += load * self._field(self.sites, gamma[:, p])
             else:
-                total += load * self._field(self._near_knots, bases.from_knots() @ gamma[:, p])
+                total += load * self._from_knots(gamma[:, p])
         for p, load in loadings.spatial.items():
             spatial = load * (gamma[:, p, :, 0] @ self.sites.T)
             total += spatial[:, self.tile.by_site(np.arange(len(load)))]
@@ -70,13 +77,15 @@ class Slab:
             return Frame(sites, self.stretch.basis, self.tile.cells).field(gamma)
         return self._spread(Frame(sites, self.stretch.anchors).field(gamma))
 
+    def _from_knots(self, gamma: Array) -> Array:
+        near, loadings = self._spots.near_knots, self.model.design.bases.from_knots
+        if self.tile.cells is not None:
+            return self._field(near, loadings @ gamma)
+        return self._spread(near @ Frame(loadings, self.stretch.anchors).field(gamma))
+
     def _spread(self, anchored: Array) -> Array:
         values = anchored.reshape(-1, anchored.shape[2]) @ self.stretch.weights.T
         return np.asarray(values.reshape(len(anchored), *self.tile.shape))
-
-    @cached_property
-    def _near_knots(self) -> Matrix:
-        return self.model.design.bases.near_knots(self.tile.sites)
 
     @cached_property
     def levels(self) -> SiteLevels | None:
@@ -144,7 +153,7 @@ class Slab:
         for term in self.model.prior_variance:
             kept: Array | None = None
             for axis in term.axes if term.covariate in loadings.varying else ():
-                short = self._shortfall if axis == SPACE else self.stretch.shortfall(axis)
+                short = self._spots.shortfall if axis == SPACE else self.stretch.shortfall(axis)
                 faded = self.model.missed(term, axis, short)
                 if faded.any():
                     share = (self.tile.by_site if axis == SPACE else self.tile.by_time)(1 - faded)
@@ -152,10 +161,6 @@ class Slab:
             if kept is not None:
                 found[term] = np.sqrt(1 - kept) * loadings.varying[term.covariate]
         return found
-
-    @cached_property
-    def _shortfall(self) -> tuple[Vector, Vector]:
-        return self.model.design.bases.space.shortfall(self.tile.sites)
 
     @cached_property
     def complete(self) -> Mask:

@@ -107,6 +107,8 @@ class Stretch:
 
     def spread_variances(self, sites: Matrix, variances: Matrix) -> Matrix:
         """Return a field's variance at sites × times, if the entries of its Γ are independent."""
+        if len(self.times) < min(len(sites), variances.shape[1]):
+            return np.asarray(sites**2 @ (variances @ self.basis.T**2))
         by_site, result = sites**2 @ variances, np.empty((len(sites), len(self.times)))
         slots = np.flatnonzero(variances.any(axis=0))
         for run in self.runs:

@@ -1,6 +1,6 @@
 """The part of a combination's variance that the tail's draws estimate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from math import prod
 
@@ -9,6 +9,7 @@ import numpy as np
 from dstvc.arrays import Array, Index, Matrix, as_single
 from dstvc.bases.frame import Frame
 from dstvc.results.model import Loadings, Model, Pattern
+from dstvc.results.stack import Stack
 from dstvc.results.stretch import Stretch
 
 Spread = Callable[[Matrix], Array]  # from the variances of a Γ's entries to those at the cells
@@ -41,7 +42,7 @@ class Tail:
         }
         self._spatial = {p: draws[:, :, 0].copy() for p, draws in fields.items()}
         # Each field's draws, and the variances of its controls.
-        self._fields = {p: (draws, draws[-1].astype(float) ** 2) for p, draws in fields.items()}
+        self._fields = {p: (Stack(one), one[-1].astype(float) ** 2) for p, one in fields.items()}
         if pattern.numbers is not None and any(pattern.numbers):
             # Fields whose loadings are numbers are added into the one with the largest.
             numbers = dict(zip(pattern.varying, pattern.numbers, strict=True))
@@ -49,19 +50,22 @@ class Tail:
             shares = {p: number / numbers[first] for p, number in numbers.items()}
             draws = np.sum([share * fields[p] for p, share in shares.items()], axis=0)
             known = np.sum([share**2 * self._fields[p][1] for p, share in shares.items()], axis=0)
-            self._fields = {first: (as_single(draws), known)}
+            self._fields = {first: (Stack(as_single(draws)), known)}
 
     def at(self, frame: Frame, spread: Spread, loadings: Loadings) -> Array:
         count, light, sums = self._count, frame.single, np.zeros(())
         for first in range(0, count, 8):
             batch = np.r_[first : first + 8, count + first : count + first + 8]
-            values = self._combined(light, loadings, batch)
+            fields = (light.field(stack.gamma[batch]) for stack, _ in self._fields.values())
+            values = self._combined(light, loadings, batch, fields)
             pairs = _pairs(values[:8], values[8:])
             sums = sums + np.array([np.einsum("i...,i...->...", *pair) for pair in pairs], float)
         return self._variance(sums, spread, loadings)
 
     def on_grid(self, sites: Matrix, stretch: Stretch, loadings: Loadings) -> Array:
-        anchored = self._combined(Frame(sites, stretch.anchors).single, loadings, slice(None))
+        light = Frame(sites, stretch.anchors).single
+        fields = (stack.field(light.sites, light.times) for stack, _ in self._fields.values())
+        anchored = self._combined(light, loadings, slice(None), fields)
         sums = np.empty((3, len(sites), len(stretch.times)), np.float32)
         anchored = anchored.transpose(1, 0, 2)
         for run in stretch.runs:
@@ -85,8 +89,10 @@ class Tail:
             np.multiply((self._unit * size) ** 2, controlled(sums, known), dtype=float)
         )
 
-    def _combined(self, frame: Frame, loadings: Loadings, batch: Index | slice) -> Array:
-        """Return the combination in some of the draws and their controls."""
+    def _combined(
+        self, frame: Frame, loadings: Loadings, batch: Index | slice, fields: Iterable[Array]
+    ) -> Array:
+        """Return the combination in some of the draws and their controls, given their `fields`."""
         size, ndim = self._size(loadings), 2 if frame.cells is None else 1
         loads = np.array(np.broadcast_arrays(*(loadings.fixed[k] for k in self._fixed)))
         loads = (loads.reshape(len(loads), *(loads.shape[1:] or (1,) * ndim)) / size).astype(
@@ -100,8 +106,7 @@ class Tail:
             )
         if frame.cells is None:
             values = values * frame.times[:, 0]  # which is not 1 at every anchor
-        for p, (draws, _) in self._fields.items():
-            field = frame.field(draws[batch])
+        for p, field in zip(self._fields, fields, strict=True):
             field *= np.asarray(loadings.varying[p] / size, np.float32)
             field += values
             values = field

@@ -9,6 +9,7 @@ import pickle
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import pairwise, product
 from typing import Any
 from uuid import uuid4
 
@@ -18,6 +19,8 @@ import dask.array as da
 import distributed
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
+from dask.task_spec import DataNode
 
 from dstvc.arrays import Array
 from dstvc.plan import plan
@@ -55,17 +58,21 @@ def share(value: Any) -> Any:
 
 def share_array(values: Array, chunks: tuple[tuple[int, ...], ...]) -> Any:
     """Return a NumPy array as a Dask array, named by its content so that repeats are merged."""
-    client = active_client()
-    if client is None or values.nbytes * _ARRAYS_IN_GRAPH <= plan().graph_bytes:
-        meta = np.empty((0,) * values.ndim, values.dtype)
-        return da.from_array(values, chunks, meta=meta)
     edges = [np.cumsum([0, *sizes]) for sizes in chunks]
-    blocks = np.empty([len(sizes) for sizes in chunks], object)
-    for place in np.ndindex(blocks.shape):
-        block = values[tuple(slice(e[i], e[i + 1]) for e, i in zip(edges, place, strict=True))]
+    spans = [[slice(*pair) for pair in pairwise(one)] for one in edges]
+    blocks = (values[(*where, ...)].copy("K") for where in product(*spans))
+    shape, client = tuple(map(len, chunks)), active_client()
+    if client is None or values.nbytes * _ARRAYS_IN_GRAPH <= plan().graph_bytes:
+        # Beside the bare values of `from_array`, Dask lists every key of a graph before it culls.
+        name = f"array-{tokenize(values, chunks)}"
+        keys = ((name, *place) for place in np.ndindex(shape))
+        graph = {key: DataNode(key, block) for key, block in zip(keys, blocks, strict=True)}
+        return da.Array(graph, name, chunks, meta=np.empty((0,) * values.ndim, values.dtype))
+    parts = np.empty(shape, object)
+    for place, block in zip(np.ndindex(shape), blocks, strict=True):
         sent = _sent(client, pickle.dumps(block, protocol=5))
-        blocks[place] = da.from_delayed(sent, block.shape, block.dtype)
-    return da.block(blocks.tolist())
+        parts[place] = da.from_delayed(sent, block.shape, block.dtype)
+    return da.block(parts.tolist())
 
 
 def would_swell_graph(variable: xr.Variable) -> bool:

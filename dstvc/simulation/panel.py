@@ -97,7 +97,7 @@ def simulate(
     gamma, tau2 = _coefficients(Layout(0, len(names), bases), terms, moments, mean, sd, seed)
 
     weather = Weather.of(noise, "noise"), Weather.of(covariates, "covariates")
-    on_knots = bases.from_knots() @ gamma
+    on_knots = bases.from_knots @ gamma
     shared = share(_Truth(bases, on_knots, family, dispersion, missing, seed, *weather))
     chunks = plan_tiles(
         {0: (sites,), 1: (times,)}, [0], plan().simulated_cells, cut_above=plan().simulated_cells
