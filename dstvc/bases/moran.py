@@ -96,12 +96,13 @@ class Basis:
     def _gaps(self, times: Vector) -> tuple[Index, Index, Matrix]:
         """Return which times lie outside the data, with the knot on either side and its lag."""
         knots = self.knots[:, 0]
-        after = np.searchsorted(knots, times)
+        found = np.flatnonzero((times < knots[0]) | (times > knots[-1]) | (not self.reach))
+        after = np.searchsorted(knots, times[found])
         edges = np.concatenate([[-np.inf], knots, [np.inf]])
-        lags = np.array([times - edges[after], edges[after + 1] - times])
-        outside = np.isinf(lags).any(axis=0) | (not self.reach)
-        inside = np.flatnonzero(outside & (lags.min(axis=0) > 1e-9 * np.ptp(knots)))
-        return inside, np.clip([after - 1, after], 0, len(knots) - 1)[:, inside], lags[:, inside]
+        lags = np.array([times[found] - edges[after], edges[after + 1] - times[found]])
+        apart = lags.min(axis=0) > 1e-9 * np.ptp(knots)
+        sides = np.clip([after - 1, after], 0, len(knots) - 1)
+        return found[apart], sides[:, apart], lags[:, apart]
 
     def local(self, positions: Vector) -> tuple[Index, Matrix, Matrix]:
         """Return the basis at positions on a line or circle, plus `shift`, as rows of a table.
@@ -160,11 +161,12 @@ class Basis:
             inside, _, lags = self._gaps(points[:, 0])
             remote[inside] = 1 / np.sum(1 / lags, axis=0)
             return faded, remote
-        for start in range(0, len(points) if self.rank else 0, 1024):
-            apart = self.to_knots(points[start : start + 1024])
-            beyond = apart.min(axis=1) - self.reach
+        step = max(1024, 2**17 // max(len(self.knots), 1))
+        for start in range(0, len(points) if self.rank else 0, step):
+            apart = distances(self.geometry, self.knots, points[start : start + step], self.stretch)
+            beyond = apart.min(axis=0) - self.reach
             far = np.flatnonzero(beyond > 0)
-            new, apart, beyond = start + far, apart[far], beyond[far]
+            new, apart, beyond = start + far, apart.take(far, axis=1).T, beyond[far]
             if self.reach and self.losses is None:
                 faded[new] = 1 - similarity(self.kernel, beyond, self.range)
             elif new.size:

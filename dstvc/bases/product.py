@@ -72,8 +72,11 @@ class Bases:
     def at_stretch(self, times: Matrix) -> tuple[Matrix, Matrix]:
         """Return (U, V) with F̂ = U V'. Over a short stretch of time, U is narrow."""
         parts = [basis.factored(times[:, axis]) for axis, basis in enumerate(self.time)]
-        back = block_diag(1.0, *(part[1] for part in parts))
-        back[1:, 0] = -self.shifts
+        edges = np.cumsum([1, *(part[1].shape[1] for part in parts)])
+        back = np.zeros((self.shape[1], edges[-1]))
+        back[0, 0], back[1:, 0] = 1, -self.shifts
+        for axis, (_, own) in enumerate(parts):
+            back[self.slots(axis), edges[axis] : edges[axis + 1]] = own
         return np.vstack([np.ones(len(times)), *(part[0].T for part in parts)]).T, back
 
     def near_knots(self, sites: Matrix) -> Matrix:

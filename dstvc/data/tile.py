@@ -133,8 +133,9 @@ class Tile:
 
     def placed(self) -> Mask:
         """Return the cells whose coordinates are all there."""
-        site, time = (np.asarray(~np.isnan(p).any(axis=1)) for p in (self.sites, self.times))
-        return self.by_site(site) & self.by_time(time)
+        # Rows as short as these are reduced several times sooner as columns.
+        site, time = (np.isnan(p.T.copy()).any(axis=0) for p in (self.sites, self.times))
+        return self.by_site(np.logical_not(site)) & self.by_time(np.logical_not(time))
 
     def filled(self) -> "Tile":
         """Return the tile with zeros for missing coordinates."""

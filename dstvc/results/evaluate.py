@@ -55,7 +55,7 @@ def _of_coefficients(
     changing = model.changing[list(covariates)].any(axis=0)
     if tile.cells is not None or changing.all():
         return over_slabs(tile, model, layers, function, _COEFFICIENT_CELLS // layers)
-    times = np.where(changing, tile.times, np.nan_to_num(tile.times[:1]))
+    times = np.where(changing, tile.times, 0)
     plain = replace(tile, times=times if changing.any() else times[:1])
     values = over_slabs(plain, model, layers, function, _COEFFICIENT_CELLS // layers)
     if (placed := tile.placed()).all() and changing.any():

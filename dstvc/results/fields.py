@@ -117,8 +117,9 @@ class Fields:
             function = partial(evaluate.samples, seed, range(count), range(len(names)))
             return panel.frame(function, shared, columns)
         batch = min(count, evaluate.draws_at_once(self.model))
+        room = -(-batch // 2)  # With one layer and not five, a chunk can be twice as large.
         (values,) = lazy_fields(
-            panel, shared, [methodcaller("of", partial(evaluate.samples, seed))], room=batch,
+            panel, shared, [methodcaller("of", partial(evaluate.samples, seed))], room=room,
             leading=[(count, batch), (len(names), 1)], seen=self._seen(panel, at),
         )  # fmt: skip
         coords = self._labels.coords(

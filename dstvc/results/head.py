@@ -139,7 +139,7 @@ class Head:
         def upper(time: Vector) -> Matrix:
             adding = csr_array((time[self._slots], (merged, np.arange(len(merged)))))
             covariance = adding @ (adding @ self._covariance).T
-            return np.triu(covariance) + np.triu(covariance, 1)
+            return np.asarray(np.triu(covariance) + np.triu(covariance, 1))
 
         half, basis = self._at_instant.of(None, time, upper), sites[:, rows] * by_site[:, loads]
         result = np.zeros(len(sites))

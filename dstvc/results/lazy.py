@@ -58,8 +58,9 @@ def lazy_fields(
     recipe = dask.delayed(partial(_Recipe, cube.dims, len(leading)), pure=False)(share(reader))
     out = tuple(range(len(leading) + len(axes)))
     # Dask merges no layers whose annotations differ, so the index is still there to be fused.
-    with dask.annotate(dstvc="view"):
+    with dask.annotate(dstvc="block"):
         blocks = _blockwise(Block, out, recipe, None, *arguments)
+    with dask.annotate(dstvc="view"):
         views = [
             _blockwise(partial(_View, layer, i), out, blocks, out, shared, None)
             for i, layer in enumerate(layers)

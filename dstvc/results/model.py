@@ -199,6 +199,11 @@ class Model:
         """Return the share of a term's prior variance that an axis misses at some points."""
         if not (shortfall[1].any() and self.prior_variance[term]):
             return shortfall[0]
+        shares = self.kept(64, Model._shares, term, axis)
+        return self.design.layout.basis(axis).missed(shortfall, shares)
+
+    def _shares(self, term: Term, axis: int) -> Vector:
+        """Return each of an axis's vectors' share of a term's variance."""
         layout = self.design.layout
         basis, columns = layout.basis(axis), layout.columns(term)
         if basis.losses is None:
@@ -208,7 +213,7 @@ class Model:
             shares = self._mean_squares[columns] / self.prior_variance[term]
         shares = shares.reshape([layout.basis(one).rank for one in term.axes])
         by_vector = np.moveaxis(shares, term.axes.index(axis), 0).reshape(basis.rank, -1)
-        return basis.missed(shortfall, by_vector.sum(axis=1))
+        return np.asarray(by_vector.sum(axis=1))
 
     @cached_property
     def _mean_squares(self) -> Vector:

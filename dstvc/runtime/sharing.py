@@ -59,8 +59,8 @@ def share(value: Any) -> Any:
 def share_array(values: Array, chunks: tuple[tuple[int, ...], ...]) -> Any:
     """Return a NumPy array as a Dask array, named by its content so that repeats are merged."""
     edges = [np.cumsum([0, *sizes]) for sizes in chunks]
-    spans = [[slice(*pair) for pair in pairwise(one)] for one in edges]
-    blocks = (values[(*where, ...)].copy("K") for where in product(*spans))
+    spans: list[list[Any]] = [[slice(*pair) for pair in pairwise(one)] for one in edges]
+    blocks = (values[where].copy("K") for where in product(*spans, [...]))
     shape, client = tuple(map(len, chunks)), active_client()
     if client is None or values.nbytes * _ARRAYS_IN_GRAPH <= plan().graph_bytes:
         # Beside the bare values of `from_array`, Dask lists every key of a graph before it culls.

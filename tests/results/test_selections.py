@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
 from numpy.testing import assert_allclose
 
 import dstvc
@@ -114,6 +115,25 @@ def test_a_result_spells_out_no_task_for_each_chunk(fit):
         draws = fit.sample(3, seed=0).data
     spelt = sum(len(layer) for layer in draws.dask.layers.values() if layer.is_materialized())
     assert spelt < draws.npartitions / 2
+
+
+@pytest.mark.parametrize("times", [40, 100_000])
+def test_a_selection_does_not_list_the_chunks_of_the_whole(fit, data, times, monkeypatch):
+    at = data.coords.to_dataset()[["east", "north"]].assign_coords(time=np.linspace(0, 39, times))
+    whole = fit.coefficients(at).estimate
+    monkeypatch.setattr(HighLevelGraph, "get_all_external_keys", lambda _: pytest.fail("listed"))
+    assert np.isfinite(whole.isel(site=2, time=3).compute()).all()
+
+
+@pytest.mark.parametrize("times", [[3.0], [3.0, 17.5], [55.0]], ids=str)
+def test_maps_are_the_values_at_their_rows(fit, data, times):
+    for shift in 0, 0.01:  # The second must not get what was kept for the first.
+        sites = data.coords.to_dataset()[["east", "north"]]
+        at = sites.assign_coords(east=sites.east + shift, time=np.add(times, shift))
+        found = fit.coefficients(at).transpose("site", "time", "covariate").compute()
+        expected = fit.coefficients(at.to_dataframe(["site", "time"]).reset_index())
+        for name in "estimate", "std_error":
+            assert_allclose(found[name].values.reshape(-1, 3), expected[name], rtol=2e-5)
 
 
 @pytest.mark.parametrize("sites", [slice(1), slice(None)])
