@@ -128,7 +128,9 @@ class Sample:
     @classmethod
     def _ordered(cls, tiles: list[Tile], sites: float, rows: float) -> "Sample":
         names, levels = sorted(tiles[0].values), tiles[0].levels
-        values = np.hstack([[tile.values[name] for name in names] for tile in tiles]).astype(float)
+        values = np.empty((len(names), sum(tile.shape[0] for tile in tiles)))
+        for name, column in zip(names, values, strict=True):
+            np.concatenate([tile.values[name] for tile in tiles], out=column)
         sides = []
         for side, points in enumerate([[t.sites for t in tiles], [t.times for t in tiles]]):
             offsets = np.cumsum([0, *map(len, points)])
@@ -146,7 +148,7 @@ class Sample:
             kept = kept[np.lexsort((_uniform(values.T[kept]), cell[kept]))]
         (used_sites, site), (used_times, time) = renumbered(site[kept]), renumbered(time[kept])
         columns = {
-            name: column[kept].astype(np.intp if name in levels else float)
+            name: column[kept].astype(np.intp if name in levels else float, copy=False)
             for name, column in zip(names, values, strict=True)
         }
         tile = Tile(places[used_sites], moments[used_times], (site, time), columns, levels)

@@ -86,6 +86,43 @@ def test_the_drivers_own_threads_have_one_each(libraries, monkeypatch):
         assert each(lambda _: threads(libraries), range(4)) == [{1}] * 4
 
 
+@pytest.fixture
+def one_helper(monkeypatch):
+    monkeypatch.setattr("dstvc.runtime.threads._helpers", lambda: 1)
+
+
+def test_the_caller_and_the_same_helper_share_all_work_of_a_fit(one_helper):
+    both = threading.Barrier(2, timeout=60)
+
+    def meet(item):
+        both.wait()
+        return item, threading.current_thread()
+
+    with one_blas_thread():
+        found = [pair for _ in range(3) for pair in each(meet, range(4))]
+    assert [item for item, _ in found] == [0, 1, 2, 3] * 3
+    (helper,) = {thread for _, thread in found} - {threading.current_thread()}
+    assert not helper.is_alive()
+
+
+@pytest.mark.parametrize("late", [0, 1])
+def test_the_first_items_error_is_raised_whichever_fails_first(one_helper, late):
+    both, failed, ended = threading.Barrier(2, timeout=60), threading.Event(), []
+
+    def fail(item):
+        both.wait()
+        if item == late:
+            assert failed.wait(60)
+        failed.set()
+        ended.append(item)
+        raise ValueError(f"item {item}")
+
+    with one_blas_thread():
+        with pytest.raises(ValueError, match="item 0"):
+            each(fail, range(2))
+        assert sorted(ended) == [0, 1]
+
+
 def test_a_fit_inside_a_task_of_the_threaded_scheduler_finishes():
     fit = dask.delayed(lambda seed: dstvc.fit(panel(seed=seed).chunk(), **MODEL, terms="LM").nobs)
     found = dask.compute(*map(fit, range(3)), scheduler="threads", num_workers=1)
