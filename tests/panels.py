@@ -16,6 +16,11 @@ from tests.oracle import Dense
 MATRIX_FREE = Plan(dense_columns=0, search_columns=0, interaction_head=20)
 
 
+def whole(gram, groups):
+    """Return the Gram matrix over some groups of columns."""
+    return np.block([[gram.block(a, b) for b in groups] for a in groups])
+
+
 def independent(**options):
     """Return options for the paper's model, which is the oracle's."""
     return dstvc.Options(noise="independent", **options)

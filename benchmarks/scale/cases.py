@@ -121,7 +121,8 @@ def plain(sites, times, client, folder):
     with measured(client) as ours:
         statistics = dstvc.accumulate(data, **model)
         gram = statistics._problem.gram
-        margins = gram.dense([block.ravel() for block in gram.layout.numbers])
+        groups = [block.ravel() for block in gram.layout.numbers]
+        margins = np.block([[gram.block(a, b) for b in groups] for a in groups])
 
     design = statistics._design
     sites = design.bases.at_sites(np.column_stack([data.east, data.north]))

@@ -1,11 +1,12 @@
 """The blocks of one Gram matrix that were last asked for.
 
-Selection and each refit ask for many of the same blocks, or for parts of them.
+Selection and each refit ask for many of the same blocks, for parts of them, or for more columns.
 """
 
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -13,42 +14,86 @@ from dstvc.arrays import Index, Matrix
 
 _MOST_BYTES = 2**29
 
+Pair: TypeAlias = tuple[Index, Index]
+
+
+class Place(NamedTuple):
+    """A block's `kind`, and ascending numbers for its rows and its columns."""
+
+    kind: Hashable
+    rows: Index
+    columns: Index
+
+    @property
+    def key(self) -> Hashable:
+        return self.kind, self.rows.tobytes(), self.columns.tobytes()
+
 
 class Blocks:
-    """Each block has a `kind`, and ascending numbers for its rows and its columns."""
-
     def __init__(self) -> None:
-        self._kept: OrderedDict[tuple[Hashable, bytes, bytes], tuple[Index, Index, Matrix]]
-        self._kept, self._bytes, self._lock = OrderedDict(), 0, threading.Lock()
+        self._kept: OrderedDict[Hashable, tuple[Place, Matrix]] = OrderedDict()
+        self._bytes, self._lock = 0, threading.Lock()
 
-    def find(self, kind: Hashable, rows: Index, columns: Index) -> Matrix | None:
-        key = kind, rows.tobytes(), columns.tobytes()
-        with self._lock:
-            if key in self._kept:
-                self._kept.move_to_end(key)
-                return self._kept[key][2]
-            alike = [one for other, one in self._kept.items() if other[0] == kind]
-        for all_rows, all_columns, block in alike:
-            first = _places(rows, all_rows)
-            if first is not None and (second := _places(columns, all_columns)) is not None:
-                self.keep(kind, rows, columns, part := block[first][:, second])
-                return np.asarray(part)
-        return None
+    def of(
+        self,
+        pairs: list[Pair],
+        place: Callable[[Index, Index], Place],
+        compute: Callable[[list[Pair]], list[Matrix]],
+    ) -> list[Matrix]:
+        """Return the block of each pair. One call is to `compute` all that is new.
 
-    def keep(self, kind: Hashable, rows: Index, columns: Index, block: Matrix) -> None:
+        What a block takes from others is settled before that, so threads cannot change its digits.
+        """
+        places = [place(*pair) for pair in pairs]
+        keys, found, begun, new = [one.key for one in places], {}, {}, {}
         with self._lock:
-            key = kind, rows.tobytes(), columns.tobytes()
-            self._bytes += block.nbytes * (key not in self._kept)
-            self._kept[key] = rows, columns, block
+            for key, one, (a, b) in zip(keys, places, pairs, strict=True):
+                if key in self._kept:
+                    self._kept.move_to_end(key)
+                    found[key] = self._kept[key][1]
+                elif key not in begun:
+                    block, rows, columns = self._begun(one)
+                    begun[key] = one, block, (rows, columns)
+                    if columns.size:
+                        new[key] = a[rows], b[columns]
+        parts = dict(zip(new, compute(list(new.values())), strict=True))
+        for key, (one, block, rest) in begun.items():
+            if block is not None and key in parts:
+                block[np.ix_(*rest)] = parts.pop(key)
+            found[key] = self._keep(one, parts[key] if block is None else block)
+        return [found[key] for key in keys]
+
+    def _begun(self, place: Place) -> tuple[Matrix | None, Index, Index]:
+        """Return the most whole rows or columns that a kept block has, and where the rest lies."""
+        rows, columns = np.arange(len(place.rows)), np.arange(len(place.columns))
+        most, best = 0, None
+        for other, block in self._kept.values():
+            if not _may_overlap(place, other):
+                continue
+            _, i, k = np.intersect1d(place.rows, other.rows, True, return_indices=True)
+            _, j, m = np.intersect1d(place.columns, other.columns, True, return_indices=True)
+            if (len(i) == len(rows) or len(j) == len(columns)) and len(i) * len(j) > most:
+                most, best = len(i) * len(j), (i, j, block, np.ix_(k, m))
+        if best is None:
+            return None, rows, columns
+        result, (i, j, block, there) = np.empty((len(rows), len(columns))), best
+        result[np.ix_(i, j)] = block[there]
+        if len(i) < len(rows):
+            return result, np.delete(rows, i), columns
+        return result, rows, np.delete(columns, j)
+
+    def _keep(self, place: Place, block: Matrix) -> Matrix:
+        with self._lock:
+            self._bytes += block.nbytes * (place.key not in self._kept)
+            self._kept[place.key] = place, block
             while self._bytes > _MOST_BYTES and self._kept:
-                self._bytes -= self._kept.popitem(last=False)[1][2].nbytes
+                self._bytes -= self._kept.popitem(last=False)[1][1].nbytes
+        return block
 
     def __reduce__(self) -> tuple[type["Blocks"], tuple[()]]:
         return Blocks, ()
 
 
-def _places(some: Index, among: Index) -> Index | None:
-    if len(some) > len(among) or some[0] < among[0] or some[-1] > among[-1]:
-        return None
-    places = np.minimum(np.searchsorted(among, some), len(among) - 1)
-    return places if np.array_equal(among[places], some) else None
+def _may_overlap(one: Place, other: Place) -> bool:
+    sides = (one.rows, other.rows), (one.columns, other.columns)
+    return one.kind == other.kind and all(a[0] <= b[-1] and b[0] <= a[-1] for a, b in sides)

@@ -51,16 +51,18 @@ class ByTime:
         if len(seen) > min(slots, _MOST_NUMBERS // rows**2):
             return None
         whole = gram_of(frame.sites, usual)
+        sums, firsts = np.empty((len(seen), rows, rows)), np.unique(kinds, return_index=True)[1]
 
-        def summed(time: int) -> Matrix:
-            own = maps[:, time]
+        def fill(kind: int) -> None:
+            own = maps[:, firsts[kind]]
             lacking = np.where(np.abs(usual - own) > rounding, usual - own, 0)
             if np.count_nonzero(lacking) < np.count_nonzero(own):
-                return whole - gram_of(frame.sites, lacking)
-            return gram_of(frame.sites, own)
+                sums[kind] = whole - gram_of(frame.sites, lacking)
+            else:
+                sums[kind] = gram_of(frame.sites, own)
 
-        sums = each(summed, np.unique(kinds, return_index=True)[1])
-        return cls(frame.times, factors, kinds, np.array(sums))
+        each(fill, range(len(sums)))
+        return cls(frame.times, factors, kinds, sums)
 
     def of_maps(self, shares: Vector) -> Matrix:
         by_kind = np.bincount(self.kinds, shares * self.factors[0])

@@ -1,7 +1,7 @@
 """Cholesky factors of scaled Gram blocks, and what is read off them."""
 
 from collections.abc import Callable, Iterable
-from itertools import combinations
+from itertools import accumulate, combinations, pairwise, starmap
 
 import numpy as np
 from scipy.linalg import lapack
@@ -14,14 +14,23 @@ _SHARED = 2**26  # multiplications that are worth a second thread
 
 
 def factor(gram: Matrix, scale: Vector, ridge: Vector | float = 1.0) -> Matrix:
-    """Return the lower Cholesky factor of scale · gram · scale + diag(ridge).
+    """Return the lower Cholesky factor of scale · gram · scale + diag(ridge)."""
+    return factor_of_blocks([[gram]], scale, ridge)
 
-    Where columns overlap and the noise is tiny, rounding in `gram` can outweigh the ridge. The
+
+def factor_of_blocks(blocks: list[list[Matrix]], scale: Vector, ridge: Vector | float) -> Matrix:
+    """Return the `factor` of a matrix whose rows of blocks are given up to the diagonal.
+
+    Where columns overlap and the noise is tiny, rounding in them can outweigh the ridge. The
     diagonal then grows by the least share that mends it.
     """
+    spans = list(starmap(slice, pairwise(accumulate((len(row[0]) for row in blocks), initial=0))))
+    matrix = np.empty((len(scale), len(scale)))
     for share in (0, 1e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4):
-        matrix = gram * scale
-        matrix *= scale[:, None]
+        for rows, row in zip(spans, blocks, strict=True):
+            for columns, block in zip(spans, row, strict=False):
+                np.multiply(block, scale[columns], out=matrix[rows, columns])
+            matrix[rows, : rows.stop] *= scale[rows, None]
         diagonal = matrix.diagonal() + ridge
         np.fill_diagonal(matrix, diagonal + share * diagonal.max(initial=0))
         upper, failed = lapack.dpotrf(matrix.T, lower=False, overwrite_a=True)
@@ -45,30 +54,30 @@ def less_square(matrix: Matrix, rows: Matrix) -> Matrix:
 
 
 def inverted(lower: Matrix) -> Matrix:
-    """Return the inverse of a lower triangular matrix, by products, which let threads run."""
+    """Return the inverse of a lower triangular matrix."""
     if len(lower) <= _SMALL:
         return np.asarray(lapack.dtrtri(lower.T, lower=False)[0].T) if lower.size else lower
-    result = np.zeros(lower.shape)
-    _invert(lower, result)
+    invert(result := lower.copy())
     return result
 
 
-def _invert(lower: Matrix, result: Matrix) -> None:
+def invert(lower: Matrix) -> None:
+    """Put its inverse in its place, by products, which let threads run."""
     if len(lower) <= _SMALL:
-        result[:] = inverted(lower)
+        lower[:] = inverted(lower)
         return
     first, second = _halves(len(lower))
     run: Callable[..., object] = each if len(lower) ** 3 // 16 >= _SHARED else _in_turn
-    run(lambda half: _invert(lower[half, half], result[half, half]), [first, second])
-    left, corner, right = result[second, second], lower[second, first], result[first, first]
-    between, below = np.empty(corner.shape), result[second, first]
+    run(lambda half: invert(lower[half, half]), [first, second])
+    left, corner, right = lower[second, second], lower[second, first], lower[first, first]
+    between = np.empty(corner.shape)
 
     # Taken in bands, a triangle costs little more than half as much as a square.
     def times_right(band: slice) -> None:
         np.matmul(corner[:, band.start :], -right[band.start :, band], out=between[:, band])
 
     def times_left(band: slice) -> None:
-        np.matmul(left[band, : band.stop], between[: band.stop], out=below[band])
+        np.matmul(left[band, : band.stop], between[: band.stop], out=corner[band])
 
     run(times_right, bands(len(right)))
     run(times_left, bands(len(left))[::-1])

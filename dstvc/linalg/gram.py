@@ -8,7 +8,7 @@ from math import prod
 import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, Vector, as_run
-from dstvc.linalg.blocks import Blocks
+from dstvc.linalg.blocks import Blocks, Pair, Place
 from dstvc.linalg.diffuse import Diffuse
 from dstvc.linalg.entries import Entries, between, pair_number
 from dstvc.linalg.groups import Taken
@@ -55,48 +55,45 @@ class Gram:
 
     def block(self, a: Index, b: Index) -> Matrix:
         """Return the block between two sets of columns, each fixed effects or one covariate's."""
-        if not (a.size and b.size):
-            return np.zeros((a.size, b.size))
-        if a[0] < self.layout.fixed:
-            return np.asarray(self.border[np.ix_(a, b)])
-        if b[0] < self.layout.fixed:
-            return self.block(b, a).T
-        if not self._in_order(a, b):
-            return self.block(b, a).T
-        kind, first, second = self._key(a, b)
-        if (found := self._blocks.find(kind, first, second)) is None:
-            found = self._computed(a, b)
-            self._blocks.keep(kind, first, second, found)
-        return found
+        return self.blocks([(a, b)])[0]
 
-    def _computed(self, a: Index, b: Index) -> Matrix:
-        first, second = self._columns(a), self._columns(b)
-        if self.unpenalised is None:
-            return np.asarray(sum(part.block(first, second) for part in self.parts))
-        found = self.unpenalised.block(a, b)
-        if self.taken is None:
-            return found
-        return np.asarray(self.taken.boost * found + self.taken.block(first, second))
-
-    def blocks(self, pairs: list[tuple[Index, Index]]) -> list[Matrix]:
+    def blocks(self, pairs: list[Pair]) -> list[Matrix]:
         """Return the block of each pair. The distinct new ones are computed side by side."""
-        missing = {}
-        for a, b in pairs:
-            if a.size and b.size and min(a[0], b[0]) >= self.layout.fixed:
-                a, b = (a, b) if self._in_order(a, b) else (b, a)
-                kind, first, second = self._key(a, b)
-                if self._blocks.find(kind, first, second) is None:
-                    missing[kind, first.tobytes(), second.tobytes()] = a, b
-        each(lambda pair: self.block(*pair), missing.values())
-        return [self.block(a, b) for a, b in pairs]
+        fixed = self.layout.fixed
 
-    def dense(self, groups: list[Index]) -> Matrix:
-        """Return the symmetric matrix over groups of columns that `block` takes."""
-        pairs = [(i, j) for i in range(len(groups)) for j in range(i + 1)]
-        found = self.blocks([(groups[i], groups[j]) for i, j in pairs])
-        blocks = dict(zip(pairs, found, strict=True))
-        size = range(len(groups))
-        return np.block([[blocks[i, j] if j <= i else blocks[j, i].T for j in size] for i in size])
+        def at_hand(a: Index, b: Index) -> Matrix | None:
+            if not (a.size and b.size):
+                return np.zeros((a.size, b.size))
+            if a[0] < fixed:
+                return np.asarray(self.border[np.ix_(a, b)])
+            return self.border[np.ix_(b, a)].T if b[0] < fixed else None
+
+        plain = [at_hand(*pair) for pair in pairs]
+        others = [pair for pair, one in zip(pairs, plain, strict=True) if one is None]
+        turned = [not self._in_order(*pair) for pair in others]
+        others = [(b, a) if turn else (a, b) for (a, b), turn in zip(others, turned, strict=True)]
+        kept = self._blocks.of(others, self._place, self._computed)
+        found = (one.T if turn else one for one, turn in zip(kept, turned, strict=True))
+        return [next(found) if one is None else one for one in plain]
+
+    def _computed(self, pairs: list[Pair]) -> list[Matrix]:
+        before = None if self.unpenalised is None else self.unpenalised.blocks(pairs)
+
+        def computed(k: int) -> Matrix:
+            first, second = map(self._columns, pairs[k])
+            if before is None:
+                return np.asarray(sum(part.block(first, second) for part in self.parts))
+            if self.taken is None:
+                return before[k]
+            return np.asarray(self.taken.boost * before[k] + self.taken.block(first, second))
+
+        return each(computed, range(len(pairs)))
+
+    def triangle(self, groups: list[Index]) -> list[list[Matrix]]:
+        """Return the rows of blocks up to the diagonal, for groups that `block` takes."""
+        rows = [[(a, b) for b in groups[: i + 1]] for i, a in enumerate(groups)]
+        found = iter(self.blocks([pair for row in rows for pair in row]))
+        return [[next(found) for _ in row] for row in rows]
 
     def within_rows(self, rows: Index, covariates: Index, slots: Index) -> Array:
         """Return, for each row of Γ, the block of (covariate, slot) pairs in sorted order."""
@@ -192,7 +189,7 @@ class Gram:
     def _windows(self) -> dict[tuple[int, bytes], Windows]:
         return {}
 
-    def _key(self, a: Index, b: Index) -> tuple[tuple[int, int], Index, Index]:
+    def _place(self, a: Index, b: Index) -> Place:
         """Name a block by its weights and its entries of Γ.
 
         Swapped covariates share their weights, but not what levels and groups take from them.
@@ -200,7 +197,7 @@ class Gram:
         fixed, size = self.layout.fixed, self._size
         p, q = (int(a[0]) - fixed) // size, (int(b[0]) - fixed) // size
         side = 0 if self.absorbed is None and self.taken is None else p
-        return (pair_number(p, q), side), a - p * size, b - q * size
+        return Place((pair_number(p, q), side), a - p * size, b - q * size)
 
     def _in_order(self, a: Index, b: Index) -> bool:
         """Return whether this is the one of a block and its transpose that is kept."""

@@ -52,13 +52,12 @@ class Margins:
         if self.frame.cells is not None:
             return self._listed_block(pair, a, b)
         rows, slots = Side(a.rows, b.rows), Side(a.slots, b.slots)
-        sites, times = self.frame.by_vector, self.frame.times.T
         if self._by_site is not None:
             sums = self._by_site.sums[pair][:, slots.first[:, None], slots.second]
-            return _assemble(sites, rows, sums, slots)
+            return _assemble(self.frame.by_vector, rows, sums, slots)
         if self._by_time is not None:
             return self._by_time.block(pair, rows, slots)
-        weights = self.weights[pair]
+        weights, sites, times = self.weights[pair], self.frame.by_vector, self.frame.times.T
         n_sites, n_times = weights.shape
         if _cost(n_sites, n_times, rows, slots) > _cost(n_times, n_sites, slots, rows):
             weights, sites, times, rows, slots = weights.T, times, sites, slots, rows
@@ -150,7 +149,8 @@ class Margins:
         if pair not in self._rows:
             frame, weights = self.frame, self.weights[pair]
             weights = weights if frame.cells is None else frame.sparse(weights)
-            self._rows[pair] = (weights.T @ frame.sites**2).T
+            some = np.array_split(frame.sites, 1 + frame.sites.size // SLAB, axis=1)
+            self._rows[pair] = np.hstack([weights.T @ sites**2 for sites in some]).T
         return self._rows[pair]
 
     def _by_vector(self, pair: int, depth: int) -> Matrix:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from dstvc.arrays import Array, Index, Matrix, Vector
-from dstvc.linalg.dense import factor, forward
+from dstvc.linalg.dense import factor_of_blocks, forward
 from dstvc.model.layout import Prior
 from dstvc.noise.pools import Pools
 from dstvc.reml.solution import Solution
@@ -84,7 +84,7 @@ class Information:
         parts = [part[np.isin(part, alone.columns)] for part in parts]
         order = np.argsort(alone.columns)
         place = order[np.searchsorted(alone.columns[order], np.concatenate(parts))]
-        lower = factor(gram.dense(parts), alone.scale[place], alone.ridge[place])
+        lower = factor_of_blocks(gram.triangle(parts), alone.scale[place], alone.ridge[place])
         taken = np.sum(forward(lower, self.targets[:, place].T) ** 2, axis=0)
         shares = np.minimum(self.left / _left(self.squares, taken), 1)
 

@@ -32,7 +32,7 @@ class Equations:
     columns: Index
     size: HeadSize
     head: Index
-    head_gram: Matrix
+    head_blocks: list[list[Matrix]]
     patches: list[Patches]
     depths: Depths | None
     scale: Vector
@@ -56,7 +56,7 @@ class Equations:
             columns,
             size,
             head,
-            gram.dense(parts),
+            gram.triangle(parts),
             make_patches(gram, columns, head, _ROOM * scale),
             Depths.of(gram, columns, head, scale),
             scale,

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from dstvc.arrays import Index, Matrix, Vector
-from dstvc.linalg.dense import factor, inverted, inverted_factors, logdet_of
+from dstvc.linalg.dense import factor_of_blocks, invert, inverted_factors, logdet_of
 from dstvc.reml.patches import Patches
 from dstvc.runtime.threads import each
 
@@ -26,7 +26,7 @@ class Root:
     def __init__(
         self,
         head: Index,
-        head_gram: Matrix,
+        head_blocks: list[list[Matrix]],
         patches: list[Patches],
         scale: Vector,
         ridge: Vector,
@@ -44,8 +44,8 @@ class Root:
         self._alone = np.sqrt(variance)
         self.tail_variance = variance[:-1]  # the part of diag(R R') that is not the head's
 
-        lower = factor(head_gram, scale[head], ridge[head])
-        self.head_inverse = inverted(lower)
+        self.head_inverse = factor_of_blocks(head_blocks, scale[head], ridge[head])
+        invert(self.head_inverse)
 
         def factor_patches(job: tuple[int, int]) -> float:
             group, rows = patches[job[0]], slice(job[1], job[1] + _ROWS_AT_ONCE)
@@ -64,7 +64,7 @@ class Root:
             for number, group in enumerate(patches)
             for start in range(0, len(group.grams), _ROWS_AT_ONCE)
         ]
-        self.logdet = logdet_of(lower) + sum(each(factor_patches, jobs))
+        self.logdet = sum(each(factor_patches, jobs)) - logdet_of(self.head_inverse)
         self.logdet += float(np.log(diagonal[alone[:-1]]).sum())
 
     def whiten(self, rows: Matrix) -> Matrix:

@@ -40,7 +40,7 @@ class Solution:
         # Each column's diagonal entry of H, less the prior's 1.
         self.information = self.scale**2 * problem.gram.diagonal[self.columns]
         self.root = root or Root(
-            equations.head, equations.head_gram, equations.patches, self.scale, self.ridge,
+            equations.head, equations.head_blocks, equations.patches, self.scale, self.ridge,
             self.ridge + np.maximum(self.information, 0),
         )  # fmt: skip
         self._deflation = np.where(self.ridge, problem.deflation(self.columns), 1)

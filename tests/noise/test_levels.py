@@ -11,7 +11,7 @@ from dstvc.model.noise import Calibration, Sites
 from dstvc.noise.calibrate import Calibrator
 from tests.noise.panels import MODEL, SMALL, Draws
 from tests.oracle import Dense, thetas_of
-from tests.panels import Case, explicit
+from tests.panels import Case, explicit, whole
 
 EVERY = dstvc.Options(criterion=None)
 
@@ -67,7 +67,7 @@ def test_absorbed_levels_match_a_dense_projection(case, terms, monkeypatch):
     problem, truth, groups = absorbed(case, monkeypatch, terms=terms)
     gram, columns = problem.gram, np.concatenate(groups)
     block, close = truth[np.ix_(columns, columns)], {"rtol": 1e-8, "atol": 1e-8}
-    assert_allclose(gram.dense(groups), block, **close)
+    assert_allclose(whole(gram, groups), block, **close)
     assert_allclose(gram.product(columns)(np.eye(len(columns))), block, **close)
     assert_allclose(gram.diagonal[columns], block.diagonal(), **close)
     assert_allclose(problem.score[columns], truth[-1, columns], **close)
@@ -80,7 +80,7 @@ def test_on_a_coarse_mesh_they_leave_a_matrix_that_is_positive_and_close(monkeyp
     problem, truth, groups = absorbed(case, monkeypatch, terms={"b": "LM"}, space=space)
     columns = np.concatenate(groups)
     root = np.linalg.inv(np.linalg.cholesky(truth[np.ix_(columns, columns)]))
-    ratios = np.linalg.eigvalsh(root @ problem.gram.dense(groups) @ root.T)
+    ratios = np.linalg.eigvalsh(root @ whole(problem.gram, groups) @ root.T)
     assert 1e-3 < np.abs(ratios - 1).max() < 0.3
 
 

@@ -4,7 +4,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dstvc.linalg.dense import factor, forward, inverted, inverted_factors, less_square
+from dstvc.linalg.dense import (
+    factor,
+    factor_of_blocks,
+    forward,
+    inverted,
+    inverted_factors,
+    less_square,
+)
 
 
 @pytest.mark.parametrize("size", [1, 100, 301, 1031])
@@ -15,6 +22,9 @@ def test_factors_and_what_is_read_off_them(size):
     lower = np.linalg.cholesky(scale * gram * scale[:, None] + np.eye(size))
     inverse = np.linalg.inv(lower)
     assert_allclose(factor(gram, scale), lower, atol=1e-9)
+    parts = np.split(np.arange(size), [size // 3, size // 3])  # one of them empty
+    blocks = [[gram[np.ix_(a, b)] for b in parts[: i + 1]] for i, a in enumerate(parts)]
+    assert_allclose(factor_of_blocks(blocks, scale, 1.0), lower, atol=1e-9)
     assert_allclose(inverted(lower), inverse, atol=1e-9)
     assert_allclose(inverted_factors(gram[None], scale[None])[0], inverse, atol=1e-9)
     assert_allclose(forward(lower, rows.T), inverse @ rows.T, atol=1e-9)

@@ -14,7 +14,7 @@ from dstvc.linalg.by_time import ByTime
 from dstvc.linalg.holes import has_moving_edge, holes_in
 from dstvc.linalg.margins import Columns, Margins
 from dstvc.plan import Plan, plan
-from tests.panels import Case, cases, explicit, quick
+from tests.panels import Case, cases, explicit, quick, whole
 
 
 def checked_margins(case, terms=None, **arguments):
@@ -36,12 +36,12 @@ def checked_margins(case, terms=None, **arguments):
     assert_allclose(gram.times(vector), truth @ vector, **close)
 
     terms = list(design.terms(statistics._candidates).values())
-    for share in 1.0, 0.4:
+    for share in 0.4, 1.0, 0.4:
         groups = [layout.columns(term) for term in terms if random.random() < share + 0.2]
         groups = [np.arange(layout.fixed), *(g[random.random(len(g)) < share] for g in groups)]
         columns = np.concatenate(groups)
         block, vectors = truth[np.ix_(columns, columns)], random.normal(size=(2, len(columns)))
-        assert_allclose(gram.dense(groups), block, **close)
+        assert_allclose(whole(gram, groups), block, **close)
         assert_allclose(gram.product(columns)(vectors), vectors @ block, **close)
         single = gram.product(columns, single=True)(vectors)
         assert_allclose(single, vectors @ block, atol=1e-5 * np.abs(truth).max())

@@ -10,7 +10,7 @@ from dstvc.model.layout import Prior, Theta, log_spectrum, prior_sd
 from dstvc.model.leading import HeadSize
 from dstvc.reml.schur import Conditioned, SchurUpdate
 from dstvc.reml.solver import solve, solve_again, with_overlap
-from tests.panels import cases, quick
+from tests.panels import cases, quick, whole
 
 TERMS = {"Intercept": ["space"], "a": ["t", "space:t"], "b": ["space"]}
 
@@ -39,7 +39,7 @@ class Both:
         *earlier, last = self.thetas
         groups = [np.arange(self.layout.fixed), *map(self.layout.columns, self.thetas)]
         score = self.problem.score[np.concatenate(groups)]
-        system = Conditioned(self.problem.gram.dense(groups), score, self.problem.total, 0.0)
+        system = Conditioned(whole(self.problem.gram, groups), score, self.problem.total, 0.0)
         steps = [(np.ones(self.layout.fixed), 0.0)]
         steps += [(prior_sd(self.thetas[term], self.spectrum(term)), 1.0) for term in earlier]
         for scale, ridge in steps:
