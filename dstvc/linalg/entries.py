@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -37,20 +38,23 @@ class Entries:
     def covariates(self) -> list[int]:
         return [p for p, gamma in enumerate(self.mask) if gamma.any()]
 
+    def stacks(self, rows: Matrix) -> Array:
+        """Return a stack for each row of values at the entries, with zeros elsewhere."""
+        stacks = np.zeros((len(rows), prod(self.shape)))
+        for stack, row in zip(stacks, rows, strict=True):
+            stack[self.numbers] = row
+        return stacks.reshape(-1, *self.shape)
+
+    def rows(self, stacks: Array) -> Matrix:
+        """Return each stack's values at the entries."""
+        return stacks.reshape(len(stacks), -1).take(self.numbers, axis=1)
+
 
 def between(
     given: Entries, wanted: Entries, on_stacks: Callable[[Array], Array]
 ) -> Callable[[Matrix], Matrix]:
     """Return a map of whole stacks as one from rows of some entries to rows of others."""
-
-    def multiply(vectors: Matrix) -> Matrix:
-        stacks = np.zeros((len(vectors), given.mask.size))
-        for stack, vector in zip(stacks, vectors, strict=True):
-            stack[given.numbers] = vector
-        found = on_stacks(stacks.reshape(-1, *given.shape))
-        return found.reshape(len(vectors), -1).take(wanted.numbers, axis=1)
-
-    return multiply
+    return lambda rows: wanted.rows(on_stacks(given.stacks(rows)))
 
 
 class Part(NamedTuple):

@@ -7,12 +7,14 @@ information n and q is the prior's. So for ever smaller δ, the fields that leak
 Clouds, and a hole whose edge moves, would take many such rectangles, and get `windows` instead.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix, Vector
+from dstvc.linalg.entries import Entries
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.holes import Hole, Side
 from dstvc.reml.windows import Windowed, depth_of
@@ -46,8 +48,8 @@ class DepthRoot(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return self.sd.shape
 
-    def whiten(self, gammas: Array) -> Array:
-        return np.asarray(self.sd * (self.maps.T @ (gammas @ self.series)))
+    def times(self, gammas: Array) -> Array:
+        return self.colour(self.sd * (self.maps.T @ (gammas @ self.series)))
 
     def colour(self, parts: Array) -> Array:
         return np.asarray(self.maps @ (self.sd * parts) @ self.series.T)
@@ -87,37 +89,38 @@ class HoleRoot:
     """C, such that R R' + C C' is near H⁻¹ within the holes too."""
 
     def __init__(self, depths: Depths, scale: Vector) -> None:
-        gram, self._of, self._scale = depths.gram, depths, scale
-        usual = np.median(gram.layout.gamma(gram.gross_diagonal), axis=(1, 2))[:, None, None]
+        gram, layout = depths.gram, depths.gram.layout
+        usual = np.median(layout.gamma(gram.gross_diagonal), axis=(1, 2))[:, None, None]
         # A field does without its part in columns that the prior holds tighter than the data would.
         left = 1 / (1 + usual * _stacked(gram, depths.columns, scale**2))
         left[:, 0, 0] = 0
-        self._kept = 1 - left
-        self._unit = np.sqrt(np.maximum(usual, 1e-300))
+        unit = np.sqrt(np.maximum(usual, 1e-300))
+        self._entries = Entries(depths.columns[layout.fixed :] - layout.fixed, layout.shape)
+        self._factors = ((1 - left) / unit).take(self._entries.numbers) / scale[layout.fixed :]
+        self._corners = depths.corners / unit.ravel()
         self._roots = [(one.covariate, one.root(left[one.covariate])) for one in depths.depths]
 
     def times(self, rows: Matrix) -> Matrix:
         """Return C C' times each row."""
-        layout, columns = self._of.gram.layout, self._of.columns
-        whole = np.zeros((len(rows), layout.size))
-        whole[:, columns] = rows / self._scale
-        stacks = whole[:, layout.fixed :].reshape(-1, *layout.shape) * self._kept
-        stacks[:, :, 0, 0] = whole[:, : layout.fixed] @ self._of.corners
-        stacks /= self._unit
-        return self._colour([root.whiten(stacks[:, p]) for p, root in self._roots])
+        fixed = len(self._corners)
+        stacks = self._entries.stacks(rows[:, fixed:] * self._factors)
+        stacks[:, :, 0, 0] = rows[:, :fixed] @ self._corners
+        return self._rows(len(rows), ((p, one.times(stacks[:, p])) for p, one in self._roots))
 
     def drawn(self, count: int, random: np.random.Generator) -> Matrix:
         """Return rows with the covariance C C'."""
-        return self._colour([random.standard_normal((count, *one.shape)) for _, one in self._roots])
+        fields = (
+            (p, one.colour(random.standard_normal((count, *one.shape)))) for p, one in self._roots
+        )
+        return self._rows(count, fields)
 
-    def _colour(self, parts: list[Array]) -> Matrix:
-        stacks = np.zeros((len(parts[0]), *self._kept.shape))
-        for (p, root), part in zip(self._roots, parts, strict=True):
-            stacks[:, p] += root.colour(part)
-        stacks /= self._unit
-        fixed, varying = stacks[:, :, 0, 0] @ self._of.corners.T, stacks * self._kept
-        whole = np.hstack([fixed, varying.reshape(len(stacks), -1)])
-        return np.asarray(whole[:, self._of.columns] / self._scale)
+    def _rows(self, count: int, fields: Iterable[tuple[int, Array]]) -> Matrix:
+        """Return the sum of some covariates' batches of Γ, at the model's columns."""
+        stacks = np.zeros((count, *self._entries.shape))
+        for p, field in fields:
+            stacks[:, p] += field
+        varying = self._entries.rows(stacks) * self._factors
+        return np.hstack([stacks[:, :, 0, 0] @ self._corners.T, varying])
 
 
 def _rectangles(p: int, hole: Hole, information: Matrix, most: float) -> list[Depth]:

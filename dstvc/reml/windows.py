@@ -39,7 +39,8 @@ class WindowRoot:
     """
 
     def __init__(self, windows: list[Window], precision: Matrix) -> None:
-        self.precision, self._series = precision, np.array([one.series for one in windows])
+        self.precision = precision
+        self._series = as_single(np.array([one.series for one in windows]))
         self._ends = np.cumsum([len(one.leaks) for one in windows])
         self.shape = (int(self._ends[-1]),)
 
@@ -51,17 +52,24 @@ class WindowRoot:
 
         self._roots = each(transposed, range(len(windows)))
 
-    def whiten(self, gammas: Array) -> Array:
-        """Return C' times a batch of Γ, with the windows side by side."""
-        maps, size = single_in_units((self._series @ gammas.swapaxes(1, 2)).swapaxes(0, 1))
-        parts = [one @ root.T for one, root in zip(maps, self._roots, strict=True)]
-        return np.asarray(size * np.hstack(parts, dtype=float))
+    def times(self, gammas: Array) -> Array:
+        """Return C C' times a batch of Γ. Each window's C serves twice while it is in the cache."""
+        gammas, size = single_in_units(gammas)
+        maps = np.tensordot(self._series, gammas, (1, 2))
+        for own, root in zip(maps, self._roots, strict=True):
+            np.matmul(own @ root.T, root, out=own)
+        return self._fields(maps, size)
 
     def colour(self, parts: Array) -> Array:
+        """Return C times a batch, which has the windows side by side."""
         parts, size = single_in_units(parts)
-        split = np.hsplit(parts, self._ends[:-1])
-        maps = [one @ root for one, root in zip(split, self._roots, strict=True)]
-        return np.asarray(np.stack(maps, axis=1).swapaxes(1, 2) @ (size * self._series))
+        split = zip(np.hsplit(parts, self._ends[:-1]), self._roots, strict=True)
+        return self._fields(np.array([one @ root for one, root in split]), size)
+
+    def _fields(self, maps: Array, size: float) -> Array:
+        """Return a batch of Γ from window × batch × row, in multiples of `size`."""
+        fields = maps.reshape(len(maps), -1).T @ self._series
+        return np.multiply(fields.reshape(*maps.shape[1:], -1), size, dtype=float)
 
 
 def depth_of(window: Window, precision: Matrix) -> float:
