@@ -131,13 +131,13 @@ class Gram:
         frame, weights = self.margins[0].frame, self.margins[0].weights[0]
         return holes_in(frame, weights) if frame.cells is None else []
 
-    def windows(self, axis: int, used: Index) -> Windows | None:
+    def windows(self, axis: int, used: Index, rows: int) -> Windows | None:
         if (source := self.unpenalised or self.plain) is not None:
-            return source.windows(axis, used)
+            return source.windows(axis, used, rows)
         if self.margins[0].frame.cells is not None:
             return None
-        new = Windows(self.layout.bases, axis, used, self.margins[0], self.holes)
-        return self._windows.setdefault((axis, used.tobytes()), new)
+        new = Windows(self.layout.bases, axis, used, rows, self.margins[0], self.holes)
+        return self._windows.setdefault((axis, used.tobytes(), rows), new)
 
     def product(
         self, columns: Index, wanted: Index | None = None, *, single: bool = False
@@ -186,7 +186,7 @@ class Gram:
         return Blocks()
 
     @cached_property
-    def _windows(self) -> dict[tuple[int, bytes], Windows]:
+    def _windows(self) -> dict[tuple[int, bytes, int], Windows]:
         return {}
 
     def _place(self, a: Index, b: Index) -> Place:

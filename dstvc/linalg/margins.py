@@ -79,11 +79,11 @@ class Margins:
             return np.tensordot(frame.sites[:, rows].T ** 2, sums, 1)
         return moments(self._by_row(pair)[rows], frame.times[:, first], frame.times[:, second])
 
-    def of_maps(self, shares: Vector) -> Matrix:
-        """Return Σ_t shares_t Σ_s W_st Ê_sl Ê_sk for the intercept, on a grid."""
+    def of_maps(self, shares: Vector, rows: int) -> Matrix:
+        """Return Σ_t shares_t Σ_s W_st Ê_sl Ê_sk for the intercept and the first rows, on a grid."""
         if self._by_time is not None:
-            return self._by_time.of_maps(shares)
-        return gram_of(self.frame.sites, self.weights[0] @ shares)
+            return self._by_time.of_maps(shares)[:rows, :rows]
+        return gram_of(self.frame.sites[:, :rows], self.weights[0] @ shares)
 
     def diagonal(self, p: int) -> Matrix:
         """Return the diagonal for a covariate, in the shape of Γ."""

@@ -33,11 +33,15 @@ class Window(NamedTuple):
 
 @dataclass(frozen=True)
 class Windows:
-    """Those that the `used` vectors of an axis can draw, on a grid with rectangular `holes`."""
+    """Those that the `used` vectors of an axis can draw, on a grid with rectangular `holes`.
+
+    Their maps are sums of the vectors in the first `rows` of a Γ.
+    """
 
     bases: Bases
     axis: int
     used: Index
+    rows: int
     margins: Margins
     holes: list[Hole]
 
@@ -45,14 +49,14 @@ class Windows:
     def every(self) -> list[Window] | None:
         """Those that meet a hole, or None if they are too many."""
         met = np.flatnonzero(self._lacking(self._by_site))
-        if len(met) * self.bases.shape[0] ** 2 > _MOST_NUMBERS:
+        if len(met) * self.rows**2 > _MOST_NUMBERS:
             return None
-        return self._windows(met, lambda k: self.margins.of_maps(self._shares[k]))
+        return self._windows(met, lambda k: self.margins.of_maps(self._shares[k], self.rows))
 
     @cached_property
     def worst(self) -> list[Window]:
         """The emptiest one of each width, were the rectangles filled, if those serve well."""
-        frame, weights = self.margins.frame, self.margins.weights[0]
+        weights = self.margins.weights[0]
         empty = np.zeros(weights.shape, bool)
         for hole in self.holes if len(self.holes) <= _RECTANGLES else ():
             empty[np.ix_(hole.sites.inside, hole.times.inside)] = True
@@ -60,13 +64,13 @@ class Windows:
         by_site = self._shares @ np.where(empty, usual[:, None], weights).T
         lacking, widths = self._lacking(by_site), self._hats[1]
         worst = [np.argmax(lacking * (widths == width)) for width in np.unique(widths[lacking > 0])]
-        return self._windows(np.array(worst, int), lambda k: gram_of(frame.sites, by_site[k]))
+        return self._windows(np.array(worst, int), lambda k: gram_of(self._sites, by_site[k]))
 
     def _windows(self, numbers: Index, gram: Callable[[int], Matrix]) -> list[Window]:
         if not numbers.size:
             return []
         # A column's usual information is what it has in its best window.
-        unit = np.maximum((self._by_site @ self.margins.frame.sites**2).max(axis=0), 1e-300) ** -0.5
+        unit = np.maximum((self._by_site @ self._sites**2).max(axis=0), 1e-300) ** -0.5
 
         def window(k: int) -> Window:
             leaks, maps = np.linalg.eigh(gram(k) * unit * unit[:, None])
@@ -74,6 +78,10 @@ class Windows:
             return Window(self._hats[0][k], as_single(maps.T[inside] * unit), leaks[inside].clip(0))
 
         return [one for one in each(window, numbers) if one.leaks.size]
+
+    @property
+    def _sites(self) -> Matrix:
+        return self.margins.frame.sites[:, : self.rows]
 
     @staticmethod
     def _lacking(by_site: Matrix) -> Index:

@@ -7,7 +7,6 @@ information n and q is the prior's. So for ever smaller δ, the fields that leak
 Clouds, and a hole whose edge moves, would take many such rectangles, and get `windows` instead.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -25,12 +24,16 @@ _RANK_TO_A_STEP = 40  # spatial vectors for each step's worth of time that windo
 
 
 class Depth(NamedTuple):
-    """Maps and series over one covariate's Γ that leak less than `leak`."""
+    """Maps and series over the first rows of one covariate's Γ that leak less than `leak`."""
 
     covariate: int
     maps: Matrix
     series: Matrix
     leak: float
+
+    @property
+    def rows(self) -> int:
+        return len(self.maps)
 
     def root(self, precision: Matrix) -> "DepthRoot":
         """Return it for a prior with this precision for each entry of Γ, in usual information."""
@@ -76,8 +79,10 @@ class Depths:
         for p, most in enumerate(tail.max(axis=(1, 2), initial=0)):
             if most < _WORTHWHILE or not information[p, 1:, 1:].any():
                 continue
-            depths += _windowed(p, gram, information[p], most) or [
-                depth for hole in gram.holes for depth in _rectangles(p, hole, information[p], most)
+            # A positive spectrum leaves most rows of Γ idle.
+            own = information[p, : 1 + np.flatnonzero(information[p].any(axis=1))[-1]]
+            depths += _windowed(p, gram, own, most) or [
+                depth for hole in gram.holes for depth in _rectangles(p, hole, own, most)
             ]
         if not depths:
             return None
@@ -98,27 +103,30 @@ class HoleRoot:
         self._entries = Entries(depths.columns[layout.fixed :] - layout.fixed, layout.shape)
         self._factors = ((1 - left) / unit).take(self._entries.numbers) / scale[layout.fixed :]
         self._corners = depths.corners / unit.ravel()
-        self._roots = [(one.covariate, one.root(left[one.covariate])) for one in depths.depths]
+        places = [(one.covariate, slice(one.rows)) for one in depths.depths]
+        self._roots = [
+            (at, one.root(left[at])) for at, one in zip(places, depths.depths, strict=True)
+        ]
 
     def times(self, rows: Matrix) -> Matrix:
         """Return C C' times each row."""
         fixed = len(self._corners)
         stacks = self._entries.stacks(rows[:, fixed:] * self._factors)
         stacks[:, :, 0, 0] = rows[:, :fixed] @ self._corners
-        return self._rows(len(rows), ((p, one.times(stacks[:, p])) for p, one in self._roots))
+        return self._rows([one.times(stacks[:, *at]) for at, one in self._roots])
 
     def drawn(self, count: int, random: np.random.Generator) -> Matrix:
         """Return rows with the covariance C C'."""
-        fields = (
-            (p, one.colour(random.standard_normal((count, *one.shape)))) for p, one in self._roots
+        roots = [one for _, one in self._roots]
+        return self._rows(
+            [one.colour(random.standard_normal((count, *one.shape))) for one in roots]
         )
-        return self._rows(count, fields)
 
-    def _rows(self, count: int, fields: Iterable[tuple[int, Array]]) -> Matrix:
-        """Return the sum of some covariates' batches of Γ, at the model's columns."""
-        stacks = np.zeros((count, *self._entries.shape))
-        for p, field in fields:
-            stacks[:, p] += field
+    def _rows(self, fields: list[Array]) -> Matrix:
+        """Return the sum of each root's batch of Γ, at the model's columns."""
+        stacks = np.zeros((len(fields[0]), *self._entries.shape))
+        for (at, _), field in zip(self._roots, fields, strict=True):
+            stacks[:, *at] += field
         varying = self._entries.rows(stacks) * self._factors
         return np.hstack([stacks[:, :, 0, 0] @ self._corners.T, varying])
 
@@ -142,12 +150,14 @@ def _windowed(p: int, gram: Gram, information: Matrix, most: float) -> list[Wind
 
     Steps go with the root of its depth, which the `most` information bounds.
     """
-    bases, precision = gram.layout.bases, 1 / (1 + information)
-    if most < (least := _WORTHWHILE + (bases.shape[0] / _RANK_TO_A_STEP) ** 2):
+    bases, precision, rows = gram.layout.bases, 1 / (1 + information), len(information)
+    if most < (least := _WORTHWHILE + (rows / _RANK_TO_A_STEP) ** 2):
         return []
     precision[0, 0] = 0
     used = [information[1:, bases.slots(axis)].any(axis=0) for axis in range(len(bases.time))]
-    found = [gram.windows(axis, np.flatnonzero(one)) for axis, one in enumerate(used) if one.any()]
+    found = [
+        gram.windows(axis, np.flatnonzero(one), rows) for axis, one in enumerate(used) if one.any()
+    ]
     axes = [one for one in found if one is not None]
     deep = any(depth_of(one, precision) > least for axis in axes for one in axis.worst)
     if not deep or any(axis.every is None for axis in axes):

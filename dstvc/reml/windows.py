@@ -24,6 +24,11 @@ class Windowed:
     windows: list[Window]
     _last: list["WindowRoot"] = field(default_factory=list, init=False, repr=False)
 
+    @property
+    def rows(self) -> int:
+        """Those of Γ that the maps take."""
+        return int(self.windows[0].maps.shape[1])
+
     def root(self, precision: Matrix) -> "WindowRoot":
         """Return it for a prior with this precision for each entry of Γ, in usual information."""
         own = np.array([one.series for one in self.windows]) ** 2 @ precision.T

@@ -120,13 +120,14 @@ def test_holes_cost_few_steps_and_leave_the_intervals_right(regions, noise):
     assert abs(fit.loglik - dense.loglik) < 4 * fit._figures.loglik_error + 1
 
 
-def test_a_moving_edge_costs_few_steps_and_leaves_the_intervals_right():
-    """Rectangles need over 100 steps."""
+@pytest.mark.parametrize(("rank", "spectrum"), [(40, "full"), (200, "auto")])
+def test_a_moving_edge_costs_few_steps_and_leaves_the_intervals_right(rank, spectrum):
+    """Rectangles need over 100 steps. With "auto", most of the basis lies idle."""
     data = dstvc.simulate(300, 32, period=None, truth="LM", mean=(0, 0), sd=(0, 0)).compute()
     field = np.sin(9 * data.east + data.time / 3) * np.cos(7 * data.north - data.time / 2)
     data["y"] = (field * (1 + data.x2) + 0.03 * data.y).where(data.time >= 20 * data.east)
     model = {
-        "space": dstvc.Space("east", "north", rank=40, spectrum="full"),
+        "space": dstvc.Space("east", "north", rank=rank, spectrum=spectrum),
         "time": dstvc.Linear("time", spectrum="full"),
         "terms": "ST_int",
         "options": EVERY,
