@@ -80,7 +80,7 @@ class Margins:
         return moments(self._by_row(pair)[rows], frame.times[:, first], frame.times[:, second])
 
     def of_maps(self, shares: Vector, rows: int) -> Matrix:
-        """Return Σ_t shares_t Σ_s W_st Ê_sl Ê_sk for the intercept and the first rows, on a grid."""
+        """Return the first rows of Σ_t shares_t Σ_s W_st Ê_sl Ê_sk: the intercept's, on a grid."""
         if self._by_time is not None:
             return self._by_time.of_maps(shares)[:rows, :rows]
         return gram_of(self.frame.sites[:, :rows], self.weights[0] @ shares)

@@ -74,7 +74,7 @@ class WindowRoot:
     def _fields(self, maps: Array, size: float) -> Array:
         """Return a batch of Γ from window × batch × row, in multiples of `size`."""
         fields = maps.reshape(len(maps), -1).T @ self._series
-        return np.multiply(fields.reshape(*maps.shape[1:], -1), size, dtype=float)
+        return np.asarray(np.multiply(fields, size, dtype=float)).reshape(*maps.shape[1:], -1)
 
 
 def depth_of(window: Window, precision: Matrix) -> float:

@@ -120,14 +120,13 @@ def test_holes_cost_few_steps_and_leave_the_intervals_right(regions, noise):
     assert abs(fit.loglik - dense.loglik) < 4 * fit._figures.loglik_error + 1
 
 
-@pytest.mark.parametrize(("rank", "spectrum"), [(40, "full"), (200, "auto")])
-def test_a_moving_edge_costs_few_steps_and_leaves_the_intervals_right(rank, spectrum):
-    """Rectangles need over 100 steps. With "auto", most of the basis lies idle."""
+def test_a_moving_edge_costs_few_steps_and_leaves_the_intervals_right():
+    """Rectangles need over 100 steps."""
     data = dstvc.simulate(300, 32, period=None, truth="LM", mean=(0, 0), sd=(0, 0)).compute()
     field = np.sin(9 * data.east + data.time / 3) * np.cos(7 * data.north - data.time / 2)
     data["y"] = (field * (1 + data.x2) + 0.03 * data.y).where(data.time >= 20 * data.east)
     model = {
-        "space": dstvc.Space("east", "north", rank=rank, spectrum=spectrum),
+        "space": dstvc.Space("east", "north", rank=40, spectrum="full"),
         "time": dstvc.Linear("time", spectrum="full"),
         "terms": "ST_int",
         "options": EVERY,
@@ -135,6 +134,21 @@ def test_a_moving_edge_costs_few_steps_and_leaves_the_intervals_right(rank, spec
     with replace(MATRIX_FREE, krylov_steps=50).in_force():
         fit = dstvc.fit(data, "y", "x2", **model)
     dense = dstvc.fit(data, "y", "x2", **model)
+    found, truth = (one.coefficients(data).compute() for one in (fit, dense))
+    assert fit.converged
+    assert rms((found.std_error / truth.std_error - 1).values.ravel()) < 0.12
+    assert rms(((found.estimate - truth.estimate) / truth.std_error).values.ravel()) < 0.1
+
+
+def test_a_moving_edge_costs_few_steps_where_both_axes_lack_their_finest_vectors():
+    """Hats with the ripples of such a spectrum need 270 steps. Most rows of Γ lie idle."""
+    settings = {"truth": "ST_int", "mean": (1, 2), "sd": (1, 2), "dispersion": 1e-5}
+    data = dstvc.simulate(100, 70, period=None, **settings).compute()
+    model = {"space": ("east", "north"), "time": "time", "terms": "ST_int", "options": EVERY}
+    holed = data.assign(y=data.y.where(data.time >= 42 * data.east))
+    with replace(MATRIX_FREE, krylov_steps=120).in_force():
+        fit = dstvc.fit(holed, "y", "x2", **model)
+    dense = dstvc.fit(holed, "y", "x2", **model)
     found, truth = (one.coefficients(data).compute() for one in (fit, dense))
     assert fit.converged
     assert rms((found.std_error / truth.std_error - 1).values.ravel()) < 0.12
