@@ -183,7 +183,8 @@ class Cube:
         chunks = self._chunks(plan().tile_cells)
         task = partial(self._reader().summarise, function)
         one_each = {str(dim): 1 for dim in chunks}
-        blocks = self._blockwise(task, shared, chunks, object, adjust_chunks=one_each)
+        arrays = [variables.viewed(one, chunks) for one in self._arrays]
+        blocks = self._blockwise(task, shared, arrays, object, adjust_chunks=one_each)
         return list(blocks.to_delayed().ravel())
 
     def batches(self) -> Batches:
@@ -199,7 +200,8 @@ class Cube:
         """
         chunks = self._chunks(plan().tile_cells // 4 // max(layers, room))
         task, layer = partial(self._reader().evaluate, function), f"layer-{uuid4().hex}"
-        array = self._blockwise(task, shared, chunks, float, new_axes={layer: layers})
+        arrays = [variables.chunked(one, chunks) for one in self._arrays]
+        array = self._blockwise(task, shared, arrays, float, new_axes={layer: layers})
         order = self.space + self.time
         return array.transpose([0, *(1 + order.index(dim) for dim in self.dims)])
 
@@ -292,14 +294,14 @@ class Cube:
         return plan_tiles(given, self.space, target, cut_above=cut_above, aspect=aspect)
 
     def _blockwise(
-        self, task: Callable[..., Any], shared: Any, chunks: Chunks, dtype: type, **options: Any
+        self, task: Callable[..., Any], shared: Any, arrays: list[Any], dtype: type, **options: Any
     ) -> Any:
         def indices(dims: Dims) -> tuple[str, ...]:
             return tuple(map(str, dims))  # Dask sorts them
 
         arguments = []
-        for array in self._arrays:
-            arguments += [variables.chunked(array, chunks), indices(array.dims)]
+        for array, variable in zip(arrays, self._arrays, strict=True):
+            arguments += [array, indices(variable.dims)]
         out = indices((*options.get("new_axes", ()), *self.space, *self.time))
         options |= {"name": f"tile-{uuid4().hex}", "meta": np.empty((0,) * len(out), dtype)}
         return da.blockwise(task, out, shared, None, *arguments, align_arrays=False, **options)

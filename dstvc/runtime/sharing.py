@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import pairwise, product
-from typing import Any
+from typing import Any, TypeAlias
 from uuid import uuid4
 
 import cloudpickle
@@ -29,6 +29,8 @@ _ARRAYS_IN_GRAPH = 8  # that share those bytes
 _PIECE = 2**22
 # Dask's only word on a result that has outlived its client is the name of the key that it misses.
 _PIECE_NAME = "sent_to_the_client_that_was_active_when_this_result_was_made"
+
+Sizes: TypeAlias = tuple[tuple[int, ...], ...]  # of the chunks along each axis
 
 _kept: ContextVar[list[Any] | None] = ContextVar("kept", default=None)
 
@@ -56,18 +58,12 @@ def share(value: Any) -> Any:
     return dask.delayed(value, name=f"shared-{uuid4().hex}", traverse=False)
 
 
-def share_array(values: Array, chunks: tuple[tuple[int, ...], ...]) -> Any:
+def share_array(values: Array, chunks: Sizes) -> Any:
     """Return a NumPy array as a Dask array, named by its content so that repeats are merged."""
-    edges = [np.cumsum([0, *sizes]) for sizes in chunks]
-    spans: list[list[Any]] = [[slice(*pair) for pair in pairwise(one)] for one in edges]
-    blocks = (values[where].copy("K") for where in product(*spans, [...]))
+    blocks = (view.copy("K") for view in _views(values, chunks))
     shape, client = tuple(map(len, chunks)), active_client()
     if client is None or values.nbytes * _ARRAYS_IN_GRAPH <= plan().graph_bytes:
-        # Beside the bare values of `from_array`, Dask lists every key of a graph before it culls.
-        name = f"array-{tokenize(values, chunks)}"
-        keys = ((name, *place) for place in np.ndindex(shape))
-        graph = {key: DataNode(key, block) for key, block in zip(keys, blocks, strict=True)}
-        return da.Array(graph, name, chunks, meta=np.empty((0,) * values.ndim, values.dtype))
+        return _of_blocks(blocks, tokenize(values, chunks), chunks, values.dtype)
     parts = np.empty(shape, object)
     for place, block in zip(np.ndindex(shape), blocks, strict=True):
         sent = _sent(client, pickle.dumps(block, protocol=5))
@@ -75,16 +71,37 @@ def share_array(values: Array, chunks: tuple[tuple[int, ...], ...]) -> Any:
     return da.block(parts.tolist())
 
 
-def would_swell_graph(variable: xr.Variable) -> bool:
-    """Return whether a variable without chunks is large and in memory, not waiting in its file.
+def view_array(values: Array, chunks: Sizes) -> Any:
+    """Return a NumPy array as a Dask array of views, where `from_array` would copy all of it."""
+    return _of_blocks(_views(values, chunks), uuid4().hex, chunks, values.dtype)
 
-    Its pickle tells, which is what a graph would hold. Arrays are measured there, and not copied.
-    """
-    buffers: list[pickle.PickleBuffer] = []
-    size = len(cloudpickle.dumps(variable, protocol=5, buffer_callback=buffers.append))
-    size += sum(memoryview(buffer).nbytes for buffer in buffers)
+
+def _views(values: Array, chunks: Sizes) -> Iterator[Array]:
+    edges = [np.cumsum([0, *sizes]) for sizes in chunks]
+    spans: list[list[Any]] = [[slice(*pair) for pair in pairwise(one)] for one in edges]
+    return (values[where] for where in product(*spans, [...]))
+
+
+def _of_blocks(blocks: Iterator[Array], token: str, chunks: Sizes, dtype: np.dtype[Any]) -> Any:
+    # Beside the bare values of `from_array`, Dask lists every key of a graph before it culls.
+    name = f"array-{token}"
+    keys = ((name, *place) for place in np.ndindex(*map(len, chunks)))
+    graph = {key: DataNode(key, block) for key, block in zip(keys, blocks, strict=True)}
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+
+def would_swell_graph(variable: xr.Variable) -> bool:
+    """Return whether a variable without chunks is large and in memory, not waiting in its file."""
+    size = bytes_held(variable)
     # Packed values take as little as an eighth of the bytes that they unpack to.
     return size * _ARRAYS_IN_GRAPH > plan().graph_bytes and size * 8 >= variable.nbytes
+
+
+def bytes_held(variable: xr.Variable) -> int:
+    """Return the size of its pickle, which is what a graph would hold. No array is copied."""
+    buffers: list[pickle.PickleBuffer] = []
+    size = len(cloudpickle.dumps(variable, protocol=5, buffer_callback=buffers.append))
+    return size + sum(memoryview(buffer).nbytes for buffer in buffers)
 
 
 @contextmanager

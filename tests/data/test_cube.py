@@ -1,3 +1,4 @@
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -6,6 +7,7 @@ import xarray as xr
 from distributed import Client
 
 from dstvc import Cyclic, FitWarning
+from dstvc.data.panel import observations_of
 from dstvc.runtime import sharing
 from tests.data.panels import (
     SITES,
@@ -203,6 +205,21 @@ def test_an_unreadable_coordinate_is_named():
     lazy = da.from_array(data.east.values, 12).map_blocks(broken, meta=np.empty(0))
     with refused("of 'east' cannot be read: OSError: bad sector"):
         fit(data.assign_coords(east=("site", lazy)))
+
+
+@pytest.mark.parametrize("stored", [False, True])
+def test_a_pass_reads_a_large_cube_where_it_lies_in_memory(stored, tmp_path):
+    data = cube(1500, 1400)
+    if stored:
+        data.to_zarr(tmp_path, consolidated=False)
+        data = xr.load_dataset(tmp_path, engine="zarr", consolidated=False)
+    y, before = data.y.values, data.copy(deep=True)
+    found = linear(data)
+    panel = observations_of(data, found._model.design.coding.schema)
+    tasks = panel.tasks(lambda tile, _: np.shares_memory(tile.values["y"], y), None)
+    assert set(dask.compute(*tasks)) == {True}
+    assert found.fixed.estimate["x"] == pytest.approx(np.polyfit(data.x.data.flat, y.flat, 1)[0])
+    xr.testing.assert_identical(data, before)
 
 
 def test_data_in_memory_stays_out_of_the_graphs_of_a_cluster(reference, monkeypatch, planned):
