@@ -56,17 +56,21 @@ class Slab:
         bases, layout = self.model.design.bases, self.model.design.layout
         stack = np.atleast_2d(coefficients)
         gamma = stack[:, layout.fixed :].reshape(-1, *layout.shape)
-        total = np.zeros((len(stack), *self.tile.shape))
-        for k, load in loadings.fixed.items():
-            total += stack[:, k].reshape(-1, *[1] * len(self.tile.shape)) * load
         often = often or len(stack) * len(loadings.varying) * bases.shape[1] > bases.shape[0]
+        # Fresh memory costs more than the sums, so the first field holds them.
+        total = None if loadings.varying else np.zeros((len(stack), *self.tile.shape))
         for p, load in loadings.varying.items():
             if stacks and self.tile.cells is None:
-                total += load * self._spread(stacks[p].field(self.sites, self.stretch.anchors))
+                field = self._spread(stacks[p].field(self.sites, self.stretch.anchors))
             elif often or len(self.tile.sites) < bases.shape[1]:
-                total += load * self._field(self.sites, gamma[:, p])
+                field = self._field(self.sites, gamma[:, p])
             else:
-                total += load * self._from_knots(gamma[:, p])
+                field = self._from_knots(gamma[:, p])
+            field *= load
+            total = field if total is None else np.add(total, field, out=total)
+        assert total is not None
+        for k, load in loadings.fixed.items():
+            total += stack[:, k].reshape(-1, *[1] * len(self.tile.shape)) * load
         for p, load in loadings.spatial.items():
             spatial = load * (gamma[:, p, :, 0] @ self.sites.T)
             total += spatial[:, self.tile.by_site(np.arange(len(load)))]
