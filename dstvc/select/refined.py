@@ -16,7 +16,7 @@ from dstvc.select.head import Head
 from dstvc.select.selected import Selected
 from dstvc.select.selection import MOST_SWEEPS, Choice, Selection
 from dstvc.select.shapes import reshaped
-from dstvc.select.tail import less_tail, tail_start, with_tail
+from dstvc.select.tail import has_tail, less_tail, tail_start, with_tail
 
 _GAIN_LEFT = 0.02  # in l, by the search for one term's θ
 _SETTLED = 1.0  # a sweep that lowers the criterion by less than this is the last
@@ -28,18 +28,28 @@ def select(problem: Problem, rules: Rules, guess: Vector | None = None) -> Selec
     A `guess` at the coefficients keeps most of the tail from leaking into the first choice, which
     in a large panel would take every term.
     """
-    first = problem
+    first, guessed = problem, guess is not None
     if guess is not None:
         beyond = guess.copy()
         beyond[Head.of(problem, rules.candidates).every_column()] = 0
         first = problem.less(beyond)
-    selection = _on_the_head(first, rules, revised_later=guess is not None)
-    solution, has_tail = with_tail(selection, problem, guess)
-    selection.head = selection.head.with_response(problem.score, problem.total)
-    selected = Selected(solution, selection.gains).refitted(rules, rough=True)
-    if has_tail or guess is not None:
-        selected = _given_the_tail(selected, selection)
-    return selected if rules.provisional else with_faint_terms(selected, selection)
+
+    def whole(selection: Selection) -> Selected:
+        solution = with_tail(selection, problem, guess)
+        selection.head = selection.head.with_response(problem.score, problem.total)
+        return Selected(solution, selection.gains).refitted(rules, rough=True)
+
+    def finished(selected: Selected, selection: Selection) -> Selected:
+        if guessed or has_tail(selection.head, selected.solution):
+            selected = _given_the_tail(selected, selection)
+        return selected if rules.provisional else with_faint_terms(selected, selection)
+
+    selection = _on_the_head(first, rules, revised_later=guessed)
+    if spectra.may_be_misled(selection):
+        lean = _on_the_head(first, rules, frozenset({SPACE}), revised_later=guessed)
+        if not spectra.wants_full_space(lean, (selected := whole(lean)).solution):
+            return finished(selected, lean)
+    return finished(whole(selection), selection)
 
 
 def select_again(earlier: Selected, problem: Problem, rules: Rules) -> Selected:
@@ -54,9 +64,14 @@ def select_again(earlier: Selected, problem: Problem, rules: Rules) -> Selected:
     return with_faint_terms(_given_the_tail(selected, selection), selection)
 
 
-def _on_the_head(problem: Problem, rules: Rules, *, revised_later: bool) -> Selection:
-    """Take the published steps and revise them, on each candidate's broadest columns."""
-    selection = Selection.empty(problem, rules, _GAIN_LEFT, hierarchical=True)
+def _on_the_head(
+    problem: Problem, rules: Rules, positive: frozenset[int] = frozenset(), *, revised_later: bool
+) -> Selection:
+    """Take the published steps and revise them, on each candidate's broadest columns.
+
+    The `positive` axes are held to that spectrum.
+    """
+    selection = Selection.empty(problem, rules, _GAIN_LEFT, positive, hierarchical=True)
     selection.sweep(rules.main_effects)
     first = set(selection.prior.thetas)
     # Space's main effects hold all its vectors, so they settle its spectrum. A time axis can be

@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from dstvc.bases.moran import TIE
-from dstvc.model.layout import Term
+from dstvc.model.layout import SPACE, Term
 from dstvc.reml.schur import Conditioned, SchurUpdate
+from dstvc.reml.solution import Solution
 from dstvc.select.head import Head
 from dstvc.select.selection import Candidates, Selection
+from dstvc.select.tail import less_tail
 from dstvc.thresholds import ENOUGH_VECTORS, EVEN_GAIN
 
 
@@ -57,3 +59,23 @@ def add(selection: Selection, terms: list[Term]) -> None:
         return []
 
     selection.add(terms, under_the_other)
+
+
+def may_be_misled(selection: Selection) -> bool:
+    """Return whether space took the full spectrum beside a term that is mostly outside the head.
+
+    Where sites are seen at different times, each has its own mean of such a tail, and those means
+    look like a rough map.
+    """
+    head, prior = selection.head, selection.prior
+    chosen = SPACE in head.layout.axes_with("auto") - prior.positive
+    tails = (head.has_long_tail(term, prior.positive) for term in prior.thetas)
+    return chosen and not selection.rules.whole_spectra and any(tails)
+
+
+def wants_full_space(selection: Selection, solution: Solution) -> bool:
+    """Return whether the main effects favour it once a fit under the positive one has its tail."""
+    space, prior, rules = frozenset({SPACE}), solution.prior, selection.rules
+    head = less_tail(Head.of(solution.problem, rules.candidates, prior.positive, space), solution)
+    sweep(trial := replace(selection.under(prior), head=head, undecided=space), rules.main_effects)
+    return SPACE not in trial.prior.positive

@@ -70,3 +70,23 @@ def test_a_term_that_comes_and_goes_ends_the_revisions_and_stays(first_move, mon
     assert moves[0] == first_move
     assert len(moves) == 2
     assert fit.terms.set_index(["covariate", "process"]).selected["x2", "space"]
+
+
+@pytest.mark.parametrize("rough", [0, 0.5])
+def test_records_with_spans_of_their_own_get_the_full_spectrum_only_for_a_rough_map(rough):
+    settings = {"truth": ("ST_int", "ST_int", "S"), "dispersion": 0.01}
+    data = dstvc.simulate(120, 60, period=None, **settings).compute()
+    random = np.random.default_rng(0)
+    middle, own = (
+        data.east.copy(data=one) for one in (random.random(120), random.normal(size=120))
+    )
+    data["y"] = (data.y + rough * own * data.x2).where(abs(middle - data.time / 60) < 0.3)
+    ranks = {
+        spectrum: dstvc.fit(
+            data, "y", ["x2", "x3"], space=dstvc.Space("east", "north", spectrum=spectrum),
+            time="time", options=dstvc.Options(noise="independent"),
+        ).terms["rank"].iloc[0]
+        for spectrum in ("auto", "positive")
+    }  # fmt: skip
+    assert ranks["positive"] < 60
+    assert ranks["auto"] == (119 if rough else ranks["positive"])
