@@ -15,13 +15,7 @@ from dstvc.data.chunks import Chunks
 from dstvc.data.clock import Axis
 from dstvc.data.validity import declared_limits, stored_numbers
 from dstvc.data.values import is_labelled, label_of, numbers
-from dstvc.runtime.sharing import (
-    active_client,
-    bytes_held,
-    share_array,
-    view_array,
-    would_swell_graph,
-)
+from dstvc.runtime.sharing import active_client, share_array, view_array, would_swell_graph
 
 _PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 _SAMPLE = 1000
@@ -123,10 +117,16 @@ def chunked(variable: xr.Variable, chunks: Chunks) -> Any:
 
 def viewed(variable: xr.Variable, chunks: Chunks) -> Any:
     """Return the same, but with no copy of a large one that is in the memory where tasks run."""
-    here = variable.chunks is None and variable.size > _HASHED and active_client() is None
-    if here and (not variable.encoding or bytes_held(variable) >= variable.nbytes):
+    large = variable.chunks is None and variable.size > _HASHED
+    if large and active_client() is None and _in_memory(variable):
         return view_array(variable.values, tuple(chunks[dim] for dim in variable.dims))
     return chunked(variable, chunks)
+
+
+def _in_memory(variable: xr.Variable) -> bool:
+    """Return whether slices are views of one array. An empty one reads nothing from a file."""
+    first, second = (variable[:0].values.base for _ in range(2))
+    return first is not None and first is second
 
 
 def _block_positions(axis: Axis, block: Array) -> Array:

@@ -91,17 +91,15 @@ def _of_blocks(blocks: Iterator[Array], token: str, chunks: Sizes, dtype: np.dty
 
 
 def would_swell_graph(variable: xr.Variable) -> bool:
-    """Return whether a variable without chunks is large and in memory, not waiting in its file."""
-    size = bytes_held(variable)
-    # Packed values take as little as an eighth of the bytes that they unpack to.
-    return size * _ARRAYS_IN_GRAPH > plan().graph_bytes and size * 8 >= variable.nbytes
+    """Return whether a variable without chunks is large and in memory, not waiting in its file.
 
-
-def bytes_held(variable: xr.Variable) -> int:
-    """Return the size of its pickle, which is what a graph would hold. No array is copied."""
+    Its pickle tells, which is what a graph would hold. Arrays are measured there, and not copied.
+    """
     buffers: list[pickle.PickleBuffer] = []
     size = len(cloudpickle.dumps(variable, protocol=5, buffer_callback=buffers.append))
-    return size + sum(memoryview(buffer).nbytes for buffer in buffers)
+    size += sum(memoryview(buffer).nbytes for buffer in buffers)
+    # Packed values take as little as an eighth of the bytes that they unpack to.
+    return size * _ARRAYS_IN_GRAPH > plan().graph_bytes and size * 8 >= variable.nbytes
 
 
 @contextmanager

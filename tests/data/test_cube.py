@@ -222,6 +222,14 @@ def test_a_pass_reads_a_large_cube_where_it_lies_in_memory(stored, tmp_path):
     xr.testing.assert_identical(data, before)
 
 
+def test_a_large_cube_stays_in_a_file_that_cannot_be_pickled(tmp_path):
+    whole = cube(1500, 1400)
+    whole.to_netcdf(tmp_path / "cube.nc", engine="scipy")
+    with (tmp_path / "cube.nc").open("rb") as file, xr.open_dataset(file, engine="scipy") as data:
+        assert_same_fit(linear(data), linear(whole))
+        assert not data.y.variable._in_memory
+
+
 def test_data_in_memory_stays_out_of_the_graphs_of_a_cluster(reference, monkeypatch, planned):
     planned(graph_bytes=100)
     data, sent, send = cube(), [], sharing._sent
