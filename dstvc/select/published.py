@@ -17,7 +17,7 @@ from dstvc.reml.likelihood import Problem
 from dstvc.select import spectra
 from dstvc.select.selected import Selected
 from dstvc.select.selection import Selection
-from dstvc.select.tail import has_tail, with_tail
+from dstvc.select.tail import with_tail
 
 _GAIN_LEFT = 1e-4  # in l, by the search for one term's θ
 _SETTLED = 1e-3  # a sweep that lowers BIC by less than this is the last
@@ -36,6 +36,5 @@ def select(problem: Problem, rules: Rules, guess: Vector | None = None) -> Selec
     selection.add(rules.interactions)
 
     # The paper's model is small enough to be its head. A larger one is refitted on all its columns.
-    solution = with_tail(selection, problem, guess)
-    refits = has_tail(selection.head, solution)
-    return Selected(solution, selection.gains, refits=refits).refitted(rules)
+    solution, has_tail = with_tail(selection, problem, guess)
+    return Selected(solution, selection.gains, refits=has_tail).refitted(rules)

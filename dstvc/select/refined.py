@@ -16,7 +16,7 @@ from dstvc.select.head import Head
 from dstvc.select.selected import Selected
 from dstvc.select.selection import MOST_SWEEPS, Choice, Selection
 from dstvc.select.shapes import reshaped
-from dstvc.select.tail import has_tail, less_tail, tail_start, with_tail
+from dstvc.select.tail import less_tail, tail_start, with_tail
 
 _GAIN_LEFT = 0.02  # in l, by the search for one term's θ
 _SETTLED = 1.0  # a sweep that lowers the criterion by less than this is the last
@@ -28,28 +28,19 @@ def select(problem: Problem, rules: Rules, guess: Vector | None = None) -> Selec
     A `guess` at the coefficients keeps most of the tail from leaking into the first choice, which
     in a large panel would take every term.
     """
-    first, guessed = problem, guess is not None
+    first = problem
     if guess is not None:
         beyond = guess.copy()
         beyond[Head.of(problem, rules.candidates).every_column()] = 0
         first = problem.less(beyond)
-
-    def whole(selection: Selection) -> Selected:
-        solution = with_tail(selection, problem, guess)
-        selection.head = selection.head.with_response(problem.score, problem.total)
-        return Selected(solution, selection.gains).refitted(rules, rough=True)
-
-    def finished(selected: Selected, selection: Selection) -> Selected:
-        if guessed or has_tail(selection.head, selected.solution):
+    selection = _on_the_head(first, rules, revised_later=guess is not None)
+    selection.head = replace(selection.head, problem=problem)
+    selected = _under_positive_space(selection, guess) if spectra.may_be_misled(selection) else None
+    if selected is None:
+        selected, has_tail = _roughly_whole(selection, guess)
+        if has_tail or guess is not None:
             selected = _given_the_tail(selected, selection)
-        return selected if rules.provisional else with_faint_terms(selected, selection)
-
-    selection = _on_the_head(first, rules, revised_later=guessed)
-    if spectra.may_be_misled(selection):
-        lean = _on_the_head(first, rules, frozenset({SPACE}), revised_later=guessed)
-        if not spectra.wants_full_space(lean, (selected := whole(lean)).solution):
-            return finished(selected, lean)
-    return finished(whole(selection), selection)
+    return selected if rules.provisional else with_faint_terms(selected, selection)
 
 
 def select_again(earlier: Selected, problem: Problem, rules: Rules) -> Selected:
@@ -64,14 +55,26 @@ def select_again(earlier: Selected, problem: Problem, rules: Rules) -> Selected:
     return with_faint_terms(_given_the_tail(selected, selection), selection)
 
 
-def _on_the_head(
-    problem: Problem, rules: Rules, positive: frozenset[int] = frozenset(), *, revised_later: bool
-) -> Selection:
-    """Take the published steps and revise them, on each candidate's broadest columns.
+def _roughly_whole(selection: Selection, guess: Vector | None) -> tuple[Selected, bool]:
+    solution, has_tail = with_tail(selection, selection.head.problem, guess)
+    return Selected(solution, selection.gains).refitted(selection.rules, rough=True), has_tail
 
-    The `positive` axes are held to that spectrum.
-    """
-    selection = Selection.empty(problem, rules, _GAIN_LEFT, positive, hierarchical=True)
+
+def _under_positive_space(selection: Selection, guess: Vector | None) -> Selected | None:
+    """Move the selection to that spectrum and finish, unless its fit still wants the full one."""
+    lean = selection.under(replace(selection.prior, positive=selection.prior.positive | {SPACE}))
+    problem, rules = selection.head.problem, selection.rules
+    lean.head = Head.of(problem, rules.candidates, lean.prior.positive, frozenset())
+    selected = _roughly_whole(lean, guess)[0]
+    if spectra.wants_full_space(selection, selected.solution):
+        return None
+    selection.head, selection.prior = lean.head, lean.prior
+    return _given_the_tail(selected, selection)
+
+
+def _on_the_head(problem: Problem, rules: Rules, *, revised_later: bool) -> Selection:
+    """Take the published steps and revise them, on each candidate's broadest columns."""
+    selection = Selection.empty(problem, rules, _GAIN_LEFT, hierarchical=True)
     selection.sweep(rules.main_effects)
     first = set(selection.prior.thetas)
     # Space's main effects hold all its vectors, so they settle its spectrum. A time axis can be

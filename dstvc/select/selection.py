@@ -48,18 +48,12 @@ class Selection:
 
     @classmethod
     def empty(
-        cls,
-        problem: Problem,
-        rules: Rules,
-        tolerance: float,
-        positive: frozenset[int] = frozenset(),
-        *,
-        hierarchical: bool = False,
+        cls, problem: Problem, rules: Rules, tolerance: float, *, hierarchical: bool = False
     ) -> "Selection":
         layout = problem.layout
-        undecided = frozenset() if rules.whole_spectra else layout.axes_with("auto") - positive
-        prior = Prior({}, layout.axes_with("positive") | positive)
-        head = Head.of(problem, rules.candidates, prior.positive, undecided)
+        undecided = frozenset() if rules.whole_spectra else layout.axes_with("auto")
+        head = Head.of(problem, rules.candidates, undecided=undecided)
+        prior = Prior({}, layout.axes_with("positive"))
         return cls(head, rules, prior, tolerance, hierarchical, undecided)
 
     @property

@@ -62,10 +62,10 @@ def add(selection: Selection, terms: list[Term]) -> None:
 
 
 def may_be_misled(selection: Selection) -> bool:
-    """Return whether space took the full spectrum beside a term that is mostly outside the head.
+    """Return whether the main effects gave space the full spectrum beside a large interaction.
 
-    Where sites are seen at different times, each has its own mean of such a tail, and those means
-    look like a rough map.
+    Where sites are seen at different times, each has its own mean of an interaction, and those
+    means look like a rough map.
     """
     head, prior = selection.head, selection.prior
     chosen = SPACE in head.layout.axes_with("auto") - prior.positive
@@ -74,8 +74,11 @@ def may_be_misled(selection: Selection) -> bool:
 
 
 def wants_full_space(selection: Selection, solution: Solution) -> bool:
-    """Return whether the main effects favour it once a fit under the positive one has its tail."""
-    space, prior, rules = frozenset({SPACE}), solution.prior, selection.rules
-    head = less_tail(Head.of(solution.problem, rules.candidates, prior.positive, space), solution)
-    sweep(trial := replace(selection.under(prior), head=head, undecided=space), rules.main_effects)
-    return SPACE not in trial.prior.positive
+    """Return whether they choose it afresh for y less the solution's interactions."""
+    terms = selection.rules.main_effects
+    rules = replace(selection.rules, candidates=tuple(terms))
+    again = Selection.empty(solution.problem, rules, selection.tolerance)
+    again.head = less_tail(again.head, solution)
+    again.sweep(terms)
+    sweep(again, terms)
+    return SPACE not in again.prior.positive

@@ -13,14 +13,12 @@ from dstvc.select.head import Head
 from dstvc.select.selection import Selection
 
 
-def with_tail(selection: Selection, problem: Problem, guess: Vector | None) -> Solution:
-    """Return the selected terms with all their columns."""
-    return solve(problem, tail_start(selection.head, selection.prior), guess)
-
-
-def has_tail(head: Head, solution: Solution) -> bool:
-    """Return whether the head lacks some of the solution's columns."""
-    return bool(_in_tail(head, solution).any())
+def with_tail(
+    selection: Selection, problem: Problem, guess: Vector | None
+) -> tuple[Solution, bool]:
+    """Return the selected terms with all their columns, and whether the head lacked some."""
+    solution = solve(problem, tail_start(selection.head, selection.prior), guess)
+    return solution, bool(_in_tail(selection.head, solution).any())
 
 
 def tail_start(head: Head, prior: Prior) -> Prior:
@@ -49,5 +47,6 @@ def less_tail(head: Head, solution: Solution) -> Head:
 
 
 def _in_tail(head: Head, solution: Solution) -> Mask:
-    inside = [np.arange(solution.fixed), *map(head.columns, solution.terms)]
+    terms = (term for term in solution.terms if term in head.positions)
+    inside = [np.arange(solution.fixed), *map(head.columns, terms)]
     return ~np.isin(solution.columns, np.concatenate(inside))

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import null_space
 
 import dstvc
+from dstvc.bases.moran import moran_basis
 from dstvc.model.layout import SPACE, Term
 from dstvc.select import refined
 
@@ -90,3 +92,17 @@ def test_records_with_spans_of_their_own_get_the_full_spectrum_only_for_a_rough_
     }  # fmt: skip
     assert ranks["positive"] < 60
     assert ranks["auto"] == (119 if rough else ranks["positive"])
+
+
+def test_a_map_that_only_the_full_spectrum_can_draw_is_found_beside_an_interaction():
+    data = dstvc.simulate(120, 60, period=None, truth=("ST_int", "LM"), mean=(1, 1), sd=(1, 1))
+    places = np.column_stack([data.east, data.north])
+    broad = np.column_stack(
+        [np.ones(120), moran_basis(places, "flat", exact=True, rank=40, spectrum="full").at(places)]
+    )
+    rough = null_space(broad.T) @ np.random.default_rng(0).normal(size=79)
+    data["y"] = data.y + 0.3 * data.east.copy(data=rough) * data.x2
+    options = dstvc.Options(noise="independent")
+    terms = dstvc.fit(data, "y", "x2", space=("east", "north"), time="time", options=options).terms
+    slope = terms[terms.selected & (terms.covariate == "x2")]
+    assert dict(zip(slope.process, slope["rank"], strict=True)) == {"space": 119}
