@@ -41,7 +41,7 @@ def show(name, errors):
     row(name, f"{shift:.3f}", f"{ratio:.1%}", f"{loglik:.2f}", f"{edf:.2%}", f"{sigma:.3%}")
 
 
-def probes(seeds=10, cases=((25_000, "auto"), (2500, "positive"), (2500, "auto"))):
+def probes(seeds=10, cases=((25_000, "auto"), (2500, "positive"), (2500, "full"))):
     """Models that are too large to factor by default. Up to 20,000 columns, this program does."""
     header("probes", *COLUMNS)
     panel = dstvc.simulate(250, 100, period=20, truth="STc_int", sd=(1, 2, 0.5)).compute()
