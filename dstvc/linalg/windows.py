@@ -16,7 +16,7 @@ from dstvc.runtime.threads import each
 
 _WIDER = 4  # from one level of windows to the next
 _LACKING = 0.1  # of the information in the best window, below which a site or a map is in a hole
-_FADING = 4  # one in so many of the vectors that draw a hat, if the axis lacks its finest
+_TAPERED = 4  # one in so many of a hat's vectors. More would lose fine fields, and fewer ripple
 _RECTANGLES = 2  # more are mostly parts of one hole, and miss the fields that cross them
 _MOST_NUMBERS = 2**26  # in the Gram matrices of one axis, of which about a fifth is kept
 
@@ -114,6 +114,6 @@ class Windows:
         slots = np.r_[0, self.bases.slots(self.axis).start + used]
         series[:, slots] = np.linalg.lstsq(at_knots, np.vstack(hats).T)[0].T
         # A spectrum that ends abruptly would give each hat ripples far beyond its hole.
-        fading = min(len(slots) // _FADING, count - len(slots))
-        series[:, slots[::-1][:fading]] *= np.sin(np.linspace(0, np.pi / 2, fading + 2)[1:-1])
+        tapered = min(len(slots) // _TAPERED, count - len(slots))
+        series[:, slots[::-1][:tapered]] *= np.sin(np.linspace(0, np.pi / 2, tapered + 2)[1:-1])
         return series / np.linalg.norm(series, axis=1, keepdims=True), np.array(widths)

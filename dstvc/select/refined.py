@@ -68,7 +68,7 @@ def _under_positive_space(selection: Selection, guess: Vector | None) -> Selecte
     selected = _roughly_whole(lean, guess)[0]
     if spectra.wants_full_space(selection, selected.solution):
         return None
-    selection.head, selection.prior = lean.head, lean.prior
+    selection.head = lean.head
     return _given_the_tail(selected, selection)
 
 

@@ -120,6 +120,17 @@ def test_holes_cost_few_steps_and_leave_the_intervals_right(regions, noise):
     assert abs(fit.loglik - dense.loglik) < 4 * fit._figures.loglik_error + 1
 
 
+def assert_solved_within(steps, data, model, noise, **selection):
+    """Compare with the dense fit at all cells. `noise` bounds the error of standard errors."""
+    with replace(MATRIX_FREE, krylov_steps=steps).in_force():
+        fit = dstvc.fit(data, **model)
+    dense = dstvc.fit(data, **model)
+    found, truth = (one.coefficients(data).isel(selection).compute() for one in (fit, dense))
+    assert fit.converged
+    assert rms((found.std_error / truth.std_error - 1).values.ravel()) < noise
+    assert rms(((found.estimate - truth.estimate) / truth.std_error).values.ravel()) < 0.1
+
+
 def test_a_moving_edge_costs_few_steps_and_leaves_the_intervals_right():
     """Rectangles need over 100 steps."""
     data = dstvc.simulate(300, 32, period=None, truth="LM", mean=(0, 0), sd=(0, 0)).compute()
@@ -131,13 +142,7 @@ def test_a_moving_edge_costs_few_steps_and_leaves_the_intervals_right():
         "terms": "ST_int",
         "options": EVERY,
     }
-    with replace(MATRIX_FREE, krylov_steps=50).in_force():
-        fit = dstvc.fit(data, "y", "x2", **model)
-    dense = dstvc.fit(data, "y", "x2", **model)
-    found, truth = (one.coefficients(data).compute() for one in (fit, dense))
-    assert fit.converged
-    assert rms((found.std_error / truth.std_error - 1).values.ravel()) < 0.12
-    assert rms(((found.estimate - truth.estimate) / truth.std_error).values.ravel()) < 0.1
+    assert_solved_within(50, data, model | {"y": "y", "x": "x2"}, 0.12)
 
 
 def test_a_moving_edge_costs_few_steps_where_both_axes_lack_their_finest_vectors():
@@ -146,17 +151,11 @@ def test_a_moving_edge_costs_few_steps_where_both_axes_lack_their_finest_vectors
     data = dstvc.simulate(100, 70, period=None, **settings).compute()
     model = {"space": ("east", "north"), "time": "time", "terms": "ST_int", "options": EVERY}
     holed = data.assign(y=data.y.where(data.time >= 42 * data.east))
-    with replace(MATRIX_FREE, krylov_steps=120).in_force():
-        fit = dstvc.fit(holed, "y", "x2", **model)
-    dense = dstvc.fit(holed, "y", "x2", **model)
-    found, truth = (one.coefficients(data).compute() for one in (fit, dense))
-    assert fit.converged
-    assert rms((found.std_error / truth.std_error - 1).values.ravel()) < 0.12
-    assert rms(((found.estimate - truth.estimate) / truth.std_error).values.ravel()) < 0.1
+    assert_solved_within(120, holed, model | {"y": "y", "x": "x2"}, 0.12)
 
 
 def under_clouds(times, share, noise):
-    """Return a panel, the same with clouds at a share of its times, and its model."""
+    """Return a panel with clouds at a share of its times, and its model."""
     data = dstvc.simulate(400, times, period=None, truth="LM", mean=(0, 0), sd=(0, 0)).compute()
     place = np.linspace(0, 12, times, endpoint=False)
     draws = np.random.default_rng(0).random((5, 13))
@@ -172,32 +171,26 @@ def under_clouds(times, share, noise):
         "terms": {"Intercept": "ST_int", "x2": "LM"},
         "options": EVERY,
     }
-    return data, cloudy, model | {"y": "y", "x": "x2"}
+    return cloudy, model | {"y": "y", "x": "x2"}
 
 
 @pytest.mark.parametrize(("times", "steps"), [(12, 50), (72, 90)])
 def test_clouds_cost_few_steps_and_leave_the_intervals_right(times, steps):
     """Rectangles need 230 and 120. With 72 times, the axis has fewer vectors than knots."""
-    data, cloudy, model = under_clouds(times, 1, 0.003)
-    with replace(MATRIX_FREE, krylov_steps=steps).in_force():
-        fit = dstvc.fit(cloudy, **model)
-    dense = dstvc.fit(cloudy, **model)
-    found, truth = (one.coefficients(data).isel(covariate=0).compute() for one in (fit, dense))
-    assert fit.converged
-    assert rms((found.std_error / truth.std_error - 1).values.ravel()) < 0.15
-    assert rms(((found.estimate - truth.estimate) / truth.std_error).values.ravel()) < 0.1
+    cloudy, model = under_clouds(times, 1, 0.003)
+    assert_solved_within(steps, cloudy, model, 0.15, covariate=0)
 
 
 @pytest.mark.parametrize("share", [0.1, 1])
 def test_noise_is_measured_beside_holes_where_no_slope_varies(share):
-    _, cloudy, model = under_clouds(12, share, 0.003)
+    cloudy, model = under_clouds(12, share, 0.003)
     with MATRIX_FREE.in_force():
         fit = dstvc.fit(cloudy, **model | {"options": dstvc.Options()})
     assert fit.coefficients().estimate.sel(covariate="x2").mean() == pytest.approx(1, abs=1e-3)
 
 
 def test_the_likelihood_counts_the_few_fields_within_a_small_hole():
-    _, cloudy, model = under_clouds(24, 0.08, 0.003)
+    cloudy, model = under_clouds(24, 0.08, 0.003)
     with MATRIX_FREE.in_force():
         fit = dstvc.fit(cloudy, **model)
     assert abs(fit.loglik - dstvc.fit(cloudy, **model).loglik) < 3 * fit._figures.loglik_error

@@ -134,6 +134,7 @@ def test_a_time_of_negative_weight_counts_where_sites_are_absent():
     assert_allclose(margins.block(columns, columns), z.T * weights.ravel() @ z, atol=1e-8)
     shares = random.random(20)
     expected = frame.sites.T * (weights @ shares) @ frame.sites
+    assert_allclose(margins.of_maps(shares, 3), expected, atol=1e-8)
     assert_allclose(margins.of_maps(shares, 2), expected[:2, :2], atol=1e-8)
 
 
