@@ -178,12 +178,16 @@ class Cube:
         index = labels.get(self.space[0]) if len(self.space) == 1 else None
         return pd.DataFrame(labels, range(len(east)) if index is None else index), (east, north)
 
-    def tasks(self, function: Callable[..., Any], shared: Any) -> list[Any]:
-        """Return a delayed `function(tile, shared)` for each tile, fused with its reads."""
+    def tasks(self, function: Callable[..., Any], shared: Any, *, now: bool = False) -> list[Any]:
+        """Return a delayed `function(tile, shared)` for each tile, fused with its reads.
+
+        Tasks that run `now`, before the user can change a value, need no copy of the cube.
+        """
         chunks = self._chunks(plan().tile_cells)
         task = partial(self._reader().summarise, function)
         one_each = {str(dim): 1 for dim in chunks}
-        arrays = [variables.viewed(one, chunks) for one in self._arrays]
+        wrapped = variables.viewed if now else variables.chunked
+        arrays = [wrapped(one, chunks) for one in self._arrays]
         blocks = self._blockwise(task, shared, arrays, object, adjust_chunks=one_each)
         return list(blocks.to_delayed().ravel())
 

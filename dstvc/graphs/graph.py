@@ -88,7 +88,9 @@ def _tasks(
             read, given = dask.delayed(Batches.summarise, pure=False), share(batches)
             functions = share(task), share(merge)
             return [read(given, *functions, run, shared) for run in runs], runs
-    tasks = panel.tasks(task, shared)
+        tasks = panel.tasks(task, shared, now=True)
+    else:
+        tasks = panel.tasks(task, shared)
     return tasks, [range(number, number + 1) for number in range(len(tasks))]
 
 

@@ -216,7 +216,7 @@ def test_a_pass_reads_a_large_cube_where_it_lies_in_memory(stored, tmp_path):
     y, before = data.y.values, data.copy(deep=True)
     found = linear(data)
     panel = observations_of(data, found._model.design.coding.schema)
-    tasks = panel.tasks(lambda tile, _: np.shares_memory(tile.values["y"], y), None)
+    tasks = panel.tasks(lambda tile, _: np.shares_memory(tile.values["y"], y), None, now=True)
     assert set(dask.compute(*tasks)) == {True}
     assert found.fixed.estimate["x"] == pytest.approx(np.polyfit(data.x.data.flat, y.flat, 1)[0])
     xr.testing.assert_identical(data, before)

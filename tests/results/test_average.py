@@ -328,3 +328,16 @@ def test_what_scattered_sites_and_tables_cannot_give_is_refused(fit, table):
     ]:
         with pytest.raises(dstvc.InputError, match=message):
             fit.average(at, **arguments)
+
+
+def test_a_lazy_mean_keeps_the_weights_that_it_was_given():
+    """They are many enough that a pass of a fit would read them where they lie."""
+    data = dstvc.simulate(32, 20, period=None).compute()
+    fit = dstvc.fit(data, "y", "x2", space=("east", "north"), time="time", terms="S")
+    at = data.coords.to_dataset()[["east", "north"]].assign_coords(time=np.linspace(0, 19, 70_000))
+    weights = xr.DataArray(np.ones((32, 70_000)), dims=("site", "time"))
+    first = fit.average(at, over="space", weights=weights).estimate.isel(time=0)
+    before = first.values
+    weights[:16] = 5
+    assert first.chunks is not None
+    assert_allclose(first.values, before)
