@@ -112,8 +112,7 @@ def samples(
         return values
 
     def evaluate(slab: Slab) -> list[Array]:
-        by_covariate = [drawn(k, slab) for k in covariates]
-        return [one for draw in zip(*by_covariate, strict=True) for one in draw]
+        return [drawn(k, slab) for k in covariates]
 
     return _of_coefficients(covariates, tile, model, len(numbers) * len(covariates), evaluate)
 

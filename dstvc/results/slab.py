@@ -246,7 +246,10 @@ def over_slabs(
     function: Callable[[Slab], Sequence[Array]],
     cells: int = _SLAB_CELLS,
 ) -> Array:
-    """Return the function's layers at the tile's cells, and NaN where a coordinate is missing."""
+    """Return the function's layers at the tile's cells, and NaN where a coordinate is missing.
+
+    Each of the function's arrays is a layer, or a stack of them. Stacks are dealt out in turn.
+    """
     result = np.empty((layers, *tile.shape))
     if not result.size:
         return result
@@ -256,8 +259,8 @@ def over_slabs(
             for sites, slab in part.slabs(cells):
                 place = (sites, where[1]) if isinstance(where, tuple) else (where,)
                 found = function(Slab(model, slab, stretch))
-                for layer, values in zip(result, found, strict=True):
-                    layer[place] = values
+                for first, values in enumerate(found):
+                    result[first :: len(found), *place] = values
     if not (placed := tile.placed()).all():
         result[:, ~placed] = np.nan
     return result
