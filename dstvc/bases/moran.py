@@ -97,6 +97,8 @@ class Basis:
         """Return which times lie outside the data, with the knot on either side and its lag."""
         knots = self.knots[:, 0]
         found = np.flatnonzero((times < knots[0]) | (times > knots[-1]) | (not self.reach))
+        if not found.size:
+            return found, np.empty((2, 0), np.intp), np.empty((2, 0))
         after = np.searchsorted(knots, times[found])
         edges = np.concatenate([[-np.inf], knots, [np.inf]])
         lags = np.array([times[found] - edges[after], edges[after + 1] - times[found]])
@@ -110,7 +112,9 @@ class Basis:
         These are the rows that each position mixes, their shares, and the table. Between its kinks
         the exponential kernel is a sum of two exponentials, so its values at the kinks fix it.
         """
-        kinks = self._kinks(positions)
+        return self._local(self._kinks(positions), positions)
+
+    def _local(self, kinks: Vector, positions: Vector) -> tuple[Index, Matrix, Matrix]:
         if 1 < len(kinks) < len(positions):
             return self._between(kinks, positions)
         points, place = np.unique(positions, return_inverse=True)
@@ -123,7 +127,7 @@ class Basis:
         """
         kinks = self._kinks(positions)
         narrow = 1 < len(kinks) < self.rank
-        rows, shares, table = self._between(kinks, positions) if narrow else self.local(positions)
+        rows, shares, table = (self._between if narrow else self._local)(kinks, positions)
         if len(table) < self.rank:
             by_row = np.zeros((len(table), len(rows)))
             np.put_along_axis(by_row, rows.T, shares.T, axis=0)

@@ -6,7 +6,7 @@ Dask fuses that index with the next one, so a block is asked for just the cells 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from math import prod
 from numbers import Integral
 from threading import Lock
@@ -80,7 +80,7 @@ class _Recipe:
     leading: int
     reader: BlockReader
 
-    @property
+    @cached_property
     def axes(self) -> list[list[int]]:
         """Those of each input: the positions on leading dims, the cube's arrays, and any mask."""
         own = [*self.reader.dims, self.reader.space]
@@ -155,7 +155,7 @@ class Block:
         if not sites:
             return [(..., spans)]
         axis = max(sites, key=lambda axis: len(spans[axis]))
-        count = int(np.clip(prod(map(len, spans)) // _LEAST_PIECE, 1, _PIECES))
+        count = min(max(prod(map(len, spans)) // _LEAST_PIECE, 1), _PIECES)
         step = -(-len(spans[axis]) // count)
         cuts = [slice(start, start + step) for start in range(0, len(spans[axis]), step)]
         return [

@@ -253,14 +253,16 @@ def over_slabs(
     result = np.empty((layers, *tile.shape))
     if not result.size:
         return result
+    placed, coded = tile.placed(), model.design.coding.coded(tile)
+    everywhere = placed.all()
     with scratch_room():
-        for where, part in model.design.coding.coded(tile).filled().stretches():
+        for where, part in (coded if everywhere else coded.filled()).stretches():
             stretch = model.kept(4, _stretch, part.times.astype(float).tobytes(), part.times.shape)
             for sites, slab in part.slabs(cells):
                 place = (sites, where[1]) if isinstance(where, tuple) else (where,)
                 found = function(Slab(model, slab, stretch))
                 for first, values in enumerate(found):
                     result[first :: len(found), *place] = values
-    if not (placed := tile.placed()).all():
+    if not everywhere:
         result[:, ~placed] = np.nan
     return result
