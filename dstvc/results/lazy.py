@@ -2,6 +2,9 @@
 
 A chunk starts as a `Block`, which has evaluated nothing, and a field is an index into a view of it.
 Dask fuses that index with the next one, so a block is asked for just the cells that are wanted.
+
+It fuses no list and no third index. A subclass could catch those, but xarray refuses to compute a
+subclass of Dask's array beside plain ones, and one of its Variable reorders a comparison's dims.
 """
 
 from collections.abc import Callable, Sequence
