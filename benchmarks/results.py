@@ -66,6 +66,10 @@ def selections(fit, at):
             after = min(computed(result, at, which | place) for _ in range(3))
             before = min(computed(result, at.isel(place), which) for _ in range(3))
             print(f"{name}, a {kind}: selected {after:.2f} s, through at= {before:.2f} s")
+    listed = {"site": [3, 1234, 4000]}
+    after = computed(fit.coefficients, at, slope | listed)
+    before = computed(fit.coefficients, at.isel(listed), slope)
+    print(f"one coefficient, a list of sites, once: {after:.2f} s, through at= {before:.2f} s")
     print(f"sample(100) has {len(fit.sample(100, at).data.dask):,} tasks")
 
 
