@@ -66,7 +66,7 @@ class BlockReader:
             block = np.ma.filled(block.astype(float if block.dtype.kind in "iufb" else "O"), np.nan)
         order = self.space + self.time
         block = np.asarray(block).transpose([dims.index(dim) for dim in order if dim in dims])
-        return block[*(slice(None) if dim in dims else None for dim in order), ...]
+        return np.expand_dims(block, [i for i, dim in enumerate(order) if dim not in dims])
 
     def _flat(
         self, block: Array, shape: tuple[int, ...], all_sites: bool = False, all_times: bool = False

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 from scipy.special import ndtri
@@ -253,16 +254,15 @@ def over_slabs(
     result = np.empty((layers, *tile.shape))
     if not result.size:
         return result
-    placed, coded = tile.placed(), model.design.coding.coded(tile)
-    everywhere = placed.all()
     with scratch_room():
-        for where, part in (coded if everywhere else coded.filled()).stretches():
+        for where, part in model.design.coding.coded(tile).filled().stretches():
             stretch = model.kept(4, _stretch, part.times.astype(float).tobytes(), part.times.shape)
             for sites, slab in part.slabs(cells):
                 place = (sites, where[1]) if isinstance(where, tuple) else (where,)
                 found = function(Slab(model, slab, stretch))
+                assert sum(prod(np.shape(one)[: -len(tile.shape)]) for one in found) == layers
                 for first, values in enumerate(found):
                     result[first :: len(found), *place] = values
-    if not everywhere:
+    if not (placed := tile.placed()).all():
         result[:, ~placed] = np.nan
     return result
