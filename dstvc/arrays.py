@@ -1,6 +1,6 @@
 """Names for the array types, which say what shape a function expects."""
 
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,20 +14,20 @@ Mask: TypeAlias = NDArray[Any]
 _PIECE = 2**16
 
 
-def as_single(values: Array) -> Array:
+def as_single(values: Array, order: Literal["K", "F"] = "K") -> Array:
     """Return float32 values without the tiny ones, whose products would be subnormal and slow."""
-    return _flushed(np.array(values, np.float32))
+    return flushed(np.array(values, np.float32, order=order))
 
 
 def single_in_units(values: Array) -> tuple[Array, float]:
     """Return the values in float32, as multiples of the largest, and that unit."""
-    unit = float(max(values.max(), -values.min())) or 1.0
+    unit = float(max(values.max(initial=0), -values.min(initial=0))) or 1.0
     single = np.empty(values.shape, np.float32)
     np.divide(values, unit, out=single, casting="same_kind")
-    return _flushed(single), unit
+    return flushed(single), unit
 
 
-def _flushed(single: Array) -> Array:
+def flushed(single: Array) -> Array:
     """Return the contiguous values with zeros for tiny ones. Pieces need no large temporaries."""
     flat = single.ravel("K")
     for start in range(0, len(flat), _PIECE):

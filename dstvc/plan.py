@@ -19,6 +19,7 @@ class Plan:
     search_columns: int = 1000  # and up to this size at every step
     interaction_head: int = 400  # columns that a larger model's interactions have in its head
     main_head: int = 2400  # and that its main effects have
+    single_columns: int = 500  # from which a head is worked on in float32, if that has the digits
     selection_columns: int = 1500  # candidates up to this size, together, have no tail
     candidate_head: int = 200  # otherwise an interaction has so many columns to be selected on
     candidate_heads: int = 8000  # and all of them together

@@ -13,7 +13,7 @@ import dstvc
 from dstvc.plan import Plan
 from tests.oracle import Dense
 
-MATRIX_FREE = Plan(dense_columns=0, search_columns=0, interaction_head=20)
+MATRIX_FREE = Plan(dense_columns=0, search_columns=0, interaction_head=20, single_columns=0)
 
 
 def whole(gram, groups):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from math import prod
 
 import numpy as np
@@ -40,8 +40,16 @@ class Gram:
 
     @property
     def parts(self) -> tuple[Margins | Absorbed | Taken | Diffuse, ...]:
-        others = (one for one in (self.absorbed, self.taken) if one is not None)
-        return (*(one.lean for one in self.margins), *others)
+        return (*(one.lean for one in self.margins), *self._less)
+
+    @property
+    def _less(self) -> list[Absorbed | Taken | Diffuse]:
+        return [one for one in (self.absorbed, self.taken) if one is not None]
+
+    @property
+    def listed(self) -> bool:
+        """Whether blocks are summed over listed cells, which costs far more than on a grid."""
+        return any(one.lean.frame.cells is not None for one in self.margins)
 
     @property
     def free(self) -> int:
@@ -57,9 +65,13 @@ class Gram:
         """Return the block between two sets of columns, each fixed effects or one covariate's."""
         return self.blocks([(a, b)])[0]
 
-    def blocks(self, pairs: list[Pair]) -> list[Matrix]:
-        """Return the block of each pair. The distinct new ones are computed side by side."""
+    def blocks(self, pairs: list[Pair], *, single: bool = False) -> list[Matrix]:
+        """Return the block of each pair. The distinct new ones are computed side by side.
+
+        `single` blocks need only have float32's digits, which halves the cost of listed cells.
+        """
         fixed = self.layout.fixed
+        single = single and self.listed
 
         def at_hand(a: Index, b: Index) -> Matrix | None:
             if not (a.size and b.size):
@@ -72,27 +84,28 @@ class Gram:
         others = [pair for pair, one in zip(pairs, plain, strict=True) if one is None]
         turned = [not self._in_order(*pair) for pair in others]
         others = [(b, a) if turn else (a, b) for (a, b), turn in zip(others, turned, strict=True)]
-        kept = self._blocks.of(others, self._place, self._computed)
+        kept = self._blocks.of(others, self._place, partial(self._computed, single), single=single)
         found = (one.T if turn else one for one, turn in zip(kept, turned, strict=True))
         return [next(found) if one is None else one for one in plain]
 
-    def _computed(self, pairs: list[Pair]) -> list[Matrix]:
+    def _computed(self, single: bool, pairs: list[Pair]) -> list[Matrix]:
         before = None if self.unpenalised is None else self.unpenalised.blocks(pairs)
 
         def computed(k: int) -> Matrix:
             first, second = map(self._columns, pairs[k])
             if before is None:
-                return np.asarray(sum(part.block(first, second) for part in self.parts))
+                gross = (one.lean.block(first, second, single=single) for one in self.margins)
+                return np.asarray(sum([*gross, *(one.block(first, second) for one in self._less)]))
             if self.taken is None:
                 return before[k]
             return np.asarray(self.taken.boost * before[k] + self.taken.block(first, second))
 
         return each(computed, range(len(pairs)))
 
-    def triangle(self, groups: list[Index]) -> list[list[Matrix]]:
+    def triangle(self, groups: list[Index], *, single: bool = False) -> list[list[Matrix]]:
         """Return the rows of blocks up to the diagonal, for groups that `block` takes."""
         rows = [[(a, b) for b in groups[: i + 1]] for i, a in enumerate(groups)]
-        found = iter(self.blocks([pair for row in rows for pair in row]))
+        found = iter(self.blocks([pair for row in rows for pair in row], single=single))
         return [[next(found) for _ in row] for row in rows]
 
     def within_rows(self, rows: Index, covariates: Index, slots: Index) -> Array:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Mask, Matrix, Vector, as_run, single_in_units
+from dstvc.arrays import Array, Index, Mask, Matrix, Vector, as_run, as_single, single_in_units
 from dstvc.bases.frame import Frame
 from dstvc.linalg.by_site import BySite
 from dstvc.linalg.by_time import ByTime
@@ -46,11 +46,11 @@ class Margins:
         """Those that give the same matrix at the least cost."""
         return self._condensed or self
 
-    def block(self, a: Columns, b: Columns) -> Matrix:
-        """Return Z_a'Z_b."""
+    def block(self, a: Columns, b: Columns, *, single: bool = False) -> Matrix:
+        """Return Z_a'Z_b. For a `single` one, short runs of listed cells are summed in float32."""
         pair = pair_number(a.covariate, b.covariate)
         if self.frame.cells is not None:
-            return self._listed_block(pair, a, b)
+            return self._listed_block(pair, a, b, single)
         rows, slots = Side(a.rows, b.rows), Side(a.slots, b.slots)
         if self._by_site is not None:
             sums = self._by_site.sums[pair][:, slots.first[:, None], slots.second]
@@ -141,6 +141,12 @@ class Margins:
         return self.frame.single
 
     @cached_property
+    def _single_by_vector(self) -> Frame:
+        """The frame in float32, stored as `Frame.by_vector` is."""
+        frame = self.frame
+        return Frame(as_single(frame.sites, order="F"), as_single(frame.times), frame.cells)
+
+    @cached_property
     def _single_periods(self) -> list[Period]:
         return [period.single(self._single[1]) for period in self._periods or ()]
 
@@ -163,13 +169,15 @@ class Margins:
             found = self._vectors[pair] = frame.sparse(self.weights[pair]).T @ frame.sites
         return found
 
-    def _listed_block(self, pair: int, a: Columns, b: Columns) -> Matrix:
+    def _listed_block(self, pair: int, a: Columns, b: Columns, single: bool) -> Matrix:
         frame, weights = self.frame, self.weights[pair]
         if not b.rows.any():
             sums = self._by_vector(pair, 1 + int(a.rows.max()))[:, a.rows] * frame.times[:, a.slots]
             return np.asarray(sums.T @ frame.times[:, b.slots])
         if not a.rows.any() or len(a.rows) < len(b.rows):
-            return self._listed_block(pair, b, a).T
+            return self._listed_block(pair, b, a, single).T
+        weights, unit = single_in_units(weights) if single else (weights, 1.0)
+        frame = self._single_by_vector if single else frame
         assert frame.cells is not None
         total, (site, time) = np.zeros((len(a.rows), len(b.rows))), frame.cells
         alike = np.array_equal(a.rows, b.rows) and np.array_equal(a.slots, b.slots)
@@ -181,7 +189,7 @@ class Margins:
                 total += signed_square(left(*at), weight)
             else:
                 total += left(*at) @ right(*at, weight).T
-        return total
+        return unit * total
 
 
 class _AtCells:

@@ -96,7 +96,8 @@ class Calibrator:
         coming = {p for p, k in enumerate(varying) if k in self.kinds and not self.kinds[k].white}
         ahead = replace(problem.calibration, covariates=problem.calibration.covariates | coming)
         problem = replace(problem, calibration=ahead)
-        return Head.of(problem, self.rules.candidates, solution.prior.positive, frozenset())
+        head = Head.of(problem, self.rules.candidates, solution.prior.positive, frozenset())
+        return replace(head, single=solution.equations.single and problem.gram.listed)
 
     @cached_property
     def _pools(self) -> Pools:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from dstvc.arrays import Array, Index, Matrix, Vector
-from dstvc.linalg.dense import factor_of_blocks, forward
+from dstvc.linalg.dense import SINGLE_OVERLAP, assembled, factor_of_blocks, forward
 from dstvc.model.layout import Prior
 from dstvc.noise.pools import Pools
 from dstvc.reml.solution import Solution
@@ -54,7 +54,8 @@ class Information:
         alone = _intercept_alone(solution) if slopes else solution
         squares, targets = np.zeros(len(keys)), np.zeros((len(keys), len(alone.scale)))
         fixed, start = np.arange(layout.fixed), 0
-        for own, block in zip(slopes, gram.blocks([(one, one) for one in slopes]), strict=True):
+        blocks = gram.blocks([(one, one) for one in slopes], single=head.single)
+        for own, block in zip(slopes, blocks, strict=True):
             span, start = slice(start, start + len(own)), start + len(own)
             sums = np.unique(member[span])
             probes = (member[span] == sums[:, None]) * signs[span]
@@ -65,6 +66,8 @@ class Information:
         taken = np.einsum("ij,ij->i", targets + solved.residuals, solved.rows)
         # The last error is an estimate, and may take a share of what is left but never all.
         left = _left(squares, taken) ** 2 / (_left(squares, taken) + solved.errors)
+        if head.single and (SINGLE_OVERLAP * left < squares).any():
+            return cls.of(solution, replace(head, single=False), pools, seed)
         return cls(head, alone, shape, keys, columns, member, squares, targets, left)
 
     @property
@@ -84,13 +87,15 @@ class Information:
         parts = [part[np.isin(part, alone.columns)] for part in parts]
         order = np.argsort(alone.columns)
         place = order[np.searchsorted(alone.columns[order], np.concatenate(parts))]
-        lower = factor_of_blocks(gram.triangle(parts), alone.scale[place], alone.ridge[place])
+        lower = factor_of_blocks(
+            gram.triangle(parts, single=head.single), alone.scale[place], alone.ridge[place]
+        )
         taken = np.sum(forward(lower, self.targets[:, place].T) ** 2, axis=0)
         shares = np.minimum(self.left / _left(self.squares, taken), 1)
 
         slopes = [head.columns(term) for term in head.positions if term.covariate]
-        blocks = gram.blocks([(part, one) for part in parts for one in slopes])
-        cross = np.block([blocks[i : i + len(slopes)] for i in range(0, len(blocks), len(slopes))])
+        blocks = gram.blocks([(part, one) for part in parts for one in slopes], single=head.single)
+        cross = assembled(blocks, len(slopes), float)
         taken = np.sum(forward(lower, alone.scale[place, None] * cross) ** 2, axis=0)
         own = _left(gram.diagonal[columns], taken)
         for pool, share in enumerate(shares):

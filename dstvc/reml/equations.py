@@ -10,6 +10,7 @@ from dstvc.arrays import Index, Matrix, Vector
 from dstvc.linalg.krylov import Product
 from dstvc.model.layout import Prior, Term, Theta, prior_sd
 from dstvc.model.leading import HeadSize, choose_head
+from dstvc.plan import plan
 from dstvc.reml.holes import Depths
 from dstvc.reml.likelihood import Problem
 from dstvc.reml.patches import Patches, make_patches
@@ -24,7 +25,7 @@ class Equations:
 
     The `columns` are in the order of the terms, after the fixed effects, and `head` holds positions
     among them. `product` multiplies by their Gram matrix, and `single_product` does so in float32.
-    The `depths` are for the prior sd `scale`.
+    The `depths` are for the prior sd `scale`. A `single` head has float32's digits.
     """
 
     terms: list[Term]
@@ -33,6 +34,7 @@ class Equations:
     size: HeadSize
     head: Index
     head_blocks: list[list[Matrix]]
+    single: bool
     patches: list[Patches]
     depths: Depths | None
     scale: Vector
@@ -40,7 +42,10 @@ class Equations:
     single_product: Callable[[], Product]
 
     @classmethod
-    def of(cls, problem: Problem, prior: Prior, size: HeadSize) -> "Equations":
+    def of(
+        cls, problem: Problem, prior: Prior, size: HeadSize, *, single: bool = True
+    ) -> "Equations":
+        """Return them with a single head, if that is allowed and the head is worth it."""
         layout, gram, terms = problem.layout, problem.gram, sorted(prior.thetas)
         used = [layout.in_spectrum(term, prior.positive) for term in terms]
         columns = np.concatenate([np.arange(layout.fixed), *(own for own, _ in used)])
@@ -50,13 +55,16 @@ class Equations:
         parts = [np.arange(layout.fixed), *(layout.columns(t)[leading[t]] for t in terms)]
         head = np.flatnonzero(np.isin(columns, np.concatenate(parts)))
         scale = prior_scale(problem, columns, [prior.thetas[term] for term in terms], spectra)
+        # A dense solution is exact, and a penalty is found from small differences in the head.
+        single &= plan().single_columns <= len(head) < len(columns) and gram.unpenalised is None
         return cls(
             terms,
             spectra,
             columns,
             size,
             head,
-            gram.triangle(parts),
+            gram.triangle(parts, single=single),
+            single,
             make_patches(gram, columns, head, _ROOM * scale),
             Depths.of(gram, columns, head, scale),
             scale,

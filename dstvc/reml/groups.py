@@ -146,7 +146,7 @@ def _spread(solution: Solution, lean: Lean) -> Matrix:
     parts = []
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(solution.scale)))
     if len(lean.fixed) * len(solution.equations.head) <= plan().unprobed_effects:
-        root = solution.root.head_inverse * solution.scale[solution.equations.head]
+        root = solution.root.triangle.matrix(solution.scale[solution.equations.head])
         parts.append(lean.dense(solution.columns[solution.equations.head]) @ root.T)
         signs[:, solution.equations.head] = 0
     if signs.any():

@@ -72,7 +72,7 @@ def summarise(
             solution.converged and converged,
         )
         # R's head is exact, so this leaves the tail with the head's conditional mean.
-        draws[:, head] -= whitened[:, head] @ root.head_inverse
+        draws[:, head] -= root.triangle.colour(whitened[:, head])
     control_sd = np.sqrt(root.tail_variance)
     control_sd[head] = 0
     layout = solution.layout
@@ -84,7 +84,7 @@ def summarise(
         solution.mean,
         solution.columns,
         solution.columns[head],
-        root.head_inverse * sd[head],
+        root.triangle.matrix(sd[head]),
         sd,
         draws.astype(np.float32),
         signs.astype(np.int8),

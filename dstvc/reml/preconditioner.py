@@ -9,7 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from dstvc.arrays import Index, Matrix, Vector
-from dstvc.linalg.dense import factor_of_blocks, invert, inverted_factors, logdet_of
+from dstvc.linalg.dense import inverted_factors
+from dstvc.linalg.triangle import Triangle
 from dstvc.reml.patches import Patches
 from dstvc.runtime.threads import each
 
@@ -19,22 +20,19 @@ _ROWS_AT_ONCE = 16
 class Root:
     """R, with R R' ≈ H⁻¹ and log|H| ≈ `logdet`. It acts on the rows of a matrix.
 
-    `diagonal` is that of H. Patches are kept in float32, since reading them is most of the cost of
-    applying them.
+    `triangle` is the head's part of R', and `diagonal` is that of H. Patches are kept in float32,
+    since reading them is most of the cost of applying them.
     """
 
     def __init__(
         self,
         head: Index,
-        head_blocks: list[list[Matrix]],
+        triangle: Triangle,
         patches: list[Patches],
         scale: Vector,
-        ridge: Vector,
         diagonal: Vector,
     ) -> None:
-        self._head, self._patches = head, patches
-        # Taken in bands, the head's triangle costs half as much as a square.
-        self._bands = [slice(start, start + 256) for start in range(0, len(head), 256)]
+        self._head, self.triangle, self._patches = head, triangle, patches
         self._inverses = [np.empty(group.grams.shape, np.float32) for group in patches]
         alone = np.ones(len(scale) + 1, bool)
         for positions in head, *(group.positions for group in patches), np.array([-1]):
@@ -43,9 +41,6 @@ class Root:
         variance[alone] = 1 / diagonal[alone[:-1]]
         self._alone = np.sqrt(variance)
         self.tail_variance = variance[:-1]  # the part of diag(R R') that is not the head's
-
-        self.head_inverse = factor_of_blocks(head_blocks, scale[head], ridge[head])
-        invert(self.head_inverse)
 
         def factor_patches(job: tuple[int, int]) -> float:
             group, rows = patches[job[0]], slice(job[1], job[1] + _ROWS_AT_ONCE)
@@ -64,23 +59,19 @@ class Root:
             for number, group in enumerate(patches)
             for start in range(0, len(group.grams), _ROWS_AT_ONCE)
         ]
-        self.logdet = sum(each(factor_patches, jobs)) - logdet_of(self.head_inverse)
+        self.logdet = sum(each(factor_patches, jobs)) + triangle.logdet
         self.logdet += float(np.log(diagonal[alone[:-1]]).sum())
 
     def whiten(self, rows: Matrix) -> Matrix:
         """Return R' times each row."""
-        result, head = self._tail(rows, transposed=False), rows[:, self._head]
-        for band in self._bands:
-            inverse = self.head_inverse[band, : band.stop]
-            result[:, self._head[band]] = head[:, : band.stop] @ inverse.T
+        result = self._tail(rows, transposed=False)
+        result[:, self._head] = self.triangle.whiten(rows[:, self._head])
         return result
 
     def colour(self, rows: Matrix) -> Matrix:
         """Return R times each row."""
-        result, head = self._tail(rows, transposed=True), rows[:, self._head]
-        for band in self._bands:
-            inverse = self.head_inverse[band.start :, band]
-            result[:, self._head[band]] += head[:, band.start :] @ inverse
+        result = self._tail(rows, transposed=True)
+        result[:, self._head] += self.triangle.colour(rows[:, self._head])
         return result
 
     def _tail(self, rows: Matrix, *, transposed: bool) -> Matrix:
@@ -99,5 +90,5 @@ class Root:
     def variance(self) -> Vector:
         """diag(R R')."""
         result = self.tail_variance.copy()
-        result[self._head] += np.einsum("ij,ij->j", self.head_inverse, self.head_inverse)
+        result[self._head] += self.triangle.variance
         return result

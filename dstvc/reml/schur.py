@@ -36,15 +36,8 @@ class Conditioned:
         """Return the `keep` columns once the `joining` ones, with prior sd `scale`, are in."""
         if not joining.size:
             return self.take(keep)
-        lower = factor(self._block(joining, joining), scale, ridge)
-        cross = forward(lower, scale[:, None] * self._block(joining, keep))
-        score = solve_triangular(lower, scale * self.score[joining], lower=True, check_finite=False)
-        return Conditioned(
-            less_square(self._block(keep, keep), cross),
-            self.score[keep] - score @ cross,
-            self.residual - score @ score,
-            self.logdet + logdet_of(lower),
-        )
+        joined = Joined(self.take(joining), scale, ridge)
+        return joined.condition(self.take(keep), self._block(joining, keep))[0]
 
     def calibrated(
         self, estimate: Vector, variance: float, inflation: Vector, retained: Vector
@@ -71,6 +64,26 @@ class Conditioned:
 
     def _block(self, rows: Index, columns: Index) -> Matrix:
         return self.gram[as_run(rows)][:, as_run(columns)]
+
+
+class Joined:
+    """Columns that join the model with the prior sd `scale`. It works in their block's type."""
+
+    def __init__(self, columns: Conditioned, scale: Vector, ridge: Vector | float) -> None:
+        lower = self._lower = factor(columns.gram, scale, ridge)
+        self._scale, score = scale.astype(lower.dtype), scale * columns.score
+        self._unit = float(np.abs(score).max()) or 1.0
+        score = (score / self._unit).astype(lower.dtype)
+        self._score = solve_triangular(lower, score, lower=True, check_finite=False)
+        self._residual = columns.residual - np.sum((self._unit * self._score.astype(float)) ** 2)
+        self._logdet = columns.logdet + logdet_of(lower)
+
+    def condition(self, others: Conditioned, between: Matrix) -> tuple[Conditioned, Matrix]:
+        """Return other columns given these, and the factor's inverse times the block `between`."""
+        cross = forward(self._lower, self._scale[:, None] * between)
+        score = others.score - self._unit * (self._score @ cross).astype(float)
+        gram = less_square(others.gram, cross)
+        return Conditioned(gram, score, self._residual, self._logdet), cross
 
 
 class SchurUpdate:

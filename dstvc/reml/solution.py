@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from dstvc.arrays import Matrix, Vector
+from dstvc.linalg.dense import SINGLE_OVERLAP
 from dstvc.linalg.krylov import Iterates
+from dstvc.linalg.triangle import Triangle
 from dstvc.model.layout import SPACE, Prior, Term
 from dstvc.reml.equations import Equations, prior_scale
 from dstvc.reml.likelihood import Derivatives, Problem, derivatives
@@ -39,16 +41,27 @@ class Solution:
         self.ridge = 1.0 * (np.arange(len(self.scale)) >= self.fixed)
         # Each column's diagonal entry of H, less the prior's 1.
         self.information = self.scale**2 * problem.gram.diagonal[self.columns]
-        self.root = root or Root(
-            equations.head, equations.head_blocks, equations.patches, self.scale, self.ridge,
-            self.ridge + np.maximum(self.information, 0),
-        )  # fmt: skip
+        self.root = root or self._root()
+        if equations.single and not self.separable:
+            raise np.linalg.LinAlgError("The head's columns overlap too much for float32.")
         self._deflation = np.where(self.ridge, problem.deflation(self.columns), 1)
         self._target = self.scale * problem.score[self.columns]
         self._correction = 0.0
         self._given: Vector | float = 0.0
         self.estimate = self.precondition(self._target[None])[0] if self.exact else 0 * self.scale
         self.residual = float(problem.total - self.estimate @ self._target)
+
+    def _root(self) -> Root:
+        equations, diagonal = self.equations, self.ridge + np.maximum(self.information, 0)
+        head, single = equations.head, equations.single
+        on_head = self.scale[head], self.ridge[head], diagonal[head]
+        triangle = Triangle(equations.head_blocks, *on_head, single=single)
+        return Root(head, triangle, equations.patches, self.scale, diagonal)
+
+    @property
+    def _gross(self) -> Vector:
+        """The `information` that rounding is relative to."""
+        return np.asarray(self.scale**2 * self.problem.gram.gross_diagonal[self.columns])
 
     def improve(self, tolerance: float) -> None:
         """Bring the error in d below `tolerance` times σ²."""
@@ -155,6 +168,12 @@ class Solution:
         return Derivatives(found.gradient * free, information, found.edf)
 
     @property
+    def separable(self) -> bool:
+        """Whether float32 has digits enough to tell the head's columns apart."""
+        overlap = self._gross[self.equations.head] * self.root.triangle.variance
+        return bool((overlap < SINGLE_OVERLAP).all())
+
+    @property
     def takes_single(self) -> bool:
         """Whether float32 has digits enough for products with the columns."""
         return bool(self.rounding)
@@ -168,8 +187,7 @@ class Solution:
         """
         variance, head = np.ones(len(self.scale)), self.equations.head
         variance[head] = self.root.variance[head]
-        gross = self.scale**2 * self.problem.gram.gross_diagonal[self.columns]
-        error = _SINGLE * float((gross * variance)[self.fixed :].max(initial=1))
+        error = _SINGLE * float((self._gross * variance)[self.fixed :].max(initial=1))
         return error if error < _SINGLE_ERROR else 0.0
 
     # An iterative solution amends these three for what its root leaves out.

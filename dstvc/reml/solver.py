@@ -44,7 +44,7 @@ def solve_again(
     alike = alike and all(shapes[0].get(term) == shapes[1].get(term) for term in old.terms)
     equations, root = old.equations, None
     if not alike or problem.gram is not old.problem.gram:
-        equations = Equations.of(problem, prior, equations.size)
+        equations = Equations.of(problem, prior, equations.size, single=old.separable)
     elif prior.thetas == old.prior.thetas and np.array_equal(
         problem.deflation(old.columns), old.problem.deflation(old.columns)
     ):
@@ -73,7 +73,13 @@ def _solved(
 ) -> Solution:
     if equations.dense:
         return Solution(problem, prior, equations, root)
-    solution = IterativeSolution(problem, prior, equations, root, start, overlap)
+    try:
+        solution = IterativeSolution(problem, prior, equations, root, start, overlap)
+    except np.linalg.LinAlgError:
+        if not equations.single:
+            raise
+        equations = Equations.of(problem, prior, equations.size, single=False)
+        solution = IterativeSolution(problem, prior, equations, root, start, overlap)
     # A large model's search for θ leaves more of l, and so needs less of d.
     solution.improve(tolerance or float(np.clip(2e-5 * len(equations.columns), 1e-2, 1)))
     return solution

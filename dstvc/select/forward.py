@@ -1,14 +1,15 @@
 """Forward steps: the candidates outside the model, kept up to date as one after another joins."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from numpy.linalg import LinAlgError
 
 from dstvc.arrays import Matrix, Vector
-from dstvc.linalg.dense import factor, forward, less_square, logdet_of
 from dstvc.model.layout import Prior, Term
-from dstvc.reml.schur import Conditioned
+from dstvc.reml.schur import Conditioned, Joined
 from dstvc.runtime.threads import each
 from dstvc.select.head import FIXED, Head
 
@@ -21,12 +22,27 @@ class Unselected:
 
     def __init__(self, head: Head, terms: list[Term], prior: Prior) -> None:
         self._head = head
-        members = [FIXED, *prior.thetas]
+        with self._or_in_float64(terms, prior):
+            self._start(terms, prior)
+
+    @contextmanager
+    def _or_in_float64(self, terms: list[Term], prior: Prior) -> Iterator[None]:
+        """Start afresh with these candidates, if a single head lacks the digits for a step."""
+        try:
+            yield
+        except LinAlgError:
+            if not self._head.single:
+                raise
+            self._head = replace(self._head, single=False)
+            self._start(terms, prior)
+
+    def _start(self, terms: list[Term], prior: Prior) -> None:
+        head, members = self._head, [FIXED, *prior.thetas]
         joining, scale, ridge = head.held(members[1:], prior)
         system = head.system(members).take(joining)
         head.prepare([(a, b) for a in terms for b in [a, *members]])
         self.candidates = {term: head.system([term]) for term in terms}
-        self._crosses = {term: np.empty((0, len(head.positions[term]))) for term in terms}
+        self._crosses = {term: one.gram[:0] for term, one in self.candidates.items()}
         self._absorb(system, scale, ridge, lambda term: head.block(members, [term])[joining])
 
     def admit(self, joining: Term, prior: Prior) -> None:
@@ -39,7 +55,8 @@ class Unselected:
             block = self._head.block([joining], [term]) - cross.T @ self._crosses[term]
             return np.asarray(block[inside])
 
-        self._absorb(system, scale, 1.0, between)
+        with self._or_in_float64(list(self.candidates), prior):
+            self._absorb(system, scale, 1.0, between)
 
     def _absorb(
         self,
@@ -48,18 +65,12 @@ class Unselected:
         ridge: Vector | float,
         between: Callable[[Term], Matrix],
     ) -> None:
-        lower = factor(system.gram, scale, ridge)
-        score = solve_triangular(lower, scale * system.score, lower=True, check_finite=False)
+        joined = Joined(system, scale, ridge)
 
         def update(term: Term) -> None:
-            right, old = scale[:, None] * between(term), self.candidates[term]
-            cross = forward(lower, right)
+            self.candidates[term], cross = joined.condition(self.candidates[term], between(term))
             self._crosses[term] = np.vstack([self._crosses[term], cross])
-            self.candidates[term] = Conditioned(
-                less_square(old.gram, cross),
-                old.score - score @ cross,
-                system.residual - score @ score,
-                system.logdet + logdet_of(lower),
-            )
+            if self._head.single:
+                self._head.check(term, self.candidates[term])
 
         each(update, list(self.candidates))

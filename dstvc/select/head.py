@@ -1,12 +1,15 @@
 """The head: each candidate's broadest columns, few enough for dense algebra."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
 from dstvc.arrays import Index, Matrix, Vector
+from dstvc.linalg.dense import SINGLE_OVERLAP, assembled, factor
 from dstvc.model.layout import SPACE, Layout, Prior, Shape, Term, Theta, prior_sd
 from dstvc.model.leading import LEAST_HEAD, HeadSize, choose_head
 from dstvc.plan import plan
@@ -50,11 +53,13 @@ class Head:
     """The problem on the head's columns.
 
     Calibrated terms are weighed about `whole`: the coefficients and σ² of a fit on all columns.
+    A `single` head conditions its candidates in float32, until that fails to resolve one.
     """
 
     problem: Problem
     positions: dict[Term, Index]
     whole: tuple[Vector, float] | None = None
+    single: bool = False
 
     @classmethod
     def of(
@@ -115,7 +120,7 @@ class Head:
 
     def block(self, rows: list[Term], columns: list[Term]) -> Matrix:
         found = self.prepare([(a, b) for a in rows for b in columns])
-        return np.block([found[i : i + len(columns)] for i in range(0, len(found), len(columns))])
+        return assembled(found, len(columns), np.float32 if self.single else float)
 
     def best_fit(
         self,
@@ -140,6 +145,7 @@ class Head:
         inside = self.spectrum(term, positive)[0]
         size = float(self.prepare([(term, term)])[0].diagonal().mean())
         problem, candidate = self.problem, candidate.take(inside)
+        candidate = replace(candidate, gram=np.asarray(candidate.gram, float))
         criterion: Criterion = problem
         if problem.calibrates(term.covariate) and self.whole is not None:
             assert problem.calibration is not None
@@ -167,24 +173,44 @@ class Head:
         The action may change what `prior` returns, and later terms see that. Halving the list
         each time, the whole round costs about two Cholesky factorisations.
         """
+        left = list(terms)
+        if self.single:
+            with suppress(LinAlgError):
+                for term, candidate in self._in_turn(terms, prior):
+                    self.check(term, candidate)
+                    action(term, candidate)
+                    left.remove(term)
+        for term, candidate in replace(self, single=False)._in_turn(left, prior):
+            action(term, candidate)
 
-        def descend(part: list[Term], system: Conditioned) -> None:
+    def check(self, term: Term, candidate: Conditioned) -> None:
+        """Raise `LinAlgError` if too little is left of a sum of its columns for float32."""
+        columns = self.columns(term)
+        gross = np.maximum(self.problem.gram.gross_diagonal[columns], np.finfo(np.float32).tiny)
+        factor(candidate.gram, gross**-0.5, -1 / SINGLE_OVERLAP)
+
+    def _in_turn(
+        self, terms: list[Term], prior: Callable[[], Prior]
+    ) -> Iterator[tuple[Term, Conditioned]]:
+        def descend(part: list[Term], system: Conditioned) -> Iterator[tuple[Term, Conditioned]]:
             if len(part) == 1:
-                action(part[0], system)
+                yield part[0], system
                 return
             edges = np.cumsum([0, *(len(self.positions[term]) for term in part)])
             cut = 1 + int(np.abs(edges[1:-1] - edges[-1] / 2).argmin())
             halves = (part[:cut], np.arange(edges[cut])), (part[cut:], np.arange(*edges[[cut, -1]]))
             for (visited, keep), (others, rest) in halves, halves[::-1]:
                 joining, scale = self.scales(others, prior())
-                descend(visited, system.given(rest[joining], scale, keep))
+                yield from descend(visited, system.given(rest[joining], scale, keep))
 
         if terms:
             others = [term for term in prior().thetas if term not in terms]
             system = self.system([FIXED, *others, *terms])
             last = len(system.score) - sum(len(self.positions[term]) for term in terms)
             joining, scale, ridge = self.held(others, prior())
-            descend(terms, system.given(joining, scale, np.arange(last, len(system.score)), ridge))
+            yield from descend(
+                terms, system.given(joining, scale, np.arange(last, len(system.score)), ridge)
+            )
 
     def held(self, terms: list[Term], prior: Prior) -> tuple[Index, Vector, Vector]:
         """Return `scales` for the fixed effects and then the terms, and what H adds to each."""
@@ -198,7 +224,8 @@ class Head:
 
     def prepare(self, pairs: list[tuple[Term, Term]]) -> list[Matrix]:
         """Return the block of each pair. Those that are new are computed side by side."""
-        return self.problem.gram.blocks([(self.columns(a), self.columns(b)) for a, b in pairs])
+        columns = [(self.columns(a), self.columns(b)) for a, b in pairs]
+        return self.problem.gram.blocks(columns, single=self.single)
 
     def system(self, terms: list[Term]) -> Conditioned:
         score = self.problem.score[np.concatenate([self.columns(term) for term in terms])]

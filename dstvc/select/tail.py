@@ -12,6 +12,9 @@ from dstvc.reml.solver import solve
 from dstvc.select.head import Head
 from dstvc.select.selection import Selection
 
+_SINGLE_SIZES = 1e-12, 1e24  # of a column's sum of squares, well within float32's range
+_SINGLE_SIGNAL = 1e7  # times σ² that the head explains, at which float32 misses d by about σ²
+
 
 def with_tail(
     selection: Selection, problem: Problem, guess: Vector | None
@@ -38,12 +41,17 @@ def less_tail(head: Head, solution: Solution) -> Head:
     if calibration is not None and calibration.covariates:
         # What the solve leaves undone counts against the little information that is retained.
         solution.improve(float(calibration.retained.min()))
-    if tail.any():
-        fitted = np.zeros_like(head.problem.score)
-        fitted[solution.columns[tail]] = (solution.scale * solution.estimate)[tail]
+    single = solution.equations.single
+    if single or tail.any():
+        # The fixed effects would take their part anyway, but at the cost of digits.
+        fitted, taken = np.zeros_like(head.problem.score), tail | (solution.ridge == 0)
+        fitted[solution.columns[taken]] = (solution.scale * solution.estimate)[taken]
         left = head.problem.less(fitted)
         head = head.with_response(left.score, left.total + np.sum(solution.estimate[tail] ** 2))
-    return replace(head, whole=(solution.mean, solution.variance))
+    sizes = head.problem.gram.fixed.diagonal()
+    single &= bool(_SINGLE_SIZES[0] < sizes.min() and sizes.max() < _SINGLE_SIZES[1])
+    single &= head.problem.total - solution.residual < _SINGLE_SIGNAL * solution.variance
+    return replace(head, whole=(solution.mean, solution.variance), single=single)
 
 
 def _in_tail(head: Head, solution: Solution) -> Mask:

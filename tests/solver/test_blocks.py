@@ -10,7 +10,7 @@ from dstvc.linalg.blocks import Blocks, Place
 MATRICES = np.random.default_rng(0).normal(size=(2, 12, 12))
 
 
-def computed(blocks, kind, rows, columns):
+def computed(blocks, kind, rows, columns, single=False):
     """Check a block, and return how many of its entries had to be computed."""
     rows, columns, sizes = np.array(rows), np.array(columns), []
 
@@ -18,7 +18,7 @@ def computed(blocks, kind, rows, columns):
         sizes.extend(len(a) * len(b) for a, b in pairs)
         return [MATRICES[kind][np.ix_(*pair)] for pair in pairs]
 
-    for found in blocks.of([(rows, columns)] * 2, partial(Place, kind), compute):
+    for found in blocks.of([(rows, columns)] * 2, partial(Place, kind), compute, single=single):
         assert_array_equal(found, MATRICES[kind][np.ix_(rows, columns)])
     return sum(sizes)
 
@@ -31,6 +31,16 @@ def test_only_new_rows_or_columns_are_computed():
     assert computed(blocks, 0, [1, 5], [0, 3, 7, 9]) == 4
     assert computed(blocks, 0, [0, 1, 2, 5], [3, 7]) == 2
     assert computed(blocks, 1, [1, 2, 5], [3, 7]) == 6
+
+
+def test_a_single_block_serves_only_those_who_ask_for_one():
+    blocks = Blocks()
+    assert computed(blocks, 0, [1, 2], [3, 7], single=True) == 4
+    assert computed(blocks, 0, [1, 2, 5], [3, 7], single=True) == 2
+    assert computed(blocks, 0, [1, 2], [3, 7]) == 4
+    assert computed(blocks, 0, [1, 2], [3, 7]) == 0
+    assert computed(blocks, 0, [1, 2, 5], [3, 7]) == 2
+    assert computed(blocks, 0, [2, 5], [7], single=True) == 0
 
 
 def test_any_run_of_requests_gets_the_right_entries():

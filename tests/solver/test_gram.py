@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import dstvc
 from dstvc.bases.frame import Frame
 from dstvc.linalg.by_time import ByTime
+from dstvc.linalg.dense import assembled
 from dstvc.linalg.holes import has_moving_edge, holes_in
 from dstvc.linalg.margins import Columns, Margins
 from dstvc.plan import Plan, plan
@@ -41,6 +42,8 @@ def checked_margins(case, terms=None, **arguments):
         groups = [np.arange(layout.fixed), *(g[random.random(len(g)) < share] for g in groups)]
         columns = np.concatenate(groups)
         block, vectors = truth[np.ix_(columns, columns)], random.normal(size=(2, len(columns)))
+        rough = gram.blocks([(a, b) for a in groups for b in groups], single=True)
+        assert_allclose(assembled(rough, len(groups), float), block, atol=1e-6 * truth.max())
         assert_allclose(whole(gram, groups), block, **close)
         assert_allclose(gram.product(columns)(vectors), vectors @ block, **close)
         single = gram.product(columns, single=True)(vectors)

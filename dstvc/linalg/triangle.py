@@ -1,0 +1,63 @@
+"""The inverse of a Cholesky factor, which may be in float32."""
+
+import numpy as np
+
+from dstvc.arrays import Matrix, Vector, single_in_units
+from dstvc.linalg.dense import factor_of_blocks, invert
+
+_BAND = 256
+
+
+class Triangle:
+    """The lower T with T'T = H⁻¹, for an H with this `diagonal`, given as to `factor_of_blocks`.
+
+    It is kept for H at a diagonal of ones, whatever the units. T's own diagonal is kept apart in
+    float64, so that a faint column's variance still differs from 1 by the right amount.
+    """
+
+    def __init__(
+        self,
+        blocks: list[list[Matrix]],
+        scale: Vector,
+        ridge: Vector,
+        diagonal: Vector,
+        *,
+        single: bool = False,
+    ) -> None:
+        self._unit, self._single = diagonal**-0.5, single
+        lower = factor_of_blocks(blocks, scale * self._unit, ridge / diagonal, single=single)
+        pivots = lower.diagonal().astype(float)
+        if single:
+            np.fill_diagonal(lower, 0)
+            squares = 1 - np.einsum("ij,ij->i", lower, lower).astype(float)
+            if not (squares > 0).all():
+                raise np.linalg.LinAlgError("Float32 has too few digits for this matrix.")
+            np.fill_diagonal(lower, pivots := np.sqrt(squares))
+        invert(lower)
+        np.fill_diagonal(lower, 0)
+        self._below, self._diagonal = lower, self._unit / pivots
+        self.logdet = float(-2 * np.log(self._diagonal).sum())  # of H
+        self.variance: Vector = self._diagonal**2 + np.einsum("ij,ij->j", lower, lower) / diagonal
+        # Taken in bands, a triangle costs half as much as a square.
+        self._bands = [slice(start, start + _BAND) for start in range(0, len(lower), _BAND)]
+
+    def whiten(self, rows: Matrix) -> Matrix:
+        """Return T times each row."""
+        values, size = self._typed(rows * self._unit)
+        parts = [values[:, : band.stop] @ self._below[band, : band.stop].T for band in self._bands]
+        return np.asarray(rows * self._diagonal + size * np.hstack(parts, dtype=float))
+
+    def colour(self, rows: Matrix) -> Matrix:
+        """Return T' times each row."""
+        values, size = self._typed(rows)
+        parts = [values[:, band.start :] @ self._below[band.start :, band] for band in self._bands]
+        return np.asarray(rows * self._diagonal + size * self._unit * np.hstack(parts, dtype=float))
+
+    def matrix(self, scale: Vector | float = 1.0) -> Matrix:
+        """Return T, with each column times its scale."""
+        result = self._below * (self._unit * scale)
+        np.fill_diagonal(result, self._diagonal * scale)
+        return np.asarray(result)
+
+    def _typed(self, rows: Matrix) -> tuple[Matrix, float]:
+        return single_in_units(rows) if self._single else (rows, 1.0)
