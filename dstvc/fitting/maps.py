@@ -75,15 +75,14 @@ class Maps:
             variance = np.ones(len(variance))
         weight = weight / variance[cells.site]
         information, fitted = cells.by_site(weight * x * x), np.zeros((len(x), len(variance)))
-        some, values = even_sample(cells.tile.sites, _MOST_SITES), cells.site_basis[:, 1:]
-        basis, there = cells.design.bases.space, values[some]
+        some, basis = even_sample(cells.tile.sites, _MOST_SITES), cells.design.bases.space
+        there = basis.at(points := cells.tile.sites[some])
         own = basis, there, each(partial(_gram, there), information[:, some])
         for k, column in enumerate(x):
             map_ = information[k, some], cells.by_site(weight * column * residual)[some]
-            fitted[k] = values @ _fit(basis, there, own[2][k], *map_)[1]
+            fitted[k, some] = there @ _fit(basis, there, own[2][k], *map_)[1]
             residual = residual - column * fitted[k, cells.site]
         score = cells.by_site(weight * x * residual) + information * fitted
-        points = cells.tile.sites[some]
         return cls(points, variance[some], information[:, some], score[:, some], own)
 
     def likeliest(self, basis: Basis, points: Matrix) -> Basis:

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from dstvc.arrays import Index, Mask, Matrix, Vector
 from dstvc.model.layout import Term, Theta, prior_sd
@@ -114,13 +113,12 @@ def spliced(first: Posterior, second: Posterior, of_first: Mask, fixed: int) -> 
 
     columns = np.concatenate([part.columns[mine[part.columns]] for part, mine in sides])
     head = np.concatenate([part.head[mine[part.head]] for part, mine in sides])
-    roots = [_own_root(part, mine[part.head], fixed) for part, mine in sides]
     order, doubts = fixed_first(columns), [mine[part.doubtful] for part, mine in sides]
     return Posterior(
         np.where(of_first, first.mean, second.mean),
         columns[order],
         head[fixed_first(head)],
-        block_diag(*roots)[:, fixed_first(head)],
+        _spliced_root([(part.head_root, mine[part.head]) for part, mine in sides], fixed),
         gathered(lambda part: part.unit),
         gathered(lambda part: rows(part.draws)),
         gathered(lambda part: rows(part.signs)),
@@ -130,12 +128,18 @@ def spliced(first: Posterior, second: Posterior, of_first: Mask, fixed: int) -> 
     )
 
 
-def _own_root(posterior: Posterior, own: Mask, fixed: int) -> Matrix:
-    """Return a square root for some of the head's columns: fixed effects, and its last ones.
+def _spliced_root(sides: list[tuple[Matrix, Mask]], fixed: int) -> Matrix:
+    """Return a square root for each root's own columns: some fixed effects, and its last ones.
 
-    The whole root is a lower triangle, so the rows above those last ones hold fixed effects alone.
+    Those roots are lower triangles, so the rows above the last ones hold fixed effects alone.
     """
-    first, last = int(own[:fixed].sum()), int(own[fixed:].sum())
-    assert own[len(own) - last :].all()
-    above, below = np.vsplit(posterior.head_root[:, own], [len(own) - last])
-    return np.vstack([np.pad(np.linalg.qr(above[:, :first], "r"), ((0, 0), (0, last))), below])
+    size = sum(int(own.sum()) for _, own in sides)
+    result, row, column = np.zeros((size, size)), 0, fixed
+    for root, own in sides:
+        first, last = np.flatnonzero(own[:fixed]), int(own[fixed:].sum())
+        start, rows = len(own) - last, result[row : row + len(first) + last]
+        assert own[start:].all()
+        rows[:, first] = np.vstack([np.linalg.qr(root[:start, first], "r"), root[start:, first]])
+        rows[len(first) :, column : column + last] = root[start:, start:]
+        row, column = row + len(rows), column + last
+    return result
