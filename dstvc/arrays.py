@@ -1,6 +1,6 @@
 """Names for the array types, which say what shape a function expects."""
 
-from typing import Any, Literal, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +14,9 @@ Mask: TypeAlias = NDArray[Any]
 _PIECE = 2**16
 
 
-def as_single(values: Array, order: Literal["K", "F"] = "K") -> Array:
+def as_single(values: Array) -> Array:
     """Return float32 values without the tiny ones, whose products would be subnormal and slow."""
-    return flushed(np.array(values, np.float32, order=order))
+    return flushed(np.array(values, np.float32))
 
 
 def single_in_units(values: Array) -> tuple[Array, float]:

@@ -64,12 +64,12 @@ class _GivenSlopes(Refitter):
 def detailed_axes(solution: Solution, rules: Rules) -> frozenset[int]:
     """Return the time axes whose idle vectors hold clearly more of the residuals than noise."""
     problem, found = solution.problem, set()
-    layout, score = problem.layout, problem.score - problem.gram.times(solution.mean)
+    layout = problem.layout
     for axis, basis in enumerate(layout.bases.time):
         idle = (basis.spectrum == "positive") & (basis.eigenvalues <= TIE)
         if idle.any() and Term(0, (axis,)) in rules.candidates:
             columns = layout.numbers[0, :BROADEST_ROWS, layout.bases.slots(axis)][:, idle].ravel()
-            size = np.sum(score[columns] ** 2) / problem.gram.diagonal[columns].sum()
+            size = np.sum(solution.left(columns) ** 2) / problem.gram.diagonal[columns].sum()
             if size > solution.variance * (1 + CLEAR * np.sqrt(2 / len(columns))):
                 found.add(axis)
     return frozenset(found)

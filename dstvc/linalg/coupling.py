@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from dstvc.arrays import Array, Index, Matrix, Vector
 from dstvc.bases.frame import Frame
-from dstvc.linalg.margins import Columns
+from dstvc.linalg.entries import Columns
 
 _DOUBLE = 2**14  # effects, beyond which columns are kept in float32
 _FIELDS = 2**23  # numbers in a batch of fields

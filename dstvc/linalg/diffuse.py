@@ -11,7 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from dstvc.arrays import Array, Index, Matrix
-from dstvc.linalg.margins import Columns
+from dstvc.linalg.entries import Columns
 from dstvc.model.layout import Layout
 
 

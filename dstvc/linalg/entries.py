@@ -17,6 +17,14 @@ def pair_number(p: int, q: int) -> int:
     return max(p, q) * (max(p, q) + 1) // 2 + min(p, q)
 
 
+class Columns(NamedTuple):
+    """Columns of one covariate."""
+
+    covariate: int
+    rows: Index
+    slots: Index
+
+
 @dataclass(frozen=True)
 class Entries:
     """`numbers` count through a stack of this `shape`: covariate × row × slot."""

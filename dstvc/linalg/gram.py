@@ -10,11 +10,11 @@ import numpy as np
 from dstvc.arrays import Array, Index, Matrix, Vector, as_run
 from dstvc.linalg.blocks import Blocks, Pair, Place
 from dstvc.linalg.diffuse import Diffuse
-from dstvc.linalg.entries import Entries, between, pair_number
+from dstvc.linalg.entries import Columns, Entries, between, pair_number
 from dstvc.linalg.groups import Taken
 from dstvc.linalg.holes import Hole, holes_in
 from dstvc.linalg.levels import Absorbed
-from dstvc.linalg.margins import Columns, Margins
+from dstvc.linalg.margins import Margins
 from dstvc.linalg.windows import Windows
 from dstvc.model.layout import Layout
 from dstvc.runtime.threads import each
@@ -182,11 +182,14 @@ class Gram:
 
         return multiply
 
-    def times(self, vector: Vector) -> Vector:
-        """Return the Gram matrix times a vector over all columns."""
-        columns = np.arange(self.layout.size)
-        used = np.flatnonzero((vector != 0) | (columns < self.layout.fixed))
-        return np.asarray(self.product(used, columns)(vector[None, used])[0])
+    def times(self, vector: Vector, wanted: Index | None = None) -> Vector:
+        """Return the Gram matrix times a vector over all columns, or some entries of Z's part."""
+        columns, fixed = np.arange(self.layout.size), self.layout.fixed
+        used = np.flatnonzero((vector != 0) | (columns < fixed))
+        if wanted is None:
+            return np.asarray(self.product(used, columns)(vector[None, used])[0])
+        product = self.product(used, np.append(columns[:fixed], wanted))
+        return np.asarray(product(vector[None, used])[0, fixed:])
 
     def with_border(self, border: Matrix) -> "Gram":
         """Return the matrix with other rows for X, which keeps its blocks and windows."""

@@ -15,8 +15,9 @@ from scipy.sparse import csr_array
 from dstvc.arrays import Array, Index, Matrix
 from dstvc.linalg.coupling import Coupling
 from dstvc.linalg.diffuse import Diffuse
+from dstvc.linalg.entries import Columns
 from dstvc.linalg.inverse import Inverse
-from dstvc.linalg.margins import Columns, Margins
+from dstvc.linalg.margins import Margins
 from dstvc.model.layout import Layout
 
 _EFFECTS = 2**12  # in one product, whose float32 sums must keep their digits

@@ -14,8 +14,8 @@ from scipy.sparse import csr_array
 
 from dstvc.arrays import Array, Index, Matrix, Vector, as_single
 from dstvc.bases.product import Bases
-from dstvc.linalg.entries import pair_number
-from dstvc.linalg.margins import Columns, Margins
+from dstvc.linalg.entries import Columns, pair_number
+from dstvc.linalg.margins import Margins
 from dstvc.runtime.threads import each
 
 _SLIGHT = 0.02  # the share of a direction's information below which levels leave it alone

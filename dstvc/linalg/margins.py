@@ -7,29 +7,19 @@ Column (p, l, m) of Z is x_p Ê_l F̂_m, so with W = weight · x_p · x_p′ an 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Mask, Matrix, Vector, as_run, as_single, single_in_units
+from dstvc.arrays import Array, Index, Mask, Matrix, Vector, as_run, single_in_units
 from dstvc.bases.frame import Frame
 from dstvc.linalg.by_site import BySite
 from dstvc.linalg.by_time import ByTime
 from dstvc.linalg.condensed import condensed
-from dstvc.linalg.entries import Entries, pair_number
+from dstvc.linalg.entries import Columns, Entries, pair_number
+from dstvc.linalg.listed import Run, block_of, runs_of
 from dstvc.linalg.moments import SLAB, Side, gram_of, moments, signed_square
 from dstvc.linalg.periods import Period, periods_of
 from dstvc.linalg.product import mesh_product, product_by_periods
-
-_STRETCH = 512  # listed cells, whose columns fit the cache
-
-
-class Columns(NamedTuple):
-    """Columns of one covariate."""
-
-    covariate: int
-    rows: Index
-    slots: Index
 
 
 @dataclass(frozen=True)
@@ -77,7 +67,8 @@ class Margins:
         if self._by_site is not None:
             sums = self._by_site.sums[pair][:, first[:, None], second]
             return np.tensordot(frame.sites[:, rows].T ** 2, sums, 1)
-        return moments(self._by_row(pair)[rows], frame.times[:, first], frame.times[:, second])
+        by_row = self._of_rows(pair, rows) if len(rows) == 1 else self._by_row(pair)[rows]
+        return moments(by_row, frame.times[:, first], frame.times[:, second])
 
     def of_maps(self, shares: Vector, rows: int) -> Matrix:
         """Return the first rows of Σ_t shares_t Σ_s W_st Ê_sl Ê_sk: the intercept's, on a grid."""
@@ -141,23 +132,32 @@ class Margins:
         return self.frame.single
 
     @cached_property
-    def _single_by_vector(self) -> Frame:
-        """The frame in float32, stored as `Frame.by_vector` is."""
-        frame = self.frame
-        return Frame(as_single(frame.sites, order="F"), as_single(frame.times), frame.cells)
+    def _runs(self) -> list[Run]:
+        if self._periods is None:
+            return runs_of(self.frame, self.weights)
+        return [run for one in self._periods for run in runs_of(one.frame, one.weights)]
+
+    @cached_property
+    def _single_runs(self) -> list[Run]:
+        if self._periods is None:
+            return runs_of(self._single_frame, self._single[0])
+        return [run for one in self._single_periods for run in runs_of(one.frame, one.weights)]
 
     @cached_property
     def _single_periods(self) -> list[Period]:
         return [period.single(self._single[1]) for period in self._periods or ()]
 
     def _by_row(self, pair: int) -> Matrix:
-        """Return Σ_s Ê_sl² W_st, as row × time."""
         if pair not in self._rows:
-            frame, weights = self.frame, self.weights[pair]
-            weights = weights if frame.cells is None else frame.sparse(weights)
-            some = np.array_split(frame.sites, 1 + frame.sites.size // SLAB, axis=1)
-            self._rows[pair] = np.hstack([weights.T @ sites**2 for sites in some]).T
+            self._rows[pair] = self._of_rows(pair, slice(None))
         return self._rows[pair]
+
+    def _of_rows(self, pair: int, rows: Index | slice) -> Matrix:
+        """Return Σ_s Ê_sl² W_st, as row × time."""
+        frame, weights, sites = self.frame, self.weights[pair], self.frame.sites[:, rows]
+        weights = weights if frame.cells is None else frame.sparse(weights)
+        some = np.array_split(sites, 1 + sites.size // SLAB, axis=1)
+        return np.hstack([weights.T @ part**2 for part in some]).T
 
     def _by_vector(self, pair: int, depth: int) -> Matrix:
         """Return Σ_s W_st Ê_sl at listed cells, as time × row, for at least so many rows."""
@@ -170,47 +170,16 @@ class Margins:
         return found
 
     def _listed_block(self, pair: int, a: Columns, b: Columns, single: bool) -> Matrix:
-        frame, weights = self.frame, self.weights[pair]
         if not b.rows.any():
-            sums = self._by_vector(pair, 1 + int(a.rows.max()))[:, a.rows] * frame.times[:, a.slots]
-            return np.asarray(sums.T @ frame.times[:, b.slots])
+            times, sums = self.frame.times, self._by_vector(pair, 1 + int(a.rows.max()))
+            sums = sums[:, as_run(a.rows)]
+            sums = sums * times.take(a.slots, axis=1) if a.slots.any() else sums
+            return np.asarray(sums.T @ times[:, as_run(b.slots)])
         if not a.rows.any() or len(a.rows) < len(b.rows):
             return self._listed_block(pair, b, a, single).T
-        weights, unit = single_in_units(weights) if single else (weights, 1.0)
-        frame = self._single_by_vector if single else frame
-        assert frame.cells is not None
-        total, (site, time) = np.zeros((len(a.rows), len(b.rows))), frame.cells
-        alike = np.array_equal(a.rows, b.rows) and np.array_equal(a.slots, b.slots)
-        left, right = _AtCells(frame, a), _AtCells(frame, b)
-        for start in range(0, len(weights), _STRETCH):
-            cells = slice(start, start + _STRETCH)
-            at, weight = (as_run(site[cells]), time[cells]), weights[cells]
-            if alike:
-                total += signed_square(left(*at), weight)
-            else:
-                total += left(*at) @ right(*at, weight).T
-        return unit * total
-
-
-class _AtCells:
-    """Columns at listed cells, as column × cell, in which order whole runs are copied."""
-
-    def __init__(self, frame: Frame, columns: Columns) -> None:
-        self._sites, self._rows = frame.by_vector[: 1 + columns.rows.max()], as_run(columns.rows)
-        slots, self._slots = np.unique(columns.slots, return_inverse=True)
-        self._times, self._timeless = np.ascontiguousarray(frame.times[:, slots].T), not slots.any()
-
-    def __call__(self, site: Index | slice, time: Index, weight: Array | None = None) -> Matrix:
-        values = self._sites[:, site] if isinstance(site, slice) else self._sites.take(site, axis=1)
-        if self._timeless and weight is None:
-            return np.asarray(values[self._rows])
-        values, factors = values[self._rows], self._times.take(time, axis=1)
-        factors = factors if weight is None else factors * weight
-        if len(factors) == 1:
-            return np.asarray(values * factors)
-        factors = factors[self._slots]
-        factors *= values
-        return np.asarray(factors)
+        if single:
+            return self._single[1] * block_of(self._single_runs, pair, a, b)
+        return block_of(self._runs, pair, a, b)
 
 
 def _cost(nodes: int, others: int, outer: Side, inner: Side) -> int:

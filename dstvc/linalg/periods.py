@@ -65,7 +65,8 @@ def periods_of(frame: Frame, weights: Array) -> list[Period] | None:
 
     def period(run: Index, span: slice) -> Period:
         cells, times = (np.arange(len(run)), time[run] - span.start), frame.times[span]
-        return Period(Frame(frame.sites[site[run]], times, cells), weights[:, run], span, times)
+        at_cells = np.asfortranarray(frame.sites[site[run]])  # `Frame.by_vector` is then no copy
+        return Period(Frame(at_cells, times, cells), weights[:, run], span, times)
 
     return [period(run, span) for run, span in zip(runs, spans, strict=True)]
 

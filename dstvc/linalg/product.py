@@ -20,6 +20,7 @@ from dstvc.runtime.threads import each
 
 _SHARES = 1, 2, 4
 _CACHED = 2**16  # numbers in one field of a few sites
+_FEW_ROWS, _CACHE_BYTES = 8, 2**20
 _AT_SITES = 2**23  # numbers that a batch has at the sites
 
 Piece: TypeAlias = Callable[[Array, list[Matrix]], list[Array]]  # as `_Share.times`
@@ -184,7 +185,7 @@ class _Share:
     def times(self, gammas: Array, series: list[Matrix]) -> list[Array]:
         """Return the mapped parts as batch × width × row, and then each shared one."""
         read, written, count, sites = self._read, self._written, len(gammas), len(self._basis)
-        given = gammas.reshape(-1, read.depth) @ self._basis[:, : read.depth].T
+        given = _times(gammas.reshape(-1, read.depth), self._basis[:, : read.depth].T)
         found = np.empty((count, written.width, sites), gammas.dtype)
         maps, images = read.split(given.reshape(count, read.width, sites)), written.split(found)
         sums = [np.zeros((count, len(part.slots))) for part in written.shared]
@@ -203,8 +204,15 @@ class _Share:
                     image[some, :, run] = cells.project(weighted[part.covariate], part)
                 for part, total in zip(written.shared, sums, strict=True):
                     total[some] += cells.gather(weighted[part.covariate], part)
-        back = found.reshape(-1, sites) @ self._basis[:, : written.depth]
+        back = _times(found.reshape(-1, sites), self._basis[:, : written.depth])
         return [back.reshape(count, written.width, written.depth), *sums]
+
+
+def _times(rows: Matrix, matrix: Matrix) -> Matrix:
+    """Few rows take a cached matrix one by one, since BLAS would first copy it for all of them."""
+    if len(rows) < _FEW_ROWS and matrix.nbytes <= _CACHE_BYTES:
+        return np.asarray(rows[:, None] @ matrix)[:, 0]
+    return np.asarray(rows @ matrix)
 
 
 def _weighted(weights: Array, p: int, fields: dict[int, Array]) -> Array:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dstvc.arrays import Matrix, Vector
+from dstvc.arrays import Index, Matrix, Vector
 from dstvc.linalg.dense import SINGLE_OVERLAP
 from dstvc.linalg.krylov import Iterates
 from dstvc.linalg.triangle import Triangle
@@ -83,6 +83,10 @@ class Solution:
     def shares(self, score: Vector) -> Vector:
         """Return each column's part of score' H⁻¹ score, roughly."""
         return np.asarray(self.inverse_times(score[None], lambda form: 1e-2 * form).rows[0] * score)
+
+    def left(self, columns: Index) -> Vector:
+        """Return the residuals' score in some columns of Z."""
+        return self.problem.score[columns] - self.problem.gram.times(self.mean, columns)
 
     def span(self, term: Term) -> slice:
         """Return where a term's columns lie."""

@@ -126,8 +126,9 @@ def _outside_evidence(solution: Solution, terms: list[Term]) -> dict[Term, Evide
     """Return rough evidence for terms outside the model."""
     if not terms:
         return {}
-    problem = solution.problem
-    score = problem.score - problem.gram.times(solution.mean)
+    problem, score = solution.problem, np.zeros(solution.layout.size)
+    wanted = np.concatenate([problem.layout.columns(term) for term in terms])
+    score[wanted] = solution.left(wanted)
     found = {}
     for term in terms:
         columns, spectrum = problem.layout.in_spectrum(term, solution.prior.positive)

@@ -72,7 +72,7 @@ def _noise_shape(solution: Solution, term: Term) -> tuple[Shape, Theta] | None:
     """
     problem, positive = solution.problem, solution.prior.positive
     columns, diagonal = problem.layout.columns(term), problem.gram.diagonal
-    score = (problem.score - problem.gram.times(solution.mean) + diagonal * solution.mean)[columns]
+    score = solution.left(columns) + (diagonal * solution.mean)[columns]
     sides = [problem.gram.layout.eigenvalues(Term(0, (axis,)), positive) for axis in term.axes]
     space, time = (values[values > 0] / values.max() for values in sides)
     used = problem.layout.eigenvalues(term, positive) > 0

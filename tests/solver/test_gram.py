@@ -12,8 +12,9 @@ import dstvc
 from dstvc.bases.frame import Frame
 from dstvc.linalg.by_time import ByTime
 from dstvc.linalg.dense import assembled
+from dstvc.linalg.entries import Columns
 from dstvc.linalg.holes import has_moving_edge, holes_in
-from dstvc.linalg.margins import Columns, Margins
+from dstvc.linalg.margins import Margins
 from dstvc.plan import Plan, plan
 from tests.panels import Case, cases, explicit, quick, whole
 
