@@ -137,20 +137,24 @@ def inverted_factors(grams: Array, scales: Matrix) -> Array:
     return np.asarray(stack)
 
 
-def forward(lower: Matrix, right: Matrix) -> Matrix:
-    """Return lower⁻¹ right, in blocks. Unlike SciPy's solver, products let other threads run."""
-    result = np.empty(right.shape, lower.dtype)
+def forward(lower: Matrix) -> Callable[[Matrix], Matrix]:
+    """Return the map to lower⁻¹ right. Unlike SciPy's solver, products let other threads run."""
     inverses = [(rows, inverted(lower[rows, rows])) for rows in bands(len(lower))]
 
-    def solve(part: slice) -> None:
-        for rows, inverse in inverses:
-            left = right[rows, part]
-            if rows.start:
-                left = left - lower[rows, : rows.start] @ result[: rows.start, part]
-            np.matmul(inverse, left, out=result[rows, part])
+    def solved(right: Matrix) -> Matrix:
+        result = np.empty(right.shape, lower.dtype)
 
-    each(solve, _shared(right.shape[1], right.size * len(lower) // 2))
-    return result
+        def solve(part: slice) -> None:
+            for rows, inverse in inverses:
+                left = right[rows, part]
+                if rows.start:
+                    left = left - lower[rows, : rows.start] @ result[: rows.start, part]
+                np.matmul(inverse, left, out=result[rows, part])
+
+        each(solve, _shared(right.shape[1], right.size * len(lower) // 2))
+        return result
+
+    return solved
 
 
 def logdet_of(lower: Matrix) -> float:

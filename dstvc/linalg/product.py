@@ -20,7 +20,7 @@ from dstvc.runtime.threads import each
 
 _SHARES = 1, 2, 4
 _CACHED = 2**16  # numbers in one field of a few sites
-_FEW_ROWS, _CACHE_BYTES = 8, 2**20
+_FEW_ROWS, _CACHE_BYTES = 8, 2**21
 _AT_SITES = 2**23  # numbers that a batch has at the sites
 
 Piece: TypeAlias = Callable[[Array, list[Matrix]], list[Array]]  # as `_Share.times`

@@ -60,7 +60,7 @@ class Information:
             sums = np.unique(member[span])
             probes = (member[span] == sums[:, None]) * signs[span]
             squares[sums] = np.einsum("ij,ij->i", probes, probes @ block)
-            product = gram.product(np.append(fixed, own), alone.columns)
+            product = gram.product(np.append(fixed, own), alone.columns, single=head.single)
             targets[sums] = alone.scale * product(np.pad(probes, ((0, 0), (len(fixed), 0))))
         solved = alone.inverse_times(targets, lambda taken: _ERROR * _left(squares, taken))
         taken = np.einsum("ij,ij->i", targets + solved.residuals, solved.rows)
@@ -90,13 +90,14 @@ class Information:
         lower = factor_of_blocks(
             gram.triangle(parts, single=head.single), alone.scale[place], alone.ridge[place]
         )
-        taken = np.sum(forward(lower, self.targets[:, place].T) ** 2, axis=0)
+        solved = forward(lower)
+        taken = np.sum(solved(self.targets[:, place].T) ** 2, axis=0)
         shares = np.minimum(self.left / _left(self.squares, taken), 1)
 
         slopes = [head.columns(term) for term in head.positions if term.covariate]
         blocks = gram.blocks([(part, one) for part in parts for one in slopes], single=head.single)
         cross = assembled(blocks, len(slopes), float)
-        taken = np.sum(forward(lower, alone.scale[place, None] * cross) ** 2, axis=0)
+        taken = np.sum(solved(alone.scale[place, None] * cross) ** 2, axis=0)
         own = _left(gram.diagonal[columns], taken)
         for pool, share in enumerate(shares):
             retained[columns[member == pool]] = _capped(own[member == pool], share)

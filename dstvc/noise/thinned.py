@@ -81,7 +81,7 @@ class Thinned:
         whole_octaves = 2 ** int(np.log2(0.7 * len(weight) + 2)) - 1
         basis = np.sqrt(weight)[:, None] * cells.frame.sites[:, :whole_octaves]
         lower = factor(basis.T @ basis / weight.sum(), np.ones(basis.shape[1]), 1e-6)
-        return cls(scorer, weight, as_single(forward(lower, basis.T) / np.sqrt(weight.sum())))
+        return cls(scorer, weight, as_single(forward(lower)(basis.T) / np.sqrt(weight.sum())))
 
     def log_inflation(
         self, placebos: Matrix, uneven: float = 0.0, *, gained: Matrix, white: bool = False

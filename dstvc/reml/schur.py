@@ -70,7 +70,8 @@ class Joined:
     """Columns that join the model with the prior sd `scale`. It works in their block's type."""
 
     def __init__(self, columns: Conditioned, scale: Vector, ridge: Vector | float) -> None:
-        lower = self._lower = factor(columns.gram, scale, ridge)
+        lower = factor(columns.gram, scale, ridge)
+        self._forward = forward(lower)
         self._scale, score = scale.astype(lower.dtype), scale * columns.score
         self._unit = float(np.abs(score).max()) or 1.0
         score = (score / self._unit).astype(lower.dtype)
@@ -80,7 +81,7 @@ class Joined:
 
     def condition(self, others: Conditioned, between: Matrix) -> tuple[Conditioned, Matrix]:
         """Return other columns given these, and the factor's inverse times the block `between`."""
-        cross = forward(self._lower, self._scale[:, None] * between)
+        cross = self._forward(self._scale[:, None] * between)
         score = others.score - self._unit * (self._score @ cross).astype(float)
         gram = less_square(others.gram, cross)
         return Conditioned(gram, score, self._residual, self._logdet), cross

@@ -27,7 +27,7 @@ def test_factors_and_what_is_read_off_them(size):
     assert_allclose(factor_of_blocks(blocks, scale, 1.0), lower, atol=1e-9)
     assert_allclose(inverted(lower), inverse, atol=1e-9)
     assert_allclose(inverted_factors(gram[None], scale[None])[0], inverse, atol=1e-9)
-    assert_allclose(forward(lower, rows.T), inverse @ rows.T, atol=1e-9)
+    assert_allclose(forward(lower)(rows.T), inverse @ rows.T, atol=1e-9)
     assert_allclose(less_square(lower + lower.T, rows), lower + lower.T - gram, atol=1e-9)
 
 
