@@ -9,10 +9,10 @@ _BAND = 256
 
 
 class Triangle:
-    """The lower T with T'T = H⁻¹, for an H with this `diagonal`, given as to `factor_of_blocks`.
+    """The lower T with T'T = H⁻¹, for an H that is given as to `factor_of_blocks`.
 
-    It is kept for H at a diagonal of ones, whatever the units. T's own diagonal is kept apart in
-    float64, so that a faint column's variance still differs from 1 by the right amount.
+    Given H's `diagonal` it is in float32, for H scaled to a diagonal of ones. T's own diagonal is
+    kept apart in float64, so that a faint column's variance differs from 1 by the right amount.
     """
 
     def __init__(
@@ -20,24 +20,21 @@ class Triangle:
         blocks: list[list[Matrix]],
         scale: Vector,
         ridge: Vector,
-        diagonal: Vector,
-        *,
-        single: bool = False,
+        diagonal: Vector | None = None,
     ) -> None:
-        self._unit, self._single = diagonal**-0.5, single
-        lower = factor_of_blocks(blocks, scale * self._unit, ridge / diagonal, single=single)
+        single = self._single = diagonal is not None
+        unit = self._unit = 1.0 if diagonal is None else _root(diagonal) ** -1
+        lower = factor_of_blocks(blocks, scale * unit, ridge * unit**2, single=single)
         pivots = lower.diagonal().astype(float)
         if single:
             np.fill_diagonal(lower, 0)
-            squares = 1 - np.einsum("ij,ij->i", lower, lower).astype(float)
-            if not (squares > 0).all():
-                raise np.linalg.LinAlgError("Float32 has too few digits for this matrix.")
-            np.fill_diagonal(lower, pivots := np.sqrt(squares))
+            pivots = _root(1 - np.einsum("ij,ij->i", lower, lower).astype(float))
+            np.fill_diagonal(lower, pivots)
         invert(lower)
         np.fill_diagonal(lower, 0)
-        self._below, self._diagonal = lower, self._unit / pivots
+        self._below, self._diagonal = lower, unit / pivots
         self.logdet = float(-2 * np.log(self._diagonal).sum())  # of H
-        self.variance: Vector = self._diagonal**2 + np.einsum("ij,ij->j", lower, lower) / diagonal
+        self.variance: Vector = self._diagonal**2 + np.einsum("ij,ij->j", lower, lower) * unit**2
         # Taken in bands, a triangle costs half as much as a square.
         self._bands = [slice(start, start + _BAND) for start in range(0, len(lower), _BAND)]
 
@@ -61,3 +58,9 @@ class Triangle:
 
     def _typed(self, rows: Matrix) -> tuple[Matrix, float]:
         return single_in_units(rows) if self._single else (rows, 1.0)
+
+
+def _root(squares: Vector) -> Vector:
+    if not (squares > 0).all():
+        raise np.linalg.LinAlgError("Float32 has too few digits for this matrix.")
+    return np.asarray(np.sqrt(squares))

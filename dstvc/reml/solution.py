@@ -53,9 +53,9 @@ class Solution:
 
     def _root(self) -> Root:
         equations, diagonal = self.equations, self.ridge + np.maximum(self.information, 0)
-        head, single = equations.head, equations.single
-        on_head = self.scale[head], self.ridge[head], diagonal[head]
-        triangle = Triangle(equations.head_blocks, *on_head, single=single)
+        head = equations.head
+        on_head = self.scale[head], self.ridge[head], diagonal[head] if equations.single else None
+        triangle = Triangle(equations.head_blocks, *on_head)
         return Root(head, triangle, equations.patches, self.scale, diagonal)
 
     @property

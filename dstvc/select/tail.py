@@ -41,17 +41,19 @@ def less_tail(head: Head, solution: Solution) -> Head:
     if calibration is not None and calibration.covariates:
         # What the solve leaves undone counts against the little information that is retained.
         solution.improve(float(calibration.retained.min()))
-    single = solution.equations.single
-    if single or tail.any():
-        # The fixed effects would take their part anyway, but at the cost of digits.
-        fitted, taken = np.zeros_like(head.problem.score), tail | (solution.ridge == 0)
-        fitted[solution.columns[taken]] = (solution.scale * solution.estimate)[taken]
+    if tail.any():
+        fitted = np.zeros_like(head.problem.score)
+        fitted[solution.columns[tail]] = (solution.scale * solution.estimate)[tail]
         left = head.problem.less(fitted)
         head = head.with_response(left.score, left.total + np.sum(solution.estimate[tail] ** 2))
-    sizes = head.problem.gram.fixed.diagonal()
-    single &= bool(_SINGLE_SIZES[0] < sizes.min() and sizes.max() < _SINGLE_SIZES[1])
-    single &= head.problem.total - solution.residual < _SINGLE_SIGNAL * solution.variance
+    single = solution.equations.single and _suits_single(head.problem, solution)
     return replace(head, whole=(solution.mean, solution.variance), single=single)
+
+
+def _suits_single(problem: Problem, solution: Solution) -> bool:
+    sizes, (least, most) = problem.gram.fixed.diagonal(), _SINGLE_SIZES
+    explained = (problem.total - solution.residual) / solution.variance
+    return bool(least < sizes.min() and sizes.max() < most and explained < _SINGLE_SIGNAL)
 
 
 def _in_tail(head: Head, solution: Solution) -> Mask:

@@ -27,7 +27,7 @@ def test_a_triangle_is_right_for_columns_of_any_size(single, error):
     ridge, rows = np.r_[0, 0, np.ones(298)], random.normal(size=(3, 300))
     scale[:2] = 1e-24, 1e24
     matrix = scale * gram * scale[:, None] + np.diag(ridge)
-    triangle = Triangle([[gram]], scale, ridge, matrix.diagonal(), single=single)
+    triangle = Triangle([[gram]], scale, ridge, matrix.diagonal() if single else None)
 
     unit = matrix.diagonal() ** -0.5
     inverse = np.linalg.inv(np.linalg.cholesky(unit * matrix * unit[:, None]))
