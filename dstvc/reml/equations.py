@@ -24,8 +24,9 @@ class Equations:
     """All that is kept from one θ or y to the next.
 
     The `columns` are in the order of the terms, after the fixed effects, and `head` holds positions
-    among them. `product` multiplies by their Gram matrix, and `single_product` does so in float32.
-    The `depths` are for the prior sd `scale`. A `single` head has float32's digits.
+    among them, of the columns in `parts`. `product` multiplies by their Gram matrix, and
+    `single_product` does so in float32. The `depths` are for the prior sd `scale`. A `single` head
+    has float32's digits.
     """
 
     terms: list[Term]
@@ -33,6 +34,7 @@ class Equations:
     columns: Index
     size: HeadSize
     head: Index
+    parts: list[Index]
     head_blocks: list[list[Matrix]]
     single: bool
     patches: list[Patches]
@@ -63,6 +65,7 @@ class Equations:
             columns,
             size,
             head,
+            parts,
             gram.triangle(parts, single=single),
             single,
             make_patches(gram, columns, head, _ROOM * scale),
@@ -71,6 +74,10 @@ class Equations:
             gram.product(columns),
             cache(lambda: gram.product(columns, single=True)),
         )
+
+    def in_float64(self, problem: Problem) -> "Equations":
+        """Return them with an exact head. The patches stay, since an overlap is theirs."""
+        return replace(self, head_blocks=problem.gram.triangle(self.parts), single=False)
 
     def deepened(self, problem: Problem, prior: Prior) -> "Equations":
         """Return them with new depths, if the prior has outgrown the present ones."""

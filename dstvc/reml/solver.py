@@ -78,7 +78,7 @@ def _solved(
     except np.linalg.LinAlgError:
         if not equations.single:
             raise
-        equations = Equations.of(problem, prior, equations.size, single=False)
+        equations = equations.in_float64(problem)
         solution = IterativeSolution(problem, prior, equations, root, start, overlap)
     # A large model's search for θ leaves more of l, and so needs less of d.
     solution.improve(tolerance or float(np.clip(2e-5 * len(equations.columns), 1e-2, 1)))
