@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from copy import copy
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property, partial, wraps
+from typing import Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -22,6 +22,10 @@ _PROBES_AT_ONCE = 8
 _OVERLAP_PROBES = 4  # their noise in θ is a small part of its standard error
 _OVERLAP_RESIDUAL = 0.05
 _LOG_RESIDUAL = 0.07  # which leaves a bias of under half the probes' standard error
+_SPOILT = 0.01  # of the prior's part in a sum of squares, by which the data's may be negative
+
+Given = ParamSpec("Given")
+Result = TypeVar("Result")
 
 
 class Draws(NamedTuple):
@@ -35,6 +39,22 @@ class Draws(NamedTuple):
     whitened: Matrix
     log: tuple[float, float] | None
     converged: bool
+
+
+def _or_in_float64(
+    method: Callable[Concatenate["IterativeSolution", Given], Result],
+) -> Callable[Concatenate["IterativeSolution", Given], Result]:
+    """Start again with exact products, where those in float32 turn out to be spoilt."""
+
+    @wraps(method)
+    def tried(self: "IterativeSolution", /, *args: Given.args, **kwargs: Given.kwargs) -> Result:
+        try:
+            return method(self, *args, **kwargs)
+        except FloatingPointError:
+            self.rounding, self._drift = 0.0, np.inf
+            return method(self, *args, **kwargs)
+
+    return tried
 
 
 class IterativeSolution(Solution):
@@ -62,6 +82,7 @@ class IterativeSolution(Solution):
             self.estimate = start[self.columns] / self.scale * kept
             self._measure()
 
+    @_or_in_float64
     def improve(self, tolerance: float) -> None:
         """Bring the error in d below `tolerance` times σ².
 
@@ -93,6 +114,7 @@ class IterativeSolution(Solution):
         self._left, self._drift = self._target - self.times(self.estimate[None])[0], 0.0
         self.residual = float(self.problem.total - self.estimate @ (self._target + self._left))
 
+    @_or_in_float64
     def inverse_times(self, rows: Matrix, tolerance: Tolerance) -> Iterates:
         forms = np.sum(self.root.whiten(rows) ** 2, axis=1)
         quick = np.all(self.rounding * forms <= tolerance(forms))
@@ -104,13 +126,18 @@ class IterativeSolution(Solution):
             return self.times(rows)
         images = self.equations.single_product()(rows * self.scale)
         images *= self.scale
-        images[:, self.fixed :] += rows[:, self.fixed :]
+        # `rounding` cannot foresee how far X or the sites' levels cancel a sum of many columns.
+        own = rows[:, self.fixed :]
+        if (np.einsum("ij,ij->i", rows, images) < -_SPOILT * np.einsum("ij,ij->i", own, own)).any():
+            raise FloatingPointError("A sum of squares in float32 is negative.")
+        images[:, self.fixed :] += own
         return images
 
     def precondition(self, rows: Matrix) -> Matrix:
         plain = super().precondition(rows)
         return plain if self._holes is None else plain + self._holes.times(rows)
 
+    @_or_in_float64
     def drawn(self, count: int, seed: list[int], tolerance: float) -> Draws:
         """Return draws with the covariance H⁻¹."""
         random, root = np.random.default_rng(seed), self.root
@@ -129,6 +156,7 @@ class IterativeSolution(Solution):
         rows = powers.inverse_root
         return Draws(signs, rows, root.whiten(self._quick_times(rows)), None, powers.converged)
 
+    @_or_in_float64
     def log(self, seed: list[int]) -> tuple[float, float]:
         """Return what draws in a hole lack, from two slow probes. Its error is an upper bound."""
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], (2, len(self.scale)))

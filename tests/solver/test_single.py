@@ -1,4 +1,4 @@
-"""A head in float32 gives the fit of one in float64, and gives way where it lacks the digits."""
+"""Work in float32 gives the results of float64, and gives way where it lacks the digits."""
 
 from dataclasses import replace
 
@@ -9,7 +9,10 @@ from numpy.testing import assert_allclose
 
 import dstvc
 from dstvc.linalg.triangle import Triangle
+from dstvc.model.layout import Prior, Theta
+from dstvc.model.leading import HeadSize
 from dstvc.noise.information import Information
+from dstvc.reml.solver import solve, solve_again
 from dstvc.select.head import Head
 from tests.panels import MATRIX_FREE
 
@@ -89,3 +92,38 @@ def test_a_grid_with_next_to_no_noise_gets_the_fit_of_float64():
     data = dstvc.simulate(60, 40, period=None, truth=["ST_int", "S", "LM"], dispersion=1e-8)
     rows = data[["y", "x2", "x3"]].to_dataframe().reset_index()
     assert_same_fit(rows, space=("east", "north"), time="time")
+
+
+def quiet_problem():
+    """Return one with more columns than rows, and a function from a strength to a prior."""
+    data = dstvc.simulate(20, 12, period=None, missing=0.3, truth="ST_int", dispersion=1e-8)
+    data = data.assign(x2=data.x2 * (data.east > 0.7)).compute()
+    space, time = (
+        dstvc.Space("east", "north", spectrum="full"),
+        dstvc.Linear("time", spectrum="full"),
+    )
+    statistics = dstvc.accumulate(data, "y", "x2", space=space, time=time)
+    terms = statistics._design.terms(statistics._candidates).values()
+    return statistics._problem, lambda strength: Prior(
+        dict.fromkeys(terms, Theta(strength, 1.0)), frozenset()
+    )
+
+
+@pytest.mark.parametrize("strength", [12, 13, 14])
+def test_steps_that_float32_spoils_are_taken_again(strength, planned):
+    planned(krylov_steps=10_000)
+    problem, prior = quiet_problem()
+    exact = solve(problem, prior(strength), size=HeadSize(1000, 0, 0))
+    found = solve(problem, prior(strength), size=HeadSize(0, 1000, 10), tolerance=1e-6)
+    assert found.converged
+    assert found.residual == pytest.approx(exact.residual, rel=0.01)
+
+
+def test_going_back_to_float64_within_a_search_leaves_its_objective_as_it_was(planned):
+    (problem, prior), ends = quiet_problem(), []
+    for least in 0, 1000:
+        planned(single_columns=least)
+        start = solve(problem, prior(-3), size=HeadSize(0, 1000, 10))
+        ends.append(solve_again(start, prior=prior(5)))
+        assert (start.equations.single, ends[-1].equations.single) == (not least, False)
+    assert ends[0].objective == pytest.approx(ends[1].objective, abs=0.01)
