@@ -188,8 +188,10 @@ class Gram:
         used = np.flatnonzero((vector != 0) | (columns < fixed))
         if wanted is None:
             return np.asarray(self.product(used, columns)(vector[None, used])[0])
-        product = self.product(used, np.append(columns[:fixed], wanted))
-        return np.asarray(product(vector[None, used])[0, fixed:])
+        # A run of columns is no copy of the border, which is large where X has many levels.
+        run = columns[wanted.min() : wanted.max() + 1]
+        image = self.product(used, np.append(columns[:fixed], run))(vector[None, used])
+        return np.asarray(image[0, fixed + wanted - run[0]])
 
     def with_border(self, border: Matrix) -> "Gram":
         """Return the matrix with other rows for X, which keeps its blocks and windows."""

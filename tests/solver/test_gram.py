@@ -36,6 +36,8 @@ def checked_margins(case, terms=None, **arguments):
     assert_allclose(gram.diagonal, truth.diagonal(), **close)
     vector = random.normal(size=layout.size)
     assert_allclose(gram.times(vector), truth @ vector, **close)
+    some = random.permutation(np.arange(layout.fixed, layout.size))[:3]
+    assert_allclose(gram.times(vector, some), truth[some] @ vector, **close)
 
     terms = list(design.terms(statistics._candidates).values())
     for share in 0.4, 1.0, 0.4:
