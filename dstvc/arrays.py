@@ -19,10 +19,14 @@ def as_single(values: Array) -> Array:
     return flushed(np.array(values, np.float32))
 
 
+def magnitude(values: Array) -> float:
+    """Return the largest magnitude, or 1 if there is none: a unit that keeps float32 in range."""
+    return float(max(values.max(initial=0), -values.min(initial=0))) or 1.0
+
+
 def single_in_units(values: Array) -> tuple[Array, float]:
     """Return the values in float32, as multiples of the largest, and that unit."""
-    unit = float(max(values.max(initial=0), -values.min(initial=0))) or 1.0
-    single = np.empty(values.shape, np.float32)
+    unit, single = magnitude(values), np.empty(values.shape, np.float32)
     np.divide(values, unit, out=single, casting="same_kind")
     return flushed(single), unit
 

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dstvc.arrays import Array, Index, Matrix, Vector, as_run, as_single, single_in_units
+from dstvc.arrays import Array, Index, Matrix, Vector, as_run, as_single, magnitude, single_in_units
 from dstvc.bases.frame import Frame
 from dstvc.linalg.entries import Entries, between, pair_number
 from dstvc.linalg.moments import SLAB, Side, gram_of, moments
@@ -94,7 +94,7 @@ class ByTime:
 
         def multiply(stacks: Array) -> Array:
             gammas = stacks[:, as_run(np.array(read))].transpose(3, 1, 0, 2)
-            size, (count, rows) = max(gammas.max(), -gammas.min()) or 1.0, gammas.shape[2:]
+            size, (count, rows) = magnitude(gammas), gammas.shape[2:]
             fields = times @ typed(gammas / size).reshape(len(gammas), -1)
             fields = fields.reshape(len(times), len(read), -1)
             # time × covariate × (batch, row)

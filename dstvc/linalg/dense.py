@@ -60,10 +60,8 @@ def assembled(blocks: list[Matrix], width: int, dtype: DTypeLike) -> Matrix:
 
 def less_square(matrix: Matrix, rows: Matrix) -> Matrix:
     """Return matrix − rows' rows."""
-    result, parts = (
-        np.empty_like(matrix, order="C"),
-        _shared(len(matrix), rows.size * len(matrix) // 2),
-    )
+    result = np.empty_like(matrix, order="C")
+    parts = _shared(len(matrix), rows.size * len(matrix) // 2)
 
     def fill(pair: tuple[slice, slice]) -> None:
         a, b = pair
@@ -119,8 +117,8 @@ def _shared(size: int, work: int) -> list[slice]:
     return _halves(size) if work >= _SHARED else [slice(None)]
 
 
-def bands(size: int) -> list[slice]:
-    return [slice(start, start + _BAND) for start in range(0, size, _BAND)]
+def bands(size: int, width: int = _BAND) -> list[slice]:
+    return [slice(start, start + width) for start in range(0, size, width)]
 
 
 def inverted_factors(grams: Array, scales: Matrix) -> Array:

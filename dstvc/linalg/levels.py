@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from dstvc.arrays import Array, Index, Matrix, Vector, as_single
+from dstvc.arrays import Array, Index, Matrix, Vector, as_single, magnitude
 from dstvc.bases.product import Bases
 from dstvc.linalg.entries import Columns, pair_number
 from dstvc.linalg.margins import Margins
@@ -108,7 +108,7 @@ class Absorbed:
         sites, loadings = typed(self.sites), typed(self.loadings[:, covariates, slots].T / unit)
 
         def multiply(stacks: Array) -> Array:
-            result, size = np.zeros_like(stacks), max(stacks.max(), -stacks.min()) or 1.0
+            result, size = np.zeros_like(stacks), magnitude(stacks)
             for gamma, image in zip(stacks, result, strict=True):
                 field = np.einsum(
                     "mi,mi->i", typed(gamma[covariates, :, slots] / size) @ sites.T, loadings

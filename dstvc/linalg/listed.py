@@ -9,7 +9,7 @@ from dstvc.bases.frame import Frame
 from dstvc.linalg.entries import Columns
 from dstvc.linalg.moments import signed_square
 
-_LONGEST = 1024  # cells in a run, whose columns fit the cache
+_LONGEST = 1024  # cells in a run, so that a period is one
 
 
 class Run(NamedTuple):

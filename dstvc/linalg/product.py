@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dstvc.arrays import Array, Matrix, as_run, as_single
+from dstvc.arrays import Array, Matrix, as_run, as_single, magnitude
 from dstvc.bases.frame import Frame
 from dstvc.linalg.entries import Entries, Part, Parts, pair_number
 from dstvc.linalg.periods import Period
@@ -73,7 +73,7 @@ class _Packing:
         result = np.empty((len(vectors), len(self._found_at)))
         step = max(1, _AT_SITES // (sites * self._width))
         for some in (slice(start, start + step) for start in range(0, len(vectors), step)):
-            size = max(vectors[some].max(), -vectors[some].min()) or 1.0
+            size = magnitude(vectors[some])
             packed = self._packed(vectors[some], size)
             found = _added(each(partial(_of_share, *self._read.unpacked(packed)), shares))
             packed = np.hstack([one.reshape(len(packed), -1) for one in found], dtype=self._dtype)

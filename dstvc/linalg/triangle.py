@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dstvc.arrays import Matrix, Vector, single_in_units
-from dstvc.linalg.dense import factor_of_blocks, invert
+from dstvc.arrays import Index, Matrix, Vector, single_in_units
+from dstvc.linalg.dense import bands, factor_of_blocks, invert
 
 _BAND = 256
 
@@ -23,7 +23,7 @@ class Triangle:
         diagonal: Vector | None = None,
     ) -> None:
         single = self._single = diagonal is not None
-        unit = self._unit = 1.0 if diagonal is None else _root(diagonal) ** -1
+        unit = self._unit = np.ones(len(scale)) if diagonal is None else _root(diagonal) ** -1
         lower = factor_of_blocks(blocks, scale * unit, ridge * unit**2, single=single)
         pivots = lower.diagonal().astype(float)
         if single:
@@ -36,7 +36,7 @@ class Triangle:
         self.logdet = float(-2 * np.log(self._diagonal).sum())  # of H
         self.variance: Vector = self._diagonal**2 + np.einsum("ij,ij->j", lower, lower) * unit**2
         # Taken in bands, a triangle costs half as much as a square.
-        self._bands = [slice(start, start + _BAND) for start in range(0, len(lower), _BAND)]
+        self._bands = bands(len(lower), _BAND)
 
     def whiten(self, rows: Matrix) -> Matrix:
         """Return T times each row."""
@@ -50,10 +50,16 @@ class Triangle:
         parts = [values[:, band.start :] @ self._below[band.start :, band] for band in self._bands]
         return np.asarray(rows * self._diagonal + size * self._unit * np.hstack(parts, dtype=float))
 
-    def matrix(self, scale: Vector | float = 1.0) -> Matrix:
+    def matrix(self, scale: Vector) -> Matrix:
         """Return T, with each column times its scale."""
         result = self._below * (self._unit * scale)
         np.fill_diagonal(result, self._diagonal * scale)
+        return np.asarray(result)
+
+    def columns(self, some: Index) -> Matrix:
+        """Return these columns of T."""
+        result = self._below[:, some] * self._unit[some]
+        result[some, np.arange(len(some))] = self._diagonal[some]
         return np.asarray(result)
 
     def _typed(self, rows: Matrix) -> tuple[Matrix, float]:

@@ -51,13 +51,9 @@ class Cells:
         return cls(design, tile, x.varying, numbers)
 
     @cached_property
-    def site_basis(self) -> Matrix:
-        """Ê. It is apart from the frame, whose F̂ is huge where each row has a time of its own."""
-        return self.design.bases.at_sites(self.tile.sites)
-
-    @cached_property
     def frame(self) -> Frame:
-        return Frame(self.site_basis, self.design.bases.at_times(self.tile.times), self.tile.cells)
+        bases, tile = self.design.bases, self.tile
+        return Frame(bases.at_sites(tile.sites), bases.at_times(tile.times), tile.cells)
 
     @property
     def site(self) -> Index:

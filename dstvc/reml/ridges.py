@@ -30,7 +30,7 @@ class Ridges:
         self._spans, columns = spans, np.concatenate(spans)
         self._problem, gram = solution.problem, solution.problem.gram
         assert gram.ridge is not None
-        ridge, root = gram.ridge[columns], solution.root.triangle.matrix()[:, columns]
+        ridge, root = gram.ridge[columns], solution.root.triangle.columns(columns)
         size = np.linalg.norm(root, axis=0)
         precision = np.linalg.inv((root / size).T @ (root / size)) / size / size[:, None]
         values, vectors = eigh(precision - np.diag(ridge))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from dstvc.arrays import Index, Matrix, Vector, as_run
+from dstvc.arrays import Index, Matrix, Vector, as_run, magnitude
 from dstvc.linalg.dense import factor, forward, inverted, less_square, logdet_of
 from dstvc.model.layout import Theta, prior_sd
 from dstvc.reml.likelihood import Criterion, Derivatives, derivatives
@@ -73,7 +73,7 @@ class Joined:
         lower = factor(columns.gram, scale, ridge)
         self._forward = forward(lower)
         self._scale, score = scale.astype(lower.dtype), scale * columns.score
-        self._unit = float(np.abs(score).max()) or 1.0
+        self._unit = magnitude(score)
         score = (score / self._unit).astype(lower.dtype)
         self._score = solve_triangular(lower, score, lower=True, check_finite=False)
         self._residual = columns.residual - np.sum((self._unit * self._score.astype(float)) ** 2)

@@ -35,6 +35,8 @@ def test_a_triangle_is_right_for_columns_of_any_size(single, error):
     unit = matrix.diagonal() ** -0.5
     inverse = np.linalg.inv(np.linalg.cholesky(unit * matrix * unit[:, None]))
     assert_allclose(triangle.matrix(1 / unit), inverse, atol=error)
+    some = np.array([7, 0, 290])
+    assert_allclose(triangle.columns(some) / unit[some], inverse[:, some], atol=error)
     assert_allclose(triangle.whiten(rows / unit), rows @ inverse.T, atol=error)
     assert_allclose(triangle.colour(rows) / unit, rows @ inverse, atol=error)
     assert triangle.whiten(rows[:0]).shape == (0, 300)
