@@ -53,11 +53,10 @@ class Conditioned:
             lower = norm[:, None] * factor(self.gram, 1 / norm, 1e-8)
         except np.linalg.LinAlgError:
             lower = np.diag(norm)
-        left = (self.score - self.gram @ estimate) / np.sqrt(retained)
-        left = solve_triangular(lower, left, lower=True)
+        left = solve_triangular(lower, self.score - self.gram @ estimate, lower=True)
         root = np.sqrt(retained / inflation)
         gram = root[:, None] * self.gram * root
-        score = root * (lower @ (left / np.sqrt(inflation))) + gram @ estimate
+        score = root * (lower @ (left / np.sqrt(retained * inflation))) + gram @ estimate
         score /= np.sqrt(variance)
         whitened = solve_triangular(lower, score / root, lower=True)
         return Conditioned(gram, score, float(whitened @ whitened), 0.0)

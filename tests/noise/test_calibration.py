@@ -62,6 +62,20 @@ def test_a_real_slope_is_found_and_covered_and_a_placebo_is_not():
     assert fooled >= 3
 
 
+@pytest.mark.parametrize("start", [0, 15])
+def test_a_covariate_that_is_zero_outside_a_region_gets_its_map(start):
+    """Most sums of its columns then hold next to no information."""
+    draws = Draws(60, 30)
+    x, noise = (0.6 * draws.field(0.8, 0.3) + 0.8 * draws.field(0.8) for _ in range(2))
+    x *= (draws.east > 0.5) & (np.arange(30) >= start)
+    slope = 1 + 0.5 * np.cos(np.pi * draws.north)
+    data = draws.cube(y=slope * x + 0.5 * noise + draws.by_site(), x=x, slope=slope)
+    fit = dstvc.fit(data, **MODEL)
+    errors = (fit.coefficients().sel(covariate="x").estimate - data.slope).where(data.x != 0)
+    assert varying(fit) == {"space"}
+    assert np.sqrt((errors**2).mean()) < 0.1
+
+
 def test_a_trend_gets_its_map_and_no_terms_in_time():
     draws = Draws(50, 60)
     x, slope = np.linspace(-0.5, 0.5, 60), 3 + 3 * np.cos(3 * draws.east)
