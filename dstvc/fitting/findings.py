@@ -31,7 +31,7 @@ def noise_of(design: Design, outcome: Outcome, posterior: Posterior, kind: str) 
     variance[layout.fixed :] *= ((design.coding.spread / design.size) ** 2)[owner[layout.fixed :]]
     doubt = np.bincount(owner, variance * calibration.doubt[head]) / np.bincount(owner, variance)
     serial, spatial = _correlations(calibrator, outcome.residuals())
-    inflation = calibration.inflation.copy()
+    inflation = calibration.at(outcome.selected.solution.variance, np.arange(layout.size))
     if outcome.intercept is not None:
         inflation[0] = layout.gamma(inflation)[0] = 1
     inflation = inflation[posterior.columns]

@@ -82,7 +82,7 @@ class Calibration:
     `inflation` is φ, the ratio of those two variances, and `doubt` the variance of log φ.
     `retained` is the share of a column's information, given the intercept's head, that the
     intercept's tail leaves it. `covariates` lists the varying ones for which any of it matters.
-    Selection chooses the `shapes` of spectra.
+    Selection chooses the `shapes` of spectra. φ was measured on a model with σ² = `variance`.
     """
 
     inflation: Vector
@@ -90,6 +90,16 @@ class Calibration:
     retained: Vector
     covariates: frozenset[int]
     shapes: dict[Term, Shape]
+    variance: float = 0.0
+
+    def at(self, variance: float, columns: Index) -> Vector:
+        """Return some columns' φ in a model with this σ².
+
+        A column that is quieter than σ² gets no quieter as σ² falls, until the two meet. Otherwise
+        its term would gain evidence from all that it takes of the noise, and take the whole.
+        """
+        inflation = self.inflation[columns]
+        return np.maximum(inflation, np.minimum(inflation * (self.variance / variance), 1))
 
     @classmethod
     def neutral(cls, columns: int) -> "Calibration":

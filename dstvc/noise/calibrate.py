@@ -74,7 +74,8 @@ class Calibrator:
         retained = np.ones(layout.size) if weaker else information().retained()
         matters = (layout.gamma(inflation) != 1) | (layout.gamma(retained) < RETAINED)
         covariates = frozenset(np.flatnonzero(matters.any(axis=(1, 2))).tolist())
-        return _with_shapes(Calibration(inflation, doubt, retained, covariates, {}), solution)
+        found = Calibration(inflation, doubt, retained, covariates, {}, solution.variance)
+        return _with_shapes(found, solution)
 
     @cached_property
     def yielding(self) -> frozenset[Term]:

@@ -117,7 +117,7 @@ def _pivoted(covariance: Matrix) -> tuple[Matrix, Vector]:
 
 def _followed(solution: Solution, half: Matrix, pull: Vector) -> Matrix:
     """Return the information that is lost because θ follows the covariances."""
-    slope, rows, free = solution.derivatives, [], []
+    slope, evidence, rows, free = solution.derivatives, solution.evidence, [], []
     for k, (term, theta) in enumerate(zip(solution.terms, solution.thetas, strict=True)):
         if term in solution.prior.held:
             continue
@@ -128,10 +128,10 @@ def _followed(solution: Solution, half: Matrix, pull: Vector) -> Matrix:
         for entry, direction in enumerate([1, solution.spectra[k]][: 1 + inside]):
             free.append(2 * k + entry)
             rows.append(np.zeros(len(solution.scale)))
-            rows[-1][span] = direction * solution.estimate[span]
+            rows[-1][span] = direction * evidence[span]
     if not rows:
         return np.zeros((len(half), len(half)))
-    moved = np.array(rows) * solution.problem.deflation(solution.columns)
+    moved = np.array(rows)
     cross = -half @ solution.root.whiten(moved).T / (2 * solution.variance)
     if not solution.problem.known:
         cross -= np.outer(pull, moved @ solution.estimate / solution.variance) / (

@@ -56,7 +56,7 @@ def summarise(
     # A coarse mesh leaves far more than this in each column, and the last digits take most steps.
     solution.improve(1e-7 * (len(solution.columns) if coarse else 1))
     # The covariance is Φ^½ H⁻¹ Φ^½ σ².
-    sd = np.sqrt(solution.variance) * solution.scale / solution.problem.deflation(solution.columns)
+    sd = np.sqrt(solution.variance * solution.inflation) * solution.scale
     edf = float(np.sum(1 - solution.ridge * root.variance))
     figures = Totals(root.logdet, 0.0, edf, solution.converged)
     draws = signs = np.empty((0, len(sd)))

@@ -44,7 +44,6 @@ class Solution:
         self.root = root or self._root()
         if equations.single and not self.separable:
             raise np.linalg.LinAlgError("The head's columns overlap too much for float32.")
-        self._deflation = np.where(self.ridge, problem.deflation(self.columns), 1)
         self._target = self.scale * problem.score[self.columns]
         self._correction = 0.0
         self._given: Vector | float = 0.0
@@ -96,12 +95,24 @@ class Solution:
     def prior_variance(self, term: Term) -> float:
         """Return a term's prior variance at a typical cell."""
         span = self.span(term)
-        return float(self.variance * np.sum((self.scale[span] / self._deflation[span]) ** 2))
+        return float(self.variance * self.scale[span] ** 2 @ self.inflation[span])
 
     @property
     def variance(self) -> float:
         """σ²."""
         return self.problem.variance(self.residual)
+
+    @property
+    def inflation(self) -> Vector:
+        """Each column's φ at this σ²."""
+        if (calibration := self.problem.calibration) is None:
+            return np.ones(len(self.columns))
+        return calibration.at(self.variance, self.columns)
+
+    @property
+    def evidence(self) -> Vector:
+        """û over √φ, which is what speaks for each column's prior variance."""
+        return np.asarray(self.estimate / np.sqrt(self.inflation))
 
     @property
     def mean(self) -> Vector:
@@ -152,7 +163,8 @@ class Solution:
         """
         ratio = other.scale / self.scale
         change = self.estimate * other.estimate * (ratio - 1 / ratio)
-        discounted = change @ (1 - self._deflation**2) / (self.variance + other.variance)
+        chance = self.variance * self.inflation + other.variance * other.inflation
+        discounted = change @ (1 / (self.variance + other.variance) - 1 / chance)
         self._correction = other._correction + float(discounted)
 
     @cached_property
@@ -164,8 +176,8 @@ class Solution:
             return np.asarray(half @ half.T)
 
         found = derivatives(
-            self.problem, self.residual, (self.estimate * self._deflation)[fixed:],
-            self.edf[fixed:], form, self.spectra, self._missing_curvature(),
+            self.problem, self.residual, self.evidence[fixed:], self.edf[fixed:], form,
+            self.spectra, self._missing_curvature(),
         )  # fmt: skip
         free = np.repeat([term not in self.prior.held for term in self.terms], 2)
         information = found.information * np.outer(free, free)

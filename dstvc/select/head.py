@@ -150,7 +150,7 @@ class Head:
         if problem.calibrates(term.covariate) and self.whole is not None:
             assert problem.calibration is not None
             columns, (mean, variance) = self.columns(term)[inside], self.whole
-            inflation = problem.calibration.inflation[columns]
+            inflation = problem.calibration.at(variance, columns)
             retained = problem.calibration.retained[columns]
             candidate = candidate.calibrated(mean[columns], variance, inflation, retained)
             trust = _trust(term, problem.calibration.doubt[columns])

@@ -76,6 +76,18 @@ def test_a_covariate_that_is_zero_outside_a_region_gets_its_map(start):
     assert np.sqrt((errors**2).mean()) < 0.1
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_columns_that_are_quieter_than_the_noise_do_not_take_all_of_it(seed):
+    """If their chance variance fell with σ², the search for θ would drive σ to 10⁻⁶."""
+    draws, time = Draws(30, 24, seed), np.linspace(0, 1, 24)
+    x, slope = draws.field() + np.sin(5 * draws.north + 4 * time), np.sin(4 * draws.east + 3 * time)
+    field = np.sin(6 * draws.east + 5 * time) * np.cos(5 * draws.north - 3 * time)
+    data = draws.cube(y=field + (1 + slope) * x + 0.01 * draws.field(), x=x, slope=1 + slope)
+    fit = dstvc.fit(data, **MODEL)
+    assert fit.sigma == pytest.approx(0.01, rel=0.5)
+    assert coverage(fit, data) > 0.88
+
+
 def test_a_trend_gets_its_map_and_no_terms_in_time():
     draws = Draws(50, 60)
     x, slope = np.linspace(-0.5, 0.5, 60), 3 + 3 * np.cos(3 * draws.east)
