@@ -17,6 +17,11 @@ def pair_number(p: int, q: int) -> int:
     return max(p, q) * (max(p, q) + 1) // 2 + min(p, q)
 
 
+def moment_pairs(p: int) -> list[int]:
+    """Return where the sums of 1, x and x² stand, for one covariate."""
+    return [0, pair_number(0, p), pair_number(p, p)]
+
+
 class Columns(NamedTuple):
     """Columns of one covariate."""
 

@@ -15,6 +15,7 @@ from dstvc.linalg.groups import Taken
 from dstvc.linalg.holes import Hole, holes_in
 from dstvc.linalg.levels import Absorbed
 from dstvc.linalg.margins import Margins
+from dstvc.linalg.slope_windows import SlopeWindows
 from dstvc.linalg.windows import Windows
 from dstvc.model.layout import Layout
 from dstvc.runtime.threads import each
@@ -144,13 +145,24 @@ class Gram:
         frame, weights = self.margins[0].frame, self.margins[0].weights[0]
         return holes_in(frame, weights) if frame.cells is None else []
 
-    def windows(self, axis: int, used: Index, rows: int) -> Windows | None:
+    def windows(
+        self, axis: int, used: Index, rows: int, slope: int
+    ) -> Windows | SlopeWindows | None:
+        """Return those of the missing cells, or if `slope` is not 0, those of that covariate."""
         if (source := self.unpenalised or self.plain) is not None:
-            return source.windows(axis, used, rows)
+            return source.windows(axis, used, rows, slope)
         if self.margins[0].frame.cells is not None:
             return None
-        new = Windows(self.layout.bases, axis, used, rows, self.margins[0], self.holes)
-        return self._windows.setdefault((axis, used.tobytes(), rows), new)
+        plain = Windows(self.layout.bases, axis, used, rows, self.margins[0], self.holes)
+        new = SlopeWindows(plain, slope, self.sizes[slope] / self.sizes[0]) if slope else plain
+        return self._windows.setdefault((axis, used.tobytes(), rows, slope), new)
+
+    @cached_property
+    def sizes(self) -> Vector:
+        """Each varying covariate's weighted sum of squares: a column's usual information."""
+        if (source := self.unpenalised or self.plain) is not None:
+            return source.sizes
+        return self.layout.gamma(self.gross_diagonal)[:, 0, 0]
 
     def product(
         self, columns: Index, wanted: Index | None = None, *, single: bool = False
@@ -204,7 +216,7 @@ class Gram:
         return Blocks()
 
     @cached_property
-    def _windows(self) -> dict[tuple[int, bytes, int], Windows]:
+    def _windows(self) -> dict[tuple[int, bytes, int, int], Windows | SlopeWindows]:
         return {}
 
     def _place(self, a: Index, b: Index) -> Place:

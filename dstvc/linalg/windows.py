@@ -15,7 +15,7 @@ from dstvc.linalg.moments import gram_of
 from dstvc.runtime.threads import each
 
 _WIDER = 4  # from one level of windows to the next
-_LACKING = 0.1  # of the information in the best window, below which a site or a map is in a hole
+LACKING = 0.1  # of the information in the best window, below which a site or a map is in a hole
 _TAPERED = 4  # one in so many of a hat's vectors. More would lose fine fields, and fewer ripple
 _RECTANGLES = 2  # more are mostly parts of one hole, and miss the fields that cross them
 _MOST_NUMBERS = 2**26  # in the Gram matrices of one axis, of which about a fifth is kept
@@ -25,11 +25,13 @@ class Window(NamedTuple):
     """A unit vector over the slots, and the sums of maps that lie in a hole while it lasts.
 
     `maps` has those as rows. Each would have a column's usual information, and keeps its `leak`.
+    The best-informed sum, which is not among them, has `peak` times that information.
     """
 
     series: Vector
     maps: Matrix
     leaks: Vector
+    peak: float
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,9 @@ class Windows:
     def every(self) -> list[Window] | None:
         """Those that meet a hole, or None if they are too many."""
         met = np.flatnonzero(self._lacking(self._by_site))
-        if len(met) * self.rows**2 > _MOST_NUMBERS:
+        if not self.can_hold(len(met), self.rows):
             return None
-        return self._windows(met, lambda k: self.margins.of_maps(self._shares[k], self.rows))
+        return self._windows(met, lambda k: self.margins.of_maps(self.shares[k], self.rows))
 
     @cached_property
     def worst(self) -> list[Window]:
@@ -62,38 +64,52 @@ class Windows:
         for hole in self.holes if len(self.holes) <= _RECTANGLES else ():
             empty[np.ix_(hole.sites.inside, hole.times.inside)] = True
         usual = weights.sum(axis=1) / np.maximum(np.sum(~empty, axis=1), 1)
-        by_site = self._shares @ np.where(empty, usual[:, None], weights).T
-        lacking, widths = self._lacking(by_site), self._hats[1]
-        worst = [np.argmax(lacking * (widths == width)) for width in np.unique(widths[lacking > 0])]
-        return self._windows(np.array(worst, int), lambda k: gram_of(self._sites, by_site[k]))
+        by_site = self.shares @ np.where(empty, usual[:, None], weights).T
+        worst = self.most_lacking(self._lacking(by_site))
+        return self._windows(worst, lambda k: gram_of(self.sites, by_site[k]))
+
+    @staticmethod
+    def can_hold(windows: int, rows: int) -> bool:
+        return windows * rows**2 <= _MOST_NUMBERS
+
+    def most_lacking(self, lacking: Index) -> Index:
+        """Return the window of each width that lacks the most sites, if it lacks any."""
+        widths = self._hats[1]
+        found = [np.argmax(lacking * (widths == width)) for width in np.unique(widths[lacking > 0])]
+        return np.array(found, int)
 
     def _windows(self, numbers: Index, gram: Callable[[int], Matrix]) -> list[Window]:
         if not numbers.size:
             return []
         # A column's usual information is what it has in its best window.
-        unit = np.maximum((self._by_site @ self._sites**2).max(axis=0), 1e-300) ** -0.5
+        unit = np.maximum((self._by_site @ self.sites**2).max(axis=0), 1e-300) ** -0.5
+        return self.of_grams(numbers, gram, unit)
+
+    def of_grams(self, numbers: Index, gram: Callable[[int], Matrix], unit: Vector) -> list[Window]:
+        """Return those among some that have a hole. `unit` scales each map to its usual size."""
 
         def window(k: int) -> Window:
             leaks, maps = np.linalg.eigh(gram(k) * unit * unit[:, None])
-            inside = leaks < _LACKING
-            return Window(self._hats[0][k], as_single(maps.T[inside] * unit), leaks[inside].clip(0))
+            inside = leaks < LACKING
+            maps = as_single(maps.T[inside] * unit)
+            return Window(self._hats[0][k], maps, leaks[inside].clip(0), max(leaks[-1], 1))
 
         return [one for one in each(window, numbers) if one.leaks.size]
 
     @property
-    def _sites(self) -> Matrix:
+    def sites(self) -> Matrix:
         return self.margins.frame.sites[:, : self.rows]
 
     @staticmethod
     def _lacking(by_site: Matrix) -> Index:
-        return np.asarray(np.sum(by_site < _LACKING * by_site.max(axis=0), axis=1))
+        return np.asarray(np.sum(by_site < LACKING * by_site.max(axis=0), axis=1))
 
     @cached_property
     def _by_site(self) -> Matrix:
-        return np.asarray(self._shares @ self.margins.weights[0].T)
+        return np.asarray(self.shares @ self.margins.weights[0].T)
 
     @cached_property
-    def _shares(self) -> Matrix:
+    def shares(self) -> Matrix:
         """What a unit of weight at each time adds to each window's information."""
         times, weights = self.margins.frame.times, self.margins.weights[0]
         return np.asarray(np.square(self._hats[0] @ times.T) / weights.sum())

@@ -32,8 +32,8 @@ class Depth(NamedTuple):
     leak: float
 
     @property
-    def rows(self) -> int:
-        return len(self.maps)
+    def place(self) -> tuple[int, slice]:
+        return self.covariate, slice(len(self.maps))
 
     def root(self, precision: Matrix) -> "DepthRoot":
         """Return it for a prior with this precision for each entry of Γ, in usual information."""
@@ -81,9 +81,11 @@ class Depths:
                 continue
             # A positive spectrum leaves most rows of Γ idle.
             own = information[p, : 1 + np.flatnonzero(information[p].any(axis=1))[-1]]
-            depths += _windowed(p, gram, own, most) or [
+            depths += _windowed([p], gram, own[None], most) or [
                 depth for hole in gram.holes for depth in _rectangles(p, hole, own, most)
             ]
+            if p:
+                depths += _where_flat(p, gram, information[[0, p], : len(own)], most)
         if not depths:
             return None
         corners = np.linalg.solve(gram.fixed, gram.border[:, gram.layout.numbers[:, 0, 0]])
@@ -95,7 +97,7 @@ class HoleRoot:
 
     def __init__(self, depths: Depths, scale: Vector) -> None:
         gram, layout = depths.gram, depths.gram.layout
-        usual = np.median(layout.gamma(gram.gross_diagonal), axis=(1, 2))[:, None, None]
+        usual = gram.sizes[:, None, None]
         # A field does without its part in columns that the prior holds tighter than the data would.
         left = 1 / (1 + usual * _stacked(gram, depths.columns, scale**2))
         left[:, 0, 0] = 0
@@ -103,10 +105,7 @@ class HoleRoot:
         self._entries = Entries(depths.columns[layout.fixed :] - layout.fixed, layout.shape)
         self._factors = ((1 - left) / unit).take(self._entries.numbers) / scale[layout.fixed :]
         self._corners = depths.corners / unit.ravel()
-        places = [(one.covariate, slice(one.rows)) for one in depths.depths]
-        self._roots = [
-            (at, one.root(left[at])) for at, one in zip(places, depths.depths, strict=True)
-        ]
+        self._roots = [(one.place, one.root(left[one.place])) for one in depths.depths]
 
     def times(self, rows: Matrix) -> Matrix:
         """Return C C' times each row."""
@@ -145,24 +144,40 @@ def _rectangles(p: int, hole: Hole, information: Matrix, most: float) -> list[De
     return depths
 
 
-def _windowed(p: int, gram: Gram, information: Matrix, most: float) -> list[Windowed]:
-    """Return a covariate's fields in windows, if rectangles would leave a hole that is deep enough.
+def _where_flat(p: int, gram: Gram, information: Array, most: float) -> list[Windowed]:
+    """Return a slope's fields with the intercept's, on as many informed rows as are worthwhile.
 
-    Steps go with the root of its depth, which the `most` information bounds.
+    That is a power of two, so that they serve on as θ moves.
     """
-    bases, precision, rows = gram.layout.bases, 1 / (1 + information), len(information)
-    if most < (least := _WORTHWHILE + (rows / _RANK_TO_A_STEP) ** 2):
+    informed = np.flatnonzero(information[1, :, 1:].max(axis=1) >= _WORTHWHILE).max(initial=1)
+    for rows in 2 ** round(np.log2(1 + informed)) // np.array([1, 2]):
+        if rows > 1 and (found := _windowed([0, p], gram, information[:, :rows], most)):
+            return found
+    return []
+
+
+def _windowed(covariates: list[int], gram: Gram, information: Array, most: float) -> list[Windowed]:
+    """Return fields in windows, if rectangles would leave a hole that is deep enough.
+
+    They are of one covariate, or of the intercept and a slope. Steps go with the root of the depth,
+    which the `most` information bounds.
+    """
+    bases, precision, (count, rows, _) = gram.layout.bases, 1 / (1 + information), information.shape
+    if most < (least := _WORTHWHILE + (count * rows / _RANK_TO_A_STEP) ** 2):
         return []
-    precision[0, 0] = 0
-    used = [information[1:, bases.slots(axis)].any(axis=0) for axis in range(len(bases.time))]
+    precision[:, 0, 0] = 0
+    precision, slope = np.vstack(list(precision)), covariates[-1] if count > 1 else 0
+    used = [information[-1, 1:, bases.slots(axis)].any(axis=0) for axis in range(len(bases.time))]
     found = [
-        gram.windows(axis, np.flatnonzero(one), rows) for axis, one in enumerate(used) if one.any()
+        gram.windows(axis, np.flatnonzero(one), rows, slope)
+        for axis, one in enumerate(used)
+        if one.any()
     ]
     axes = [one for one in found if one is not None]
     deep = any(depth_of(one, precision) > least for axis in axes for one in axis.worst)
     if not deep or any(axis.every is None for axis in axes):
         return []
-    return [Windowed(p, axis.every) for axis in axes if axis.every]
+    return [Windowed(covariates, axis.every) for axis in axes if axis.every]
 
 
 def _within(side: Side, vectors: Index, leak: float, precision: Vector) -> Matrix:

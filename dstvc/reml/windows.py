@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from dstvc.arrays import Array, Matrix, as_single, single_in_units
+from dstvc.arrays import Array, Index, Matrix, as_single, single_in_units
 from dstvc.linalg.dense import factor, inverted
-from dstvc.linalg.windows import Window
+from dstvc.linalg.windows import LACKING, Window
 from dstvc.runtime.threads import each
 
 _STALE = 3.0  # the factor by which the prior may move before the windows are factored again
@@ -18,16 +18,18 @@ _STALE = 3.0  # the factor by which the prior may move before the windows are fa
 
 @dataclass(frozen=True)
 class Windowed:
-    """One covariate's fields in some windows."""
+    """The fields of some covariates in some windows, whose maps have them side by side."""
 
-    covariate: int
+    covariates: list[int]
     windows: list[Window]
     _last: list["WindowRoot"] = field(default_factory=list, init=False, repr=False)
 
     @property
-    def rows(self) -> int:
-        """Those of Γ that the maps take."""
-        return int(self.windows[0].maps.shape[1])
+    def place(self) -> tuple[Index, Index]:
+        """The covariate and the row of Γ, for each entry of a map."""
+        count = len(self.covariates)
+        rows = self.windows[0].maps.shape[1] // count
+        return np.repeat(self.covariates, rows), np.tile(np.arange(rows), count)
 
     def root(self, precision: Matrix) -> "WindowRoot":
         """Return it for a prior with this precision for each entry of Γ, in usual information."""
@@ -50,7 +52,7 @@ class WindowRoot:
         self.shape = (int(self._ends[-1]),)
 
         def transposed(k: int) -> Matrix:
-            _, maps, leaks = windows[k]
+            _, maps, leaks, _ = windows[k]
             prior, ones = _prior(windows[k], precision[k]), np.ones(len(leaks))
             lower, full = factor(prior, ones, leaks), inverted(factor(prior, ones))
             return as_single(as_single(inverted(lower) - (full @ lower).T @ full) @ maps)
@@ -78,10 +80,15 @@ class WindowRoot:
 
 
 def depth_of(window: Window, precision: Matrix) -> float:
-    """Return by how many times the hole raises a field's variance at most, under such a prior."""
+    """Return by how many times the hole raises a field's variance at most, under such a prior.
+
+    Steps go with the root of that times the peak, and windows leave a depth of 1 / `LACKING`. So
+    beside a peak it is the depth of a plain hole at which they would save as many steps.
+    """
     prior, leaks = _prior(window, precision @ window.series**2), window.leaks
     root = inverted(factor(prior, np.ones(len(leaks)), leaks)) * np.sqrt(1 - leaks)
-    return 1 + float(np.linalg.eigvalsh(root @ root.T)[-1])
+    steps, left = np.sqrt([1 + np.linalg.eigvalsh(root @ root.T)[-1], 1 / LACKING])
+    return float((left + np.sqrt(window.peak) * max(steps - left, 0)) ** 2)
 
 
 def _prior(window: Window, precision: Array) -> Matrix:

@@ -1,0 +1,78 @@
+"""Windows of time in which a covariate is all but constant at some sites, as snow is in the south.
+
+There a field of its slope repeats one of the intercept. Their difference lies in a hole, though no
+cell is missing.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dstvc.arrays import Array, Matrix, Vector
+from dstvc.linalg.entries import moment_pairs
+from dstvc.linalg.windows import LACKING, Window, Windows
+
+
+@dataclass(frozen=True)
+class SlopeWindows:
+    """The `plain` windows, with maps over the intercept's rows and then over the covariate's.
+
+    `size` is the covariate's mean square.
+    """
+
+    plain: Windows
+    covariate: int
+    size: float
+
+    @cached_property
+    def every(self) -> list[Window] | None:
+        """Those that meet such a hole, or None if they are too many."""
+        numbers = np.arange(len(self._moments))
+        if not self.plain.can_hold(len(numbers), len(self._unit)):
+            return None
+        return self.plain.of_grams(numbers, lambda k: self._gram(self._moments[k]), self._unit)
+
+    @cached_property
+    def worst(self) -> list[Window]:
+        """That of each width with most such sites, were the missing cells filled.
+
+        What all sites lack at once does not count, since patches know of it.
+        """
+        moments, pooled = self._moments, self._moments.sum(axis=2, keepdims=True)
+        pooled = pooled / np.maximum(pooled[:, :1], 1e-300)
+        best = moments[:, 0].max(axis=0)
+        filled = moments + pooled * best * (moments[:, :1] < LACKING * best)
+        lacking = np.sum(_variance(filled) < LACKING * _variance(pooled), axis=1)
+        numbers = self.plain.most_lacking(lacking)
+        return self.plain.of_grams(numbers, lambda k: self._gram(filled[k]), self._unit)
+
+    def _gram(self, moments: Matrix) -> Matrix:
+        sites = self.plain.sites
+        first, between, second = ((sites.T * one) @ sites for one in moments)
+        return np.block([[first, between], [between, second]])
+
+    @cached_property
+    def _unit(self) -> Vector:
+        weights = self.plain.margins.weights
+        usual = (
+            weights[moment_pairs(self.covariate)[::2]].sum(axis=2)
+            @ self.plain.sites**2
+            / weights[0].sum()
+        )
+        return np.asarray(np.maximum(usual / [[1], [self.size]], 1e-300).ravel() ** -0.5)
+
+    @cached_property
+    def _moments(self) -> Array:
+        """The sums of 1, x and x², as window × 3 × site."""
+        weights, shares = self.plain.margins.weights, self.plain.shares
+        sums = [
+            shares @ weights[pair].T / self.size ** (k / 2)
+            for k, pair in enumerate(moment_pairs(self.covariate))
+        ]
+        return np.stack(sums, axis=1)
+
+
+def _variance(moments: Array) -> Matrix:
+    count = np.maximum(moments[:, 0], 1e-300)
+    return np.asarray(moments[:, 2] / count - (moments[:, 1] / count) ** 2)
