@@ -35,6 +35,11 @@ def with_gaps(panel, cover):
     return panel.assign(y=panel.y.where(cover < np.quantile(cover, 1 - GAPS)))
 
 
+def with_covariate(panel, name, values):
+    change = panel.beta.sel(covariate=name, drop=True) * (values - panel[name])
+    return panel.assign({"y": panel.y + change, name: values})
+
+
 def at_random(panel):
     return with_gaps(panel, np.random.default_rng(0).random(panel.y.shape))
 
@@ -80,9 +85,21 @@ def indices(size):
     for seed, name in enumerate(MODEL["x"]):
         steps = np.random.default_rng(seed).normal(size=panel.sizes["time"])
         index = 0 * panel[name] + lfilter([np.sqrt(1 - 0.85**2)], [1, -0.85], steps)
-        change = panel.beta.sel(covariate=name, drop=True) * (index - panel[name])
-        panel = panel.assign({"y": panel.y + change, name: index})
+        panel = with_covariate(panel, name, index)
     return at_random(panel)
+
+
+def region(size):
+    """One covariate is zero in the west."""
+    panel = twin(size)
+    return with_covariate(panel, "x2", panel.x2 * (panel.east > 0.6))
+
+
+def snow(size):
+    """One covariate is zero south of a line that moves with the seasons."""
+    panel = twin(size)
+    season = np.cos(8 * np.pi * panel.time / panel.sizes["time"])
+    return with_covariate(panel, "x2", (panel.x2 / 2 + 3 * (panel.north - 0.5) + season).clip(0))
 
 
 def weights(size):
@@ -93,7 +110,8 @@ def weights(size):
 
 
 PANELS = {
-    one.__name__: one for one in (twin, clouds, late, front, stations, weather, indices, weights)
+    one.__name__: one
+    for one in (twin, clouds, late, front, stations, weather, indices, weights, region, snow)
 }
 
 

@@ -1,7 +1,7 @@
 """Which mesh a panel gets, and where its nodes lie."""
 
 from collections.abc import Callable
-from math import ceil, prod
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -17,20 +17,24 @@ from dstvc.runtime.threads import each
 _MOST_BASIS = 2**26  # numbers in Ê or F̂ at its nodes
 _NODES_PER_VECTOR = 4
 _FINE_NODES_PER_VECTOR = 20  # in time, where a node is near in several axes at once
-_HOLES = 0.002  # a share of the panel
-_FILLED = 8  # observations that leave a place empty by chance once in three thousand
 _SAMPLE, _AT_ONCE = 32_768, 2048
 
 
 class Edges(NamedTuple):
-    """The sites and the times along the edges of large holes, as positions in their clouds.
+    """The sites and the times that need nodes of their own, as positions in their clouds.
 
-    The data are `ragged` if they have other holes too.
+    Most lie along the edges of large holes. The data are `ragged` if they have other holes too.
     """
 
     sites: Index
     times: Index
     ragged: bool
+
+    def joined(self, other: "Edges | None") -> "Edges":
+        if other is None:
+            return self
+        sites, times = map(np.union1d, self[:2], other[:2])
+        return Edges(sites, times, self.ragged or other.ragged)
 
 
 def plan_mesh(
@@ -85,23 +89,6 @@ def plan_mesh(
     if edges is not None:
         return Mesh(site_nodes.uncorrected(), time_nodes.uncorrected())
     return Mesh(site_nodes, time_nodes)
-
-
-def has_holes(weights: Matrix, observations: int) -> bool:
-    """Return whether sites × times nodes are empty more often than their margins explain.
-
-    A coarse mesh is exact where all sites share their times, and errs most at the edge of a hole.
-    Where few observations leave many nodes empty, a hole shows in runs of times.
-    """
-    run = ceil(_FILLED * weights.size / max(observations, 1))
-    pooled = np.add.reduceat(weights, np.arange(0, weights.shape[1], run), axis=1)
-    return _too_empty(weights, observations) or (run > 1 and _too_empty(pooled, observations))
-
-
-def _too_empty(weights: Matrix, observations: int) -> bool:
-    expected = np.outer(weights.sum(axis=1), weights.sum(axis=0)) / weights.sum() ** 2
-    by_chance = np.sum(expected * np.exp(-observations * expected))
-    return bool(expected[weights == 0].sum() > 2 * by_chance + _HOLES)
 
 
 def _needed(cloud: Cloud, columns: int) -> Cloud:

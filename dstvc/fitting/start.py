@@ -28,6 +28,7 @@ from dstvc.select.pilot import pilot
 
 _MOST_STEPS = 8
 _SHORT = 0.25  # a step's sum of squares, over the residuals', at which the mesh's share is slight
+_OVERSHOT = 2.0  # times the mesh's curvature along a step, from which plain steps would diverge
 _SLIGHT_LEVELS = COARSE_ERROR / 3  # in σ: they add a twentieth to the error that may be left
 _ANCHOR = 1e-6  # of a column's usual information: a preview may lack a category
 
@@ -62,12 +63,15 @@ class Start:
         now = tuner.start(now, rules, exact=False)
         for _ in range(_MOST_STEPS):
             step = _rough_fit(now, rules) - now.coefficients
-            request = replace(now.request_at(now.coefficients + step), mesh=None, sites=sites)
             length = step @ now.problem.gram.times(step)
             # After the last step, only curves and groups have any use for the score.
             last = length < _SHORT * (now.totals["squares"] - length) and not tuner.terms
-            now = self._small.read(replace(request, scored=not last), now)
-            now = tuner.start(now, rules, exact=False)
+            after = self._read_after(now, step, sites, scored=not last)
+            true = after.totals["squares"] - now.totals["squares"] + 2 * step @ now.score
+            if true > _OVERSHOT * length and not tuner.terms:
+                step, length, last = step * length / true, length**2 / true, False
+                after = self._read_after(now, step, sites, scored=True)
+            now = tuner.start(after, rules, exact=False)
             if last or length < _SHORT * now.totals["squares"]:
                 break
         request = replace(now.request_at(now.coefficients), scored=True)
@@ -81,6 +85,12 @@ class Start:
             request, sites=sites, probe=_probe(now.coefficients, design.layout.fixed, rules)
         )
 
+    def _read_after(
+        self, now: Quadratic, step: Vector, sites: Sites | None, *, scored: bool
+    ) -> Quadratic:
+        request = now.request_at(now.coefficients + step)
+        return self._small.read(replace(request, mesh=None, sites=sites, scored=scored), now)
+
     def _uncoupled(self, now: Quadratic, effects: Effects | None) -> Quadratic:
         """Return the quadratic without U'WZ, which is costly to sum, if it is slight."""
         assert now.grouped is not None
@@ -92,7 +102,11 @@ class Start:
         return replace(now, request=request, grouped=grouped)
 
     def _read_at_zero(self) -> Quadratic:
-        now = self._small.start(Request(self.reader.design, None))
+        reader, small = self.reader, self._small
+        now = small.start(Request(reader.design, None))
+        if not small.exact and reader.refine(now, small):
+            small.mesh = reader.laid()
+            now = small.start(Request(reader.design, None))
         fixed = now.problem.gram.fixed
         fixed += _ANCHOR * fixed[0, 0] * np.eye(len(fixed))
         return now

@@ -3,21 +3,19 @@
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-import numpy as np
-
 from dstvc.arrays import Vector
-from dstvc.bases.laying import Edges, has_holes, plan_mesh
+from dstvc.bases.laying import Edges, plan_mesh
 from dstvc.bases.mesh import Mesh
 from dstvc.bases.points import Cloud
 from dstvc.data.panel import Panel
 from dstvc.data.tile import Tile
 from dstvc.errors import InputError
 from dstvc.graphs.graph import run_pass
-from dstvc.linalg.gram import Gram
 from dstvc.model.design import Design
 from dstvc.model.groups import Effects
 from dstvc.model.noise import Sites
 from dstvc.passes.assemble import Held, gram_of
+from dstvc.passes.edges import FirstSums
 from dstvc.passes.eliminate import quadratic_like, quadratic_on
 from dstvc.passes.groups import Thinning
 from dstvc.passes.quadratic import Quadratic
@@ -102,28 +100,26 @@ class Reader:
         self._coupled = request.coupled
         self.exact = mesh.exact and self._coupled and not self._thins
         quadratic = self.read(replace(request, mesh=mesh), None)
-        if first and not mesh.exact and (edges := self._edges_in(quadratic.bare.problem.gram)):
-            self.mesh, self._edges = None, edges
+        if first and not mesh.exact and self.refine(quadratic, self):
             sites = quadratic.sites_at(quadratic.coefficients)
             return self.start(replace(request, quota=None, sites=sites))
         return quadratic
 
-    def _edges_in(self, gram: Gram) -> Edges | None:
-        """Return where a Gram matrix on a coarse mesh has holes, or None if it has none."""
+    def refine(self, first: Quadratic, source: "Reader") -> bool:
+        """Drop the mesh for a finer one if the first sums of a reader on it call for that.
+
+        Those of a preview tell of the covariates, but not of missing cells.
+        """
         assert self.clouds is not None
-        assert self.nodes is not None
-        weights, count = gram.margins[0].weights[0].copy(), int(self.share * self.observations)
-        if not has_holes(weights, count):
-            return None
-        for hole in gram.holes:
-            weights[np.ix_(hole.sites.inside, hole.times.inside)] = weights.mean()
-        mesh, (sites, times), nodes = self.laid(), self.clouds, self.nodes
-        places = self.design.bases.time_places(times.points)
-        return Edges(
-            mesh.sites.around(sites.points, [nodes[0][hole.sites.inside] for hole in gram.holes]),
-            mesh.times.around(places, [nodes[1][hole.times.inside] for hole in gram.holes]),
-            has_holes(weights, count),
-        )
+        assert source.nodes is not None
+        count = int(source.share * source.observations)
+        sums = FirstSums(first.bare.problem.gram, count, self.laid(), source.nodes, self.clouds)
+        found = sums.of_covariates() if self._edges is None else None
+        if source is self and (holes := sums.of_holes()):
+            found = holes.joined(found)
+        if found is not None:
+            self.mesh, self._edges = None, found.joined(self._edges)
+        return found is not None
 
     def read(self, request: Request, earlier: Quadratic | None) -> Quadratic:
         """Run a pass. Without a mesh in the request, the Gram matrix is the earlier one."""

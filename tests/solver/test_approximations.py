@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import dstvc
-from dstvc.bases import laying
+from dstvc.passes.edges import has_holes
 from tests.oracle import Posterior, thetas_of
 from tests.panels import MATRIX_FREE, Case, independent
 
@@ -337,15 +337,15 @@ def test_holes_are_told_from_cells_that_are_empty_by_chance():
     random = np.random.default_rng(0)
     expected = np.outer(random.uniform(0.1, 3, 200), random.uniform(0.1, 3, 100))
     counts = random.poisson(expected)
-    assert not laying.has_holes(counts, counts.sum())
+    assert not has_holes(counts, counts.sum())
     counts = random.poisson(30 * expected)
-    assert not laying.has_holes(counts, counts.sum())
+    assert not has_holes(counts, counts.sum())
     counts[:30, :20] = 0
-    assert laying.has_holes(counts, counts.sum())
+    assert has_holes(counts, counts.sum())
 
 
 def test_a_hole_shows_among_many_cells_that_are_empty_by_chance():
     counts = np.random.default_rng(0).poisson(1.0, (200, 300))
-    assert not laying.has_holes(counts, counts.sum())
+    assert not has_holes(counts, counts.sum())
     counts[np.arange(300) < np.arange(200)[:, None]] = 0
-    assert laying.has_holes(counts, counts.sum())
+    assert has_holes(counts, counts.sum())
