@@ -28,10 +28,10 @@ class SlopeWindows:
     @cached_property
     def every(self) -> list[Window] | None:
         """Those that meet such a hole, or None if they are too many."""
-        numbers = np.arange(len(self._moments))
+        numbers, moments = np.arange(len(self.plain.shares)), self._moments()
         if not self.plain.can_hold(len(numbers), len(self._unit)):
             return None
-        return self.plain.of_grams(numbers, lambda k: self._gram(self._moments[k]), self._unit)
+        return self.plain.of_grams(numbers, lambda k: self._gram(moments[k]), self._unit)
 
     @cached_property
     def worst(self) -> list[Window]:
@@ -39,7 +39,8 @@ class SlopeWindows:
 
         What all sites lack at once does not count, since patches know of it.
         """
-        moments, pooled = self._moments, self._moments.sum(axis=2, keepdims=True)
+        moments = self._moments()
+        pooled = moments.sum(axis=2, keepdims=True)
         pooled = pooled / np.maximum(pooled[:, :1], 1e-300)
         best = moments[:, 0].max(axis=0)
         filled = moments + pooled * best * (moments[:, :1] < LACKING * best)
@@ -54,23 +55,16 @@ class SlopeWindows:
 
     @cached_property
     def _unit(self) -> Vector:
-        weights = self.plain.margins.weights
-        usual = (
-            weights[moment_pairs(self.covariate)[::2]].sum(axis=2)
-            @ self.plain.sites**2
-            / weights[0].sum()
-        )
-        return np.asarray(np.maximum(usual / [[1], [self.size]], 1e-300).ravel() ** -0.5)
+        weights, (ones, _, squares) = self.plain.margins.weights, moment_pairs(self.covariate)
+        by_site = np.array([weights[ones].sum(axis=1), weights[squares].sum(axis=1) / self.size])
+        usual = by_site @ self.plain.sites**2 / by_site[0].sum()
+        return np.asarray(np.maximum(usual.ravel(), 1e-300) ** -0.5)
 
-    @cached_property
     def _moments(self) -> Array:
-        """The sums of 1, x and x², as window × 3 × site."""
+        """Return the sums of 1, x and x², as window × 3 × site."""
         weights, shares = self.plain.margins.weights, self.plain.shares
-        sums = [
-            shares @ weights[pair].T / self.size ** (k / 2)
-            for k, pair in enumerate(moment_pairs(self.covariate))
-        ]
-        return np.stack(sums, axis=1)
+        sums = np.stack([shares @ weights[pair].T for pair in moment_pairs(self.covariate)], axis=1)
+        return np.asarray(sums / self.size ** np.array([[0], [0.5], [1]]))
 
 
 def _variance(moments: Array) -> Matrix:
