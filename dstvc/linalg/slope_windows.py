@@ -13,6 +13,8 @@ from dstvc.arrays import Array, Matrix, Vector
 from dstvc.linalg.entries import moment_pairs
 from dstvc.linalg.windows import LACKING, Window, Windows
 
+_ROUNDING = 1e-9  # of x's mean square: all that the mesh may keep once heavy cells have left it
+
 
 @dataclass(frozen=True)
 class SlopeWindows:
@@ -44,7 +46,7 @@ class SlopeWindows:
         pooled = pooled / np.maximum(pooled[:, :1], 1e-300)
         best = moments[:, 0].max(axis=0)
         filled = moments + pooled * best * (moments[:, :1] < LACKING * best)
-        lacking = np.sum(_variance(filled) < LACKING * _variance(pooled), axis=1)
+        lacking = np.sum(_variance(filled) < LACKING * _variance(pooled) - _ROUNDING, axis=1)
         numbers = self.plain.most_lacking(lacking)
         return self.plain.of_grams(numbers, lambda k: self._gram(filled[k]), self._unit)
 
@@ -58,7 +60,7 @@ class SlopeWindows:
         weights, (ones, _, squares) = self.plain.margins.weights, moment_pairs(self.covariate)
         by_site = np.array([weights[ones].sum(axis=1), weights[squares].sum(axis=1) / self.size])
         usual = by_site @ self.plain.sites**2 / by_site[0].sum()
-        return np.asarray(np.maximum(usual.ravel(), 1e-300) ** -0.5)
+        return np.asarray(np.maximum(usual.ravel(), _ROUNDING) ** -0.5)
 
     def _moments(self) -> Array:
         """Return the sums of 1, x and x², as window × 3 × site."""

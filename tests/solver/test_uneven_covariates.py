@@ -25,6 +25,7 @@ def panel(kind, sites, times):
         "amount": np.exp(x / 2) * (data.east > 0.6),
         "snow": (x / 2 + 4 * data.north - 2 + np.cos(6 * time)).clip(0),
         "late": np.exp(x / 2) * (time > 0.6),
+        "event": 1.0 * (x > 3),
         "size": (3 + x / 3) * size / 5,
     }
     return data.assign(x2=kinds[kind])
@@ -93,6 +94,16 @@ def test_a_coarse_mesh_finds_the_slope_where_the_noise_is_measured(kind, planned
     errors = fit.coefficients(at).estimate.sel(covariate="x2") - at.slope
     assert fit.converged
     assert np.sqrt((errors.where(at.x2 != 0) ** 2).mean()) < 0.25
+
+
+def test_an_event_whose_cells_are_all_too_heavy_for_the_mesh_gives_the_exact_fit(planned):
+    data, model = large("event")
+    model["options"] = independent(criterion=None)
+    exact = dstvc.fit(data, **model)
+    planned(**COARSE, search_columns=0, dense_columns=0, interaction_head=20)
+    shift, ratio = gaps(dstvc.fit(data, **model), exact, data.isel(time=slice(None, None, 23)))
+    assert shift < 0.2
+    assert ratio < 0.12
 
 
 def test_only_a_part_that_keeps_one_value_is_flat():
