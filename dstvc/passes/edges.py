@@ -55,7 +55,8 @@ class FirstSums:
                     if hole.sites.inside @ weights @ hole.times.inside > least
                 ]
             share = weights.sum(axis=1) / total
-            own = squares.sum(axis=1) / self.gram.sizes[p] / np.maximum(share, share.mean())
+            size = max(self.gram.sizes[p], _ROUNDING * total)  # a preview may lack a category
+            own = squares.sum(axis=1) / size / np.maximum(share, share.mean())
             sizes[self.nodes[0]] = np.maximum(sizes[self.nodes[0]], own)
         points, (sites, times) = self.clouds[0].points, self._around(holes)
         if sizes.max() > _HEAVY and self.mesh.sites.coarse:
