@@ -11,6 +11,9 @@ import numpy as np
 
 from dstvc.arrays import Array, Index, Mask, Matrix
 
+# Of x's mean square, below which its sums on a mesh are rounding: heavy cells may all have left it.
+MOMENT_ROUNDING = 1e-9
+
 
 def pair_number(p: int, q: int) -> int:
     """Return where the weights of two covariates stand among all pairs."""

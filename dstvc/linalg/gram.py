@@ -153,8 +153,13 @@ class Gram:
             return source.windows(axis, used, rows, slope)
         if self.margins[0].frame.cells is not None:
             return None
-        plain = Windows(self.layout.bases, axis, used, rows, self.margins[0], self.holes)
-        new = SlopeWindows(plain, slope, self.sizes[slope] / self.sizes[0]) if slope else plain
+        new: Windows | SlopeWindows
+        if slope:
+            plain = self.windows(axis, used, rows, 0)
+            assert isinstance(plain, Windows)
+            new = SlopeWindows(plain, slope, self.sizes[slope] / self.sizes[0])
+        else:
+            new = Windows(self.layout.bases, axis, used, rows, self.margins[0], self.holes)
         return self._windows.setdefault((axis, used.tobytes(), rows, slope), new)
 
     @cached_property

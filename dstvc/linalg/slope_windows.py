@@ -10,10 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from dstvc.arrays import Array, Matrix, Vector
-from dstvc.linalg.entries import moment_pairs
+from dstvc.linalg.entries import MOMENT_ROUNDING, moment_pairs
+from dstvc.linalg.moments import gram_of
 from dstvc.linalg.windows import LACKING, Window, Windows
-
-_ROUNDING = 1e-9  # of x's mean square: all that the mesh may keep once heavy cells have left it
 
 
 @dataclass(frozen=True)
@@ -30,9 +29,10 @@ class SlopeWindows:
     @cached_property
     def every(self) -> list[Window] | None:
         """Those that meet such a hole, or None if they are too many."""
-        numbers, moments = np.arange(len(self.plain.shares)), self._moments()
+        numbers = np.arange(len(self.plain.shares))
         if not self.plain.can_hold(len(numbers), len(self._unit)):
             return None
+        moments = self._moments()
         return self.plain.of_grams(numbers, lambda k: self._gram(moments[k]), self._unit)
 
     @cached_property
@@ -46,13 +46,12 @@ class SlopeWindows:
         pooled = pooled / np.maximum(pooled[:, :1], 1e-300)
         best = moments[:, 0].max(axis=0)
         filled = moments + pooled * best * (moments[:, :1] < LACKING * best)
-        lacking = np.sum(_variance(filled) < LACKING * _variance(pooled) - _ROUNDING, axis=1)
+        lacking = np.sum(_variance(filled) < LACKING * _variance(pooled) - MOMENT_ROUNDING, axis=1)
         numbers = self.plain.most_lacking(lacking)
         return self.plain.of_grams(numbers, lambda k: self._gram(filled[k]), self._unit)
 
     def _gram(self, moments: Matrix) -> Matrix:
-        sites = self.plain.sites
-        first, between, second = ((sites.T * one) @ sites for one in moments)
+        first, between, second = (gram_of(self.plain.sites, one) for one in moments)
         return np.block([[first, between], [between, second]])
 
     @cached_property
@@ -60,7 +59,7 @@ class SlopeWindows:
         weights, (ones, _, squares) = self.plain.margins.weights, moment_pairs(self.covariate)
         by_site = np.array([weights[ones].sum(axis=1), weights[squares].sum(axis=1) / self.size])
         usual = by_site @ self.plain.sites**2 / by_site[0].sum()
-        return np.asarray(np.maximum(usual.ravel(), _ROUNDING) ** -0.5)
+        return np.asarray(np.maximum(usual.ravel(), MOMENT_ROUNDING) ** -0.5)
 
     def _moments(self) -> Array:
         """Return the sums of 1, x and x², as window × 3 × site."""

@@ -9,15 +9,14 @@ from dstvc.arrays import Index, Mask, Matrix
 from dstvc.bases.laying import Edges
 from dstvc.bases.mesh import Mesh
 from dstvc.bases.points import Cloud
-from dstvc.linalg.entries import moment_pairs
+from dstvc.linalg.entries import MOMENT_ROUNDING, moment_pairs, pair_number
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.holes import Hole, holes_in
 from dstvc.passes.assemble import Held
 
 _HOLES = 0.002  # a share of the panel
 _FILLED = 8  # observations that leave a place empty by chance once in three thousand
-_FLAT = 1e-3  # of a covariate's usual variance at a node: the mesh errs by about as much
-_ROUNDING = 1e-9
+_FLAT = 1e-3  # of a covariate's usual variance at a node, below which it counts as constant there
 _HEAVY = 10.0  # times its share of a covariate's sum of squares, that one site node may hold
 
 
@@ -42,27 +41,32 @@ class FirstSums:
 
     def of_covariates(self) -> Edges | None:
         """Return the edges of where a covariate is flat, and the sites where it is huge."""
-        margins, holes = self.gram.margins[0], []
-        sizes, total = np.zeros(len(self.mesh.sites)), self.gram.sizes[0]
-        for p in range(1, self.gram.layout.varying):
-            weights, sums, squares = (margins.weights[pair] for pair in moment_pairs(p))
-            flat, least = flat_part(weights, sums, squares, self.observations), _HOLES * total
-            if weights[flat].sum() > least:
-                # Empty cells may lie within such a part, but do not make one.
-                holes += [
-                    hole
-                    for hole in holes_in(margins.frame, weights * ~flat)
-                    if hole.sites.inside @ weights @ hole.times.inside > least
-                ]
-            share = weights.sum(axis=1) / total
-            size = max(self.gram.sizes[p], _ROUNDING * total)  # a preview may lack a category
-            own = squares.sum(axis=1) / size / np.maximum(share, share.mean())
-            sizes[self.nodes[0]] = np.maximum(sizes[self.nodes[0]], own)
-        points, (sites, times) = self.clouds[0].points, self._around(holes)
-        if sizes.max() > _HEAVY and self.mesh.sites.coarse:
-            order = np.argsort(-sizes[self.mesh.sites.nearest(points)], kind="stable")
-            sites = np.union1d(sites, order[: len(sizes)])
+        slopes = range(1, self.gram.layout.varying)
+        holes = [hole for p in slopes for hole in self._flats(p)]
+        sites, times = self._around(holes)
+        sites = np.union1d(sites, self._heaviest(slopes))
         return Edges(sites, times, ragged=False) if holes or sites.size else None
+
+    def _flats(self, p: int) -> list[Hole]:
+        margins, least = self.gram.margins[0], _HOLES * self.gram.sizes[0]
+        weights, sums, squares = (margins.weights[pair] for pair in moment_pairs(p))
+        flat = flat_part(weights, sums, squares, self.observations)
+        holes = holes_in(margins.frame, weights * ~flat) if weights[flat].sum() > least else []
+        # Empty cells may lie within such a part, but do not make one.
+        return [hole for hole in holes if hole.sites.inside @ weights @ hole.times.inside > least]
+
+    def _heaviest(self, slopes: range) -> Index:
+        """Return the sites of the nodes with most of a covariate, if one has too much."""
+        weights, sizes, nodes = self.gram.margins[0].weights, self.gram.sizes, self.mesh.sites
+        share, mass = weights[0].sum(axis=1) / sizes[0], np.zeros(len(nodes))
+        share = np.maximum(share, share.mean())
+        for p in slopes:
+            size = max(sizes[p], MOMENT_ROUNDING * sizes[0])  # a preview may lack a category
+            own = weights[pair_number(p, p)].sum(axis=1) / size / share
+            mass[self.nodes[0]] = np.maximum(mass[self.nodes[0]], own)
+        if not (mass.max() > _HEAVY and nodes.coarse):
+            return np.empty(0, np.intp)
+        return np.argsort(-mass[nodes.nearest(self.clouds[0].points)], kind="stable")[: len(nodes)]
 
     def _around(self, holes: list[Hole]) -> tuple[Index, Index]:
         mesh, (sites, times), nodes = self.mesh, self.clouds, self.nodes
@@ -95,7 +99,7 @@ def flat_part(weights: Matrix, sums: Matrix, squares: Matrix, observations: int)
     within = squares - sums * means
     most = _FLAT * within.sum() / weights.sum() * weights
     steady = within < most
-    if within.sum() < _ROUNDING * squares.sum() or steady.mean() < _HOLES:
+    if within.sum() < MOMENT_ROUNDING * squares.sum() or steady.mean() < _HOLES:
         return np.zeros(shape, bool)
     value = np.quantile(means[steady], 0.5, method="nearest")
     pooled = within + weights * (means - value) ** 2 < most
