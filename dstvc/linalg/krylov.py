@@ -78,12 +78,16 @@ def lanczos(
     metric: Product = lambda rows: rows,
     *,
     least: bool = False,
+    watched: Product = np.zeros_like,
 ) -> Powers:
     """Return functions of B at the probes, stopping at a relative residual of `tolerance`.
 
     B is the `product` after the `metric`, which also measures all lengths. The `least` residual
     that the steps allow is enough for the logarithms: its square bounds the share of a probe that
     lies in eigenvalues too small to have been seen.
+
+    A few directions among thousands can stay unseen in so small a residual. `watched` maps it to
+    values whose root mean squares over the probes must each fall below 1 as well.
     """
 
     def normalised(rows: Matrix) -> tuple[Vector, Matrix, Matrix]:
@@ -96,7 +100,8 @@ def lanczos(
     vectors: list[Matrix] = []
     diagonals, couplings = [], []
     coupling, (pivot, residual, left) = np.zeros(len(probes)), np.ones((3, len(probes)))
-    while len(vectors) < plan().krylov_steps and left.max() > tolerance:
+    done = False
+    while len(vectors) < plan().krylov_steps and not done:
         vectors.append(current.astype(np.float32))
         count_step()
         image = product(measured) - coupling[:, None] * before
@@ -108,6 +113,9 @@ def lanczos(
         left = left * residual / np.hypot(left, residual) if least else residual
         diagonals.append(diagonal)
         couplings.append(coupling)
+        if not left.max() > tolerance:
+            errors = watched((norms * residual)[:, None] * current)
+            done = not np.square(errors).mean(axis=0).max() > 1
 
     weights, logs = np.empty((2, len(vectors), len(probes))), np.empty((len(probes), 2))
     for j, (main, off) in enumerate(
@@ -120,4 +128,4 @@ def lanczos(
     inverse_root, root = np.empty((2, *probes.shape))
     for j in range(len(probes)):
         inverse_root[j], root[j] = weights[:, :, j] @ np.array([vector[j] for vector in vectors])
-    return Powers(inverse_root, root, logs, bool(left.max() <= tolerance))
+    return Powers(inverse_root, root, logs, done and bool(left.max() <= tolerance))

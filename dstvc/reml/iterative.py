@@ -138,21 +138,33 @@ class IterativeSolution(Solution):
         return plain if self._holes is None else plain + self._holes.times(rows)
 
     @_or_in_float64
-    def drawn(self, count: int, seed: list[int], tolerance: float) -> Draws:
-        """Return draws with the covariance H⁻¹."""
-        random, root = np.random.default_rng(seed), self.root
+    def drawn(self, count: int, seed: list[int], tolerance: float, limit: float = np.inf) -> Draws:
+        """Return draws with the covariance H⁻¹.
+
+        The residual may have the `limit` in any coefficient of the head, in multiples of its sd.
+        The tail can hold most of a slope's variance, in one direction that no `tolerance` sees.
+        """
+        random, root, head = np.random.default_rng(seed), self.root, self.equations.head
         signs = random.choice([-1.0, 1.0], (count, len(self.scale)))
         if self._holes is None:
-            powers = _in_batches(lambda rows: lanczos(self._whitened, rows, tolerance), signs)
+            allowed = limit * np.sqrt(root.triangle.variance)
+            iterate = partial(
+                lanczos, self._whitened, tolerance=tolerance,
+                watched=lambda left: root.triangle.colour(left[:, head]) / allowed,
+            )  # fmt: skip
+            powers = _in_batches(iterate, signs)
             rows, logs = root.colour(powers.inverse_root), powers.logs[:, 0]
             log = float(logs.mean()), float(logs.std(ddof=1) / np.sqrt(count))
             return Draws(signs, rows, powers.root, log, powers.converged)
         # With M for the preconditioner, (M H)^-½ turns draws of covariance M into those of H⁻¹.
         # Lengths under H make light of what is slowest to converge, hence the finer tolerance.
-        powers = _in_batches(
-            lambda rows: lanczos(self.precondition, rows, tolerance / 2, self._quick_times),
-            root.colour(signs) + self._holes.drawn(count, random),
-        )
+        within = self._holes.drawn(count, random)
+        allowed = limit * np.sqrt(root.variance[head] + np.mean(within[:, head] ** 2, axis=0))
+        iterate = partial(
+            lanczos, self.precondition, tolerance=tolerance / 2, metric=self._quick_times,
+            watched=lambda left: left[:, head] / allowed,
+        )  # fmt: skip
+        powers = _in_batches(iterate, root.colour(signs) + within)
         rows = powers.inverse_root
         return Draws(signs, rows, root.whiten(self._quick_times(rows)), None, powers.converged)
 

@@ -15,6 +15,8 @@ from dstvc.reml.iterative import IterativeSolution
 from dstvc.reml.solution import Solution
 
 DRAWS = 32
+_RESIDUAL = 0.04  # of the draws, as a share of their size
+_RESIDUAL_IN_HEAD = 0.1  # in any one coefficient, which leaves its sd a few percent short at most
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,8 @@ def summarise(
     figures = Totals(root.logdet, 0.0, edf, solution.converged)
     draws = signs = np.empty((0, len(sd)))
     if isinstance(solution, IterativeSolution):
-        signs, draws, whitened, log, converged = solution.drawn(DRAWS, [seed, 1], 0.04)
+        drawn = solution.drawn(DRAWS, [seed, 1], _RESIDUAL, _RESIDUAL_IN_HEAD)
+        signs, draws, whitened, log, converged = drawn
         gap, error = log or solution.log([seed, 1])
         extra = draws**2 - root.colour(signs) ** 2
         figures = Totals(

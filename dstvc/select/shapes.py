@@ -32,8 +32,12 @@ def reshaped(solution: Solution, rules: Rules) -> Solution:
     if problem.calibration is None:
         return solution
     head = Head.of(problem, rules.candidates, prior.positive, frozenset())
-    paces = any(is_paced(problem, term) for term in head.positions)
-    changes = _slope_shapes(less_tail(head, solution), prior) if paces else {}
+    terms = [term for term in head.positions if is_paced(problem, term)]
+    if rules.provisional:
+        # A map that is still missing raises its own φ. A slow interaction would take its place,
+        # keep it out for good, and have no columns left for what changes quickly.
+        terms = [term for term in terms if not term.is_interaction]
+    changes = _slope_shapes(less_tail(head, solution), prior, terms) if terms else {}
     for term in rules.interactions:
         linear = problem.layout.basis(term.axes[-1]).geometry == "flat"
         if linear and not term.covariate and (better := _noise_shape(solution, term)):
@@ -46,8 +50,8 @@ def reshaped(solution: Solution, rules: Rules) -> Solution:
     return solve_again(solution, problem, prior.updated(thetas))
 
 
-def _slope_shapes(head: Head, prior: Prior) -> Reshaped:
-    """Return the calibrated slopes' terms that another pace suits better."""
+def _slope_shapes(head: Head, prior: Prior, terms: list[Term]) -> Reshaped:
+    """Return those of the calibrated slopes' terms that another pace suits better."""
     problem, calibration = head.problem, head.problem.calibration
     assert calibration is not None
     found: Reshaped = {}
@@ -61,7 +65,7 @@ def _slope_shapes(head: Head, prior: Prior) -> Reshaped:
         if fits[best].gain > fits[calibration.shapes.get(term, Shape())].gain + EVEN_GAIN:
             found[term] = best, fits[best].thetas[0]
 
-    head.visit([term for term in head.positions if is_paced(problem, term)], lambda: prior, choose)
+    head.visit(terms, lambda: prior, choose)
     return found
 
 

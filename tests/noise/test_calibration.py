@@ -1,11 +1,14 @@
 """φ and what follows from it, against closed forms, statsmodels and known truths."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import dstvc
+from dstvc.plan import plan
 from tests.noise.panels import MODEL, SMALL, Draws, coverage, inflation, regional, varying
 from tests.panels import independent
 
@@ -164,3 +167,17 @@ def test_a_slopes_interaction_that_is_too_weak_to_select_widens_its_intervals():
             covered.append(float(((found.lower < true) & (true < found.upper)).mean()))
     assert len(covered) >= 2
     assert np.mean(covered) > 0.86
+
+
+@pytest.mark.parametrize("gaps", [0, 0.05])
+def test_a_policy_in_persistent_noise_has_the_standard_error_of_a_dense_fit(gaps):
+    """Most of its variance lies in one direction of the intercept's tail."""
+    draws = Draws(50, 150)
+    x = 1.0 * (np.arange(150) > draws.random.uniform(0, 220, (50, 1)))
+    y = np.where(draws.random.random(x.shape) < gaps, np.nan, x + draws.field(0.9))
+    errors = []
+    for columns in 1000, 10_000:
+        with replace(plan(), dense_columns=columns).in_force():
+            fit = dstvc.fit(draws.cube(y=y, x=x), **MODEL, terms={"Intercept": "ST_int", "x": "LM"})
+        errors.append(fit.fixed.std_error["x"])
+    assert errors[0] == pytest.approx(errors[1], rel=0.25)
