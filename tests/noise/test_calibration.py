@@ -181,3 +181,14 @@ def test_a_policy_in_persistent_noise_has_the_standard_error_of_a_dense_fit(gaps
             fit = dstvc.fit(draws.cube(y=y, x=x), **MODEL, terms={"Intercept": "ST_int", "x": "LM"})
         errors.append(fit.fixed.std_error["x"])
     assert errors[0] == pytest.approx(errors[1], rel=0.25)
+
+
+def test_a_covariate_that_is_mostly_a_step_keeps_its_map_and_its_quick_slope():
+    """A slow interaction could stand in for the map, and would cover two thirds of the cells."""
+    model = {"truth": "ST_int", "mean": [1, 2], "sd": [1, 2], "dispersion": 0.1}
+    drawn = dstvc.simulate(80, 120, **model, **WEATHER).compute()
+    x, slope = np.exp(drawn.x2 / 2) * (drawn.time > 72), drawn.beta.sel(covariate="x2", drop=True)
+    data = drawn[["y"]].assign(y=drawn.y + slope * (x - drawn.x2), x=x, slope=slope)
+    fit = dstvc.fit(data, **MODEL)
+    assert fit.terms.set_index(["covariate", "process"]).variance_share["x", "space"] > 0.5
+    assert coverage(fit, data) > 0.85
