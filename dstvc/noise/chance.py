@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csc_array
 from scipy.special import digamma
 
-from dstvc.arrays import Array, Index, Matrix, Vector, as_run
+from dstvc.arrays import Array, Index, Matrix, Vector, as_run, as_single
 from dstvc.bases.frame import Frame
 from dstvc.noise.cells import Cells
 from dstvc.noise.pools import Pools
 from dstvc.thresholds import CLEAR, PHI_FEW_ROWS, PHI_MATTERS, PHI_OCTAVES, PHI_SPREADS, PLACEBOS
 
 _NUMBERS = 2**21  # in a temporary array
+_EVERY = 4  # one in so many placebos is scored on all time vectors
 
 
 @dataclass(frozen=True)
@@ -44,8 +47,42 @@ class Scorer:
         pools = self.pools
         scores = sum(self.sites[:, sites] @ values for sites, values in self.by_site(placebos))
         sizes = pools.pooled(np.ones((len(pools.rows), len(pools.slots))))
-        log, variance = log_ratio(pools.pooled(self.summed(np.square(scores, dtype=float))), sizes)
+        squares = pools.pooled(self.summed(np.square(scores, dtype=float)))
+        if not white:
+            squares, sizes = self.with_all_slots(placebos, squares, sizes)
+        log, variance = log_ratio(squares, sizes)
         return smoothed(log + uneven, variance, doubted=white)
+
+    def with_all_slots(
+        self, placebos: Matrix, squares: Array, sizes: Matrix, unit: float = 1.0
+    ) -> tuple[Array, Matrix]:
+        """Return the pools' squares and sizes, with each time vector's in the first row of Γ.
+
+        That row is an octave by itself. All shifts of a seasonal covariate are much the same, so
+        a few slots would give its φ from a few numbers. The sum over sites is in this `unit`.
+        """
+        pools, slots = self.pools, self.pools.used[1:]
+        if not slots.size:
+            return squares, sizes
+        sums = self._by_time @ placebos[::_EVERY].T
+        scores = self._all_times @ sums.reshape(len(self.single), -1, sums.shape[1])
+        bands = np.equal.outer(pools.band[slots], np.unique(pools.band))
+        squares, sizes = squares.copy(), sizes.copy()
+        squares[:, 0] += np.square(scores / unit, dtype=float).sum(axis=2) @ bands
+        sizes[0] += bands.sum(axis=0) / _EVERY
+        return squares, sizes
+
+    @cached_property
+    def _by_time(self) -> csc_array:
+        """What sums a row's values times the residuals, as (residual, time) × row."""
+        (count, rows), times = self.single.shape, len(self.cells.frame.times)
+        places = self.cells.time[:, None] + times * np.arange(count)
+        entries = self.single.T.ravel(), places.ravel(), count * np.arange(rows + 1)
+        return csc_array(entries, (count * times, rows))
+
+    @cached_property
+    def _all_times(self) -> Matrix:
+        return as_single(self.cells.frame.times.take(self.pools.used[1:], axis=1)).T
 
     def of_the_mean(self, block: Index) -> tuple[Matrix, Matrix]:
         """Return the same for the intercept's constant, from its score in each neighbourhood."""

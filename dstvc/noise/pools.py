@@ -35,7 +35,7 @@ class Pools:
     @cached_property
     def band(self) -> Index:
         within = np.arange(len(self.axis)) - np.searchsorted(self.axis, self.axis)
-        within = np.minimum(within, np.bincount(self.axis[self._used])[self.axis] - 1)
+        within = np.minimum(within, np.bincount(self.axis[self.used])[self.axis] - 1)
         keys = self.axis * 3 + np.searchsorted(PHI_BANDS, within, "right")
         return np.asarray(np.unique(keys, return_inverse=True)[1])
 
@@ -50,10 +50,10 @@ class Pools:
 
     @cached_property
     def slots(self) -> Index:
-        return np.asarray(self._used[_spread(self.band[self._used], _SLOTS)])
+        return np.asarray(self.used[_spread(self.band[self.used], _SLOTS)])
 
     @cached_property
-    def _used(self) -> Index:
+    def used(self) -> Index:
         """The slots that a slope can have, which those beyond a positive spectrum are not."""
         idle = [(one.spectrum == "positive") & (one.eigenvalues <= TIE) for one in self.bases.time]
         return np.flatnonzero(~np.concatenate([[False], *idle]))

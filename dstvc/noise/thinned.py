@@ -97,7 +97,10 @@ class Thinned:
         own = np.maximum(total - np.cumsum(scores**2, axis=0), 1e-6 * total) / left
         ones = np.ones((len(rows), len(pools.slots)))
         sizes = pools.pooled(ones, rows)
-        log, variance = log_ratio(pools.pooled(scorer.summed(scores**2), rows), sizes)
+        pooled = pools.pooled(scorer.summed(scores**2), rows), sizes
+        if not white:
+            pooled = scorer.with_all_slots(placebos, *pooled, self.weight.sum() ** 0.5)
+        log, variance = log_ratio(*pooled)
         alone = pools.pooled(ones * left, rows) / sizes * sizes[:1]
         within, doubt = log_ratio(pools.pooled(scorer.summed(own), rows), alone)
         between, variance = smoothed(log - within, variance)

@@ -192,3 +192,12 @@ def test_a_covariate_that_is_mostly_a_step_keeps_its_map_and_its_quick_slope():
     fit = dstvc.fit(data, **MODEL)
     assert fit.terms.set_index(["covariate", "process"]).variance_share["x", "space"] > 0.5
     assert coverage(fit, data) > 0.85
+
+
+@pytest.mark.parametrize("seed", [3, 8, 10])
+def test_a_seasonal_covariate_gets_no_false_term_in_time(seed):
+    """Its shifts all look alike, so they cannot make up for a φ from few time vectors."""
+    data = dstvc.simulate(100, 240, truth="LM", mean=[0, 0], sd=[1, 1], **WEATHER, seed=seed)
+    x = data.x2 + 4 * (0.5 + data.north) * np.cos(np.pi * data.time / 6)
+    axes = [dstvc.Linear("time"), dstvc.Cyclic("time", 12, name="season")]
+    assert not varying(dstvc.fit(data.assign(y=data.y + x, x=x), **MODEL | {"time": axes}))
