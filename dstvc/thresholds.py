@@ -59,7 +59,8 @@ FEWEST_UNITS = 8
 LEAST_SHIFT = 0.1
 # For each covariate. They give one column's φ to a quarter, and a pool holds many columns.
 PLACEBOS = 32
-# Neighbourhoods for each spatial vector, so that the basis cannot see into one.
+# Neighbourhoods for each spatial vector, so that the basis cannot see into one. A placebo's map has
+# as many sites for each broad pattern, so that most of a rough map stays where it is.
 SITES_TO_A_VECTOR = 4
 
 # φ

@@ -17,8 +17,9 @@ from dstvc.noise.chance import Scorer, is_even
 from dstvc.noise.covariates import Kind, kinds
 from dstvc.noise.field import field_inflation, whole_noise, without_echoes, yielding_terms
 from dstvc.noise.information import Information
-from dstvc.noise.placebos import Parts, Records
+from dstvc.noise.placebos import Parts
 from dstvc.noise.pools import Pools
+from dstvc.noise.records import Records
 from dstvc.noise.residuals import residuals
 from dstvc.noise.thinned import Thinned, gained, on_sample
 from dstvc.passes.quadratic import Quadratic

@@ -6,7 +6,8 @@ import numpy as np
 
 from dstvc.noise.cells import Cells
 from dstvc.noise.lags import is_lagged, runs_of_three
-from dstvc.noise.placebos import Parts, Records, is_white
+from dstvc.noise.placebos import Parts, is_white
+from dstvc.noise.records import Records
 from dstvc.runtime.threads import each
 from dstvc.thresholds import MIMICKED
 

@@ -16,8 +16,8 @@ from dstvc.model.layout import SPACE, Term
 from dstvc.model.rules import Rules
 from dstvc.noise.cells import Cells
 from dstvc.noise.covariates import Kind
-from dstvc.noise.placebos import Records
 from dstvc.noise.pools import Pools
+from dstvc.noise.records import Records
 from dstvc.reml.solution import Solution
 
 _LEFT_OUT = 1e9  # a φ at which a term takes nothing

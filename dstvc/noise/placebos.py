@@ -1,8 +1,8 @@
 """Placebos: covariates like a real one, which cannot have had a hand in the response.
 
 What moves in time is shifted, by the same step at all sites. That keeps its dependence in space and
-time. What has no time to be shifted in gets a random sign for each neighbourhood, as in the wild
-cluster bootstrap.
+time. The sites' means become other maps that are as smooth. What else has no time to be shifted in
+gets a random sign for each neighbourhood, as in the wild cluster bootstrap.
 """
 
 from collections.abc import Callable
@@ -11,112 +11,17 @@ from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
-from dstvc.arrays import Array, Index, Matrix, Vector, as_single
-from dstvc.bases.moran import mixing
-from dstvc.bases.points import even_sample
-from dstvc.noise.cells import Cells
+from dstvc.arrays import Array, Matrix, Vector, as_single
+from dstvc.noise.records import Records
 from dstvc.thresholds import (
     CLEAR,
-    FEWEST_UNITS,
     LASTING,
     LEAST_SHIFT,
     PLACEBOS,
-    SITES_TO_A_VECTOR,
 )
 
 _SWEEPS = 4
-_FILLS = 10
-_NEIGHBOURS = 4
-
-
-@dataclass(frozen=True)
-class Records:
-    """Each row's place in a grid: by `moment` among all rows, and by `period` within its site.
-
-    `block` is its neighbourhood. A sparse panel has periods of several moments, and a short one
-    has none. Rows are in the order of sites, whose rows begin at `starts`.
-    """
-
-    site: Index
-    starts: Index
-    moment: Index
-    period: Index | None
-    block: Index
-    neighbours: Index  # of each site
-
-    @classmethod
-    def of(cls, cells: Cells) -> "Records":
-        points, step, rows = cells.tile.sites, cells.step, len(cells.site)
-        steps, each = int(step.max()) + 1, rows / len(points)
-        linear = any(not axis.period for axis in cells.design.coding.schema.axes)
-        moment = _binned(
-            step, min(steps, max(rows // FEWEST_UNITS, 1)) if rows < 2 * steps else steps
-        )
-        period = None
-        if linear and min(each, steps) >= FEWEST_UNITS:
-            period = _binned(step, steps if steps <= 4 * each else int(each))
-        vectors = max(cells.design.bases.space.rank, 100)
-        middles = points[even_sample(points, SITES_TO_A_VECTOR * vectors)]
-        block = KDTree(middles).query(points)[1][cells.site]
-        ranks = np.minimum(np.arange(_NEIGHBOURS) + 2, len(points))
-        neighbours = KDTree(points).query(points, ranks)[1]
-        return cls(cells.site, cells.starts, moment, period, block, neighbours)
-
-    def by_site(self, values: Vector) -> Vector:
-        return np.add.reduceat(values, self.starts[:-1])
-
-    def at_rows(self, by_site: Vector) -> Vector:
-        return np.repeat(by_site, np.diff(self.starts))
-
-    @cached_property
-    def by_map(self) -> Index:
-        """The rows in the order of moments, and of neighbourhoods within them."""
-        return np.lexsort((self.block, self.moment))
-
-    @cached_property
-    def curves(self) -> list[Vector]:
-        """A line and a parabola over the record, less each site's mean of them."""
-        place, counts = 2 * self.moment / self.moment.max() - 1, np.diff(self.starts)
-        return [v - self.at_rows(self.by_site(v) / counts) for v in (place, place**2)]
-
-    @cached_property
-    def grid(self) -> "Grid | None":
-        return None if self.period is None else Grid.of(self.site, self.period, self.neighbours)
-
-
-@dataclass(frozen=True)
-class Grid:
-    """Sites × periods, with each row's `cell`. `around` averages the neighbours of the `gaps`."""
-
-    shape: tuple[int, int]
-    cell: Index
-    gaps: Index
-    around: csr_array
-
-    @classmethod
-    def of(cls, site: Index, period: Index, neighbours: Index) -> "Grid":
-        periods = int(period.max()) + 1
-        cell, size = site * periods + period, len(neighbours) * periods
-        gaps = np.flatnonzero(np.bincount(cell, minlength=size) == 0)
-        site, period = np.divmod(gaps, periods)
-        before, after = gaps - (period > 0), gaps + (period < periods - 1)
-        near = np.column_stack([neighbours[site] * periods + period[:, None], before, after])
-        shares = np.broadcast_to([*[0.5 / _NEIGHBOURS] * _NEIGHBOURS, 0.25, 0.25], near.shape)
-        return cls((len(neighbours), periods), cell, gaps, mixing(near, shares, size))
-
-    def means(self, values: Vector, weight: Vector) -> Vector:
-        """Return each cell's mean. Gaps follow their neighbours in space and time.
-
-        A shift moves gaps onto observed cells, and sharp holes would make a smooth covariate rough.
-        """
-        size = self.shape[0] * self.shape[1]
-        total = np.maximum(np.bincount(self.cell, weight, size), 1e-300)
-        means: Vector = np.bincount(self.cell, weight * values, size) / total
-        for _ in range(_FILLS):
-            means[self.gaps] = self.around @ means
-        return means
 
 
 def is_white(x: Vector, records: Records) -> bool:
@@ -134,10 +39,6 @@ def is_white(x: Vector, records: Records) -> bool:
     sums = records.by_site(x) / np.sqrt(np.diff(records.starts))
     ratios.append(abs(sums @ sums[records.neighbours[:, 0]]) / np.sqrt(2 * len(sums)))
     return bool(max(ratios) < CLEAR)
-
-
-def _binned(step: Index, count: int) -> Index:
-    return np.asarray(step * count // (int(step.max()) + 1))
 
 
 @dataclass(frozen=True)
@@ -186,18 +87,21 @@ class Parts:
 
     def unshifted(self, random: np.random.Generator) -> Matrix:
         """Return placebos that only change the signs of x."""
-        return self._signed(self.x, random)
+        return self._signed(self.x, self._signs(random))
 
     def placebos(self, random: np.random.Generator, *, straight: bool = False) -> Matrix:
         """Return them as placebo × row, in float32. `straight` counts a bend as chance."""
         records, grid = self.records, self.records.grid
-        rest = self.x - self.shared[records.moment]
+        rest, signs = self.x - self.shared[records.moment], self._signs(random)
         shifting, curves = [(as_single(self.shared), records.moment)], []
+        maps = np.zeros_like(signs)
         if grid is not None:
             total = np.maximum(records.by_site(self.weight), 1e-300)
             means = records.by_site(self.weight * rest) / total
-            course = grid.means(rest - records.at_rows(means), self.weight)
+            rest -= records.at_rows(means)
+            course = grid.means(rest, self.weight)
             rest -= course[grid.cell]
+            maps = _like_maps(means, records.patterns, signs, random)
             shifting.append((as_single(course).reshape(grid.shape), grid.cell))
             # A slope that the model lacks at a site must not pass for chance. Nor must a bend in
             # the response to a drift, which seldom follows it in a straight line.
@@ -205,22 +109,27 @@ class Parts:
             if self.lasts and not straight:
                 bend = as_single(records.curves[1])
                 curves.append(self._along(bend - curves[0](bend)))
-        placebos = self._signed(rest, random)
+        placebos = self._signed(rest, signs)
         shares = np.linspace(LEAST_SHIFT, 1 - LEAST_SHIFT, PLACEBOS)
-        for values, share in zip(placebos, shares, strict=True):
+        for values, own, share in zip(placebos, maps, shares, strict=True):
+            values += records.at_rows(own)
             for part, place in shifting:
                 values += _shifted(part, share).take(place)
             for along in curves:
                 values -= along(values)
         return placebos
 
-    def _signed(self, values: Vector, random: np.random.Generator) -> Matrix:
-        records, single = self.records, as_single(values)
-        block = records.block[records.starts[:-1]]
+    def _signs(self, random: np.random.Generator) -> Matrix:
+        """Return one for each neighbourhood, as placebo × site."""
+        block = self.records.block[self.records.starts[:-1]]
         signs = random.choice(np.array([-1, 1], np.float32), (int(block.max()) + 1, PLACEBOS))
+        return signs.T[:, block]
+
+    def _signed(self, values: Vector, signs: Matrix) -> Matrix:
+        records, single = self.records, as_single(values)
         placebos = np.empty((PLACEBOS, len(single)), np.float32)
-        for sign, placebo in zip(signs.T, placebos, strict=True):
-            np.multiply(records.at_rows(sign[block]), single, out=placebo)
+        for sign, placebo in zip(signs, placebos, strict=True):
+            np.multiply(records.at_rows(sign), single, out=placebo)
         return placebos
 
     def _along(self, curve: Vector) -> Callable[[Vector], Vector]:
@@ -230,6 +139,21 @@ class Parts:
         weighted /= records.at_rows(size + 1e-9 * size.mean() + 1e-300)
         weighted, curve = as_single(weighted), as_single(curve)
         return lambda values: curve * records.at_rows(records.by_site(weighted * values))
+
+
+def _like_maps(
+    values: Vector, patterns: Matrix, signs: Matrix, random: np.random.Generator
+) -> Matrix:
+    """Return maps that are as smooth as the sites' values, as placebo × site.
+
+    Each broad pattern gets a random sign, as in Moran spectral randomisation, and what is finer
+    gets the sites' `signs`. Those alone would make a rough map of elevation, which misses the
+    weather that the real one catches.
+    """
+    loads = values @ patterns
+    fine = signs * (values - patterns @ loads)
+    loads = random.choice([-1, 1], (len(signs), len(loads))) * loads
+    return as_single(fine + (loads - fine @ patterns) @ patterns.T)
 
 
 def _shifted(values: Array, share: float) -> Array:

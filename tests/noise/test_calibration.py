@@ -201,3 +201,11 @@ def test_a_seasonal_covariate_gets_no_false_term_in_time(seed):
     x = data.x2 + 4 * (0.5 + data.north) * np.cos(np.pi * data.time / 6)
     axes = [dstvc.Linear("time"), dstvc.Cyclic("time", 12, name="season")]
     assert not varying(dstvc.fit(data.assign(y=data.y + x, x=x), **MODEL | {"time": axes}))
+
+
+@pytest.mark.parametrize("seed", [0, 1, 4])
+def test_a_covariate_with_a_smooth_map_of_means_gets_no_false_terms(seed):
+    """Its terms in time lie along weather of that pattern, which a rough placebo would miss."""
+    draws = Draws(60, 150, seed)
+    noise, x = draws.field(0.7, 0.5), draws.field(0.7, 0.3) + 12 * draws.north
+    assert not varying(dstvc.fit(draws.cube(y=x + noise, x=x), **MODEL))
