@@ -30,6 +30,7 @@ class Rounds:
         keep = self._rules.keep & set(own)
         self.intercept_rules = replace(self._rules, candidates=own, keep=keep, whole_spectra=True)
         self._neutral = Calibration.neutral(reader.design.layout.size)
+        self._white = all(kind.white for kind in self.calibrator.kinds.values())
         self._alone: Selected | None = None
 
     def run(self) -> tuple[Selected, bool]:
@@ -52,6 +53,10 @@ class Rounds:
         for _ in range(plan().rounds):
             terms, earlier = selected.solution.terms, calibration
             calibration = renewed or self._calibrate(selected)
+            if 0 in calibration.covariates - earlier.covariates and not self._white:
+                # The intercept is to leave more of the noise, which this φ has not seen.
+                selected = self._refitted(selected, calibration)
+                calibration = self._calibrate(selected)
             # With like sites and no φ, nothing has changed, and the first refitter goes on.
             if reweighed:
                 refitter = Refitter(self._rules, self._progress, calibration, selected)
@@ -80,7 +85,7 @@ class Rounds:
 
         A slope that varies can fit dependent noise, so none does until φ is known.
         """
-        if all(kind.white for kind in self.calibrator.kinds.values()):
+        if self._white:
             return self._neutral, None
         start = self.intercept_alone()
         complete = self.intercept_rules.candidates == self._rules.candidates

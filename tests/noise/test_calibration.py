@@ -209,3 +209,10 @@ def test_a_covariate_with_a_smooth_map_of_means_gets_no_false_terms(seed):
     draws = Draws(60, 150, seed)
     noise, x = draws.field(0.7, 0.5), draws.field(0.7, 0.3) + 12 * draws.north
     assert not varying(dstvc.fit(draws.cube(y=x + noise, x=x), **MODEL))
+
+
+def test_chance_is_measured_again_once_the_intercept_leaves_more_of_the_noise():
+    """Here that is decided only in the second round."""
+    draws = Draws(60, 150, 26)
+    noise, x = draws.field(0.7, 0.5), draws.field(0, 0.2)[:, :1]
+    assert not varying(dstvc.fit(draws.cube(y=x + noise, x=x), **MODEL))
