@@ -15,7 +15,7 @@ from dstvc.select.faint import with_faint_terms
 from dstvc.select.head import Head
 from dstvc.select.selected import Selected
 from dstvc.select.selection import MOST_SWEEPS, Choice, Selection
-from dstvc.select.shapes import reshaped
+from dstvc.select.shapes import reshaped, with_paces
 from dstvc.select.tail import less_tail, tail_start, with_tail
 
 _GAIN_LEFT = 0.02  # in l, by the search for one term's θ
@@ -52,7 +52,10 @@ def select_again(earlier: Selected, problem: Problem, rules: Rules) -> Selected:
     head = Head.of(problem, rules.candidates, solution.prior.positive, frozenset())
     rules = replace(rules, keep=rules.keep | faint)
     selection = Selection(head, rules, solution.prior, _GAIN_LEFT, hierarchical=True)
-    return with_faint_terms(_given_the_tail(selected, selection), selection)
+    selected = _given_the_tail(selected, selection)
+    if rules.provisional and (paced := with_paces(selected.solution, rules)) is not selected.solution:
+        return replace(selected, solution=paced).refitted(rules)
+    return with_faint_terms(selected, selection)
 
 
 def _roughly_whole(selection: Selection, guess: Vector | None) -> tuple[Selected, bool]:

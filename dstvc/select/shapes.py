@@ -42,8 +42,24 @@ def reshaped(solution: Solution, rules: Rules) -> Solution:
         linear = problem.layout.basis(term.axes[-1]).geometry == "flat"
         if linear and not term.covariate and (better := _noise_shape(solution, term)):
             changes[term] = better
+    return _with_shapes(solution, changes)
+
+
+def with_paces(solution: Solution, rules: Rules) -> Solution:
+    """Return the solution with the paces that the slopes' interactions in it favour."""
+    problem, prior = solution.problem, solution.prior
+    terms = [term for term in solution.terms if term.is_interaction and is_paced(problem, term)]
+    if not terms:
+        return solution
+    head = Head.of(problem, rules.candidates, prior.positive, frozenset())
+    return _with_shapes(solution, _slope_shapes(less_tail(head, solution), prior, terms))
+
+
+def _with_shapes(solution: Solution, changes: Reshaped) -> Solution:
     if not changes:
         return solution
+    problem, prior = solution.problem, solution.prior
+    assert problem.calibration is not None
     shapes = problem.layout.shapes | {term: shape for term, (shape, _) in changes.items()}
     problem = replace(problem, calibration=replace(problem.calibration, shapes=shapes))
     thetas = {t: theta for t, (_, theta) in changes.items() if t in prior.thetas or not t.covariate}
