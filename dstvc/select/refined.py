@@ -53,7 +53,8 @@ def select_again(earlier: Selected, problem: Problem, rules: Rules) -> Selected:
     rules = replace(rules, keep=rules.keep | faint)
     selection = Selection(head, rules, solution.prior, _GAIN_LEFT, hierarchical=True)
     selected = _given_the_tail(selected, selection)
-    if rules.provisional and (paced := with_paces(selected.solution, rules)) is not selected.solution:
+    paced = with_paces(selected.solution, rules) if rules.provisional else selected.solution
+    if paced is not selected.solution:
         return replace(selected, solution=paced).refitted(rules)
     return with_faint_terms(selected, selection)
 
