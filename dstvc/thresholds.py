@@ -76,7 +76,7 @@ PHI_BANDS = 4, 32
 # Rows whose mean square is as uncertain as the unevenness of noise is in general.
 PHI_FEW_ROWS = 16
 # Standard errors by which a thinned sample's shared part is raised, since its error is scaled up
-# with it.
+# with it. So is the clustered φ beside a map, which can only lower another.
 PHI_HIGH = 1.0
 # A typical φ below which the noise beyond a basis does no harm. At 1, the seed would often decide.
 PHI_HARMLESS = 1.5

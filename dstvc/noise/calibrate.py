@@ -189,6 +189,8 @@ class Calibrator:
             doubt[0, 0] = max(doubt[0, 0], ONE_SERIES)
         if parts.lasts and persists:
             other, its_doubt = scorer.log_inflation(parts.unshifted(random))
+            most = scorer.beside_a_map(parts.moving, weight, self.records.patterns)
+            other[1:, 0] = np.minimum(other[1:, 0], most)
             log, doubt = np.maximum(log, other), np.where(other > log, its_doubt, doubt)
         return log, doubt
 

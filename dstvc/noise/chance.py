@@ -12,9 +12,18 @@ from dstvc.arrays import Array, Index, Matrix, Vector, as_run, as_single
 from dstvc.bases.frame import Frame
 from dstvc.noise.cells import Cells
 from dstvc.noise.pools import Pools
-from dstvc.thresholds import CLEAR, PHI_FEW_ROWS, PHI_MATTERS, PHI_OCTAVES, PHI_SPREADS, PLACEBOS
+from dstvc.thresholds import (
+    CLEAR,
+    PHI_FEW_ROWS,
+    PHI_HIGH,
+    PHI_MATTERS,
+    PHI_OCTAVES,
+    PHI_SPREADS,
+    PLACEBOS,
+)
 
 _NUMBERS = 2**21  # in a temporary array
+_RESOLVED = 1e-6  # the share of a sum of squares below which rounding might decide
 _EVERY = 4  # one in so many placebos is scored on all time vectors
 
 
@@ -90,6 +99,21 @@ class Scorer:
         sizes = np.full((1, 1), len(np.unique(block)) / PLACEBOS)
         log, doubt = smoothed(*log_ratio(squares[:, None, None], sizes))
         return np.maximum(log, 0), doubt * (log > 0)
+
+    def beside_a_map(self, x: Vector, weight: Vector, patterns: Matrix) -> float:
+        """Return the clustered log φ at its high end, if x's slope may have any map of `patterns`.
+
+        A map that the model lacks would otherwise count as each site's own noise.
+        """
+        information, scores = (
+            self.cells.by_site(weight * x**2),
+            self.cells.by_site(self.weighted * x),
+        )
+        gram = (patterns.T * information) @ patterns
+        maps = patterns @ np.linalg.lstsq(gram, (scores @ patterns).T, rcond=_RESOLVED)[0]
+        squares = np.sum((scores - information * maps.T) ** 2 + _RESOLVED * scores**2, axis=1)
+        freedom = max(information.sum() ** 2 / (information @ information) - len(gram), 1)
+        return float(np.log(squares[0] / squares[1:].mean()) + PHI_HIGH * np.sqrt(2 / freedom))
 
     def unevenness(self, x: Vector, placebos: Matrix) -> float:
         """Return the log of how much larger the noise is where x is large than where placebos are.

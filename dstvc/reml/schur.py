@@ -54,9 +54,11 @@ class Conditioned:
         except np.linalg.LinAlgError:
             lower = np.diag(norm)
         left = solve_triangular(lower, self.score - self.gram @ estimate, lower=True)
+        # The tail caps information, so it takes less of a column that others have nearly spanned.
+        own = 1 / np.hypot(1, (lower.diagonal() / norm) ** 2 * np.sqrt(retained**-2.0 - 1))
         root = np.sqrt(retained / inflation)
         gram = root[:, None] * self.gram * root
-        score = root * (lower @ (left / np.sqrt(retained * inflation))) + gram @ estimate
+        score = root * (lower @ (left / np.sqrt(own * inflation))) + gram @ estimate
         score /= np.sqrt(variance)
         whitened = solve_triangular(lower, score / root, lower=True)
         return Conditioned(gram, score, float(whitened @ whitened), 0.0)

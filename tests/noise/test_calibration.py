@@ -216,3 +216,14 @@ def test_chance_is_measured_again_once_the_intercept_leaves_more_of_the_noise():
     draws = Draws(60, 150, 26)
     noise, x = draws.field(0.7, 0.5), draws.field(0, 0.2)[:, :1]
     assert not varying(dstvc.fit(draws.cube(y=x + noise, x=x), **MODEL))
+
+
+@pytest.mark.parametrize("seed", [0, 4, 7])
+def test_a_policy_at_half_of_the_sites_gets_its_map(seed):
+    """The map must count neither as the sites' own drift, nor as noise where there is no policy."""
+    draws = Draws(80, 150, seed)
+    x, slope = (np.arange(150) > 90) * (draws.by_site() > 0), 1 + 0.7 * np.cos(5 * draws.east)
+    data = draws.cube(y=slope * x + 0.4 * draws.field(0.9), x=x, slope=slope)
+    fit = dstvc.fit(data, **MODEL)
+    assert varying(fit) == {"space"}
+    assert coverage(fit, data) > 0.8
