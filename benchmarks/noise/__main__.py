@@ -9,13 +9,21 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks import real, simulated
+from benchmarks.noise.covariates import covariates
 from benchmarks.noise.designs import DESIGNS, NEED_DATA
 from benchmarks.noise.large import large
 from benchmarks.noise.questions import QUESTIONS
 from benchmarks.noise.scores import VARIANTS, score, table_gap
 from benchmarks.noise.selections import selections
 
-PARTS = (*VARIANTS, "tables", *(one.__name__ for one in QUESTIONS), "independent", "large")
+PARTS = (
+    *VARIANTS,
+    "tables",
+    "covariates",
+    *(one.__name__ for one in QUESTIONS),
+    "independent",
+    "large",
+)
 
 
 def show(title, table):
@@ -43,6 +51,8 @@ def main():
         if "tables" in wanted:
             gaps = pool.map(partial(table_gap, seed=0, folder=folder), designs)
             show("a table against its cube, in standard errors", pd.Series(gaps, designs))
+        if "covariates" in wanted:
+            show("kinds of covariate, in %", covariates(pool, range(2 * len(runs))))
         for question, count in QUESTIONS.items():
             if folder and question.__name__ in wanted:
                 table = pd.DataFrame(pool.map(partial(question, folder), range(count or len(runs))))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csc_array
 from scipy.special import digamma
 
-from dstvc.arrays import Array, Index, Matrix, Vector, as_run, as_single
+from dstvc.arrays import Array, Index, Matrix, Vector, as_run
 from dstvc.bases.frame import Frame
 from dstvc.noise.cells import Cells
 from dstvc.noise.pools import Pools
@@ -73,25 +73,22 @@ class Scorer:
         pools, slots = self.pools, self.pools.used[1:]
         if not slots.size:
             return squares, sizes
-        sums = self._by_time @ placebos[::_EVERY].T
-        scores = self._all_times @ sums.reshape(len(self.single), -1, sums.shape[1])
+        times = self.cells.frame.times
+        sums = (self._by_time @ placebos[::_EVERY].T).reshape(len(times), -1)
+        scores = (sums.T @ times)[:, slots].reshape(len(self.single), -1, len(slots)) / unit
         bands = np.equal.outer(pools.band[slots], np.unique(pools.band))
         squares, sizes = squares.copy(), sizes.copy()
-        squares[:, 0] += np.square(scores / unit, dtype=float).sum(axis=2) @ bands
+        squares[:, 0] += np.square(scores).sum(axis=1) @ bands
         sizes[0] += bands.sum(axis=0) / _EVERY
         return squares, sizes
 
     @cached_property
     def _by_time(self) -> csc_array:
-        """What sums a row's values times the residuals, as (residual, time) × row."""
+        """What sums a row's values times the residuals, as (time, residual) × row."""
         (count, rows), times = self.single.shape, len(self.cells.frame.times)
-        places = self.cells.time[:, None] + times * np.arange(count)
+        places = count * self.cells.time[:, None] + np.arange(count)
         entries = self.single.T.ravel(), places.ravel(), count * np.arange(rows + 1)
         return csc_array(entries, (count * times, rows))
-
-    @cached_property
-    def _all_times(self) -> Matrix:
-        return as_single(self.cells.frame.times.take(self.pools.used[1:], axis=1)).T
 
     def of_the_mean(self, block: Index) -> tuple[Matrix, Matrix]:
         """Return the same for the intercept's constant, from its score in each neighbourhood."""
