@@ -70,7 +70,7 @@ class Records:
     @cached_property
     def curves(self) -> list[Vector]:
         """A line and a parabola over the record, less each site's mean of them."""
-        place, counts = 2 * self.moment / self.moment.max() - 1, np.diff(self.starts)
+        place, counts = 2 * self.moment / max(self.moment.max(), 1) - 1, np.diff(self.starts)
         return [v - self.at_rows(self.by_site(v) / counts) for v in (place, place**2)]
 
     @cached_property

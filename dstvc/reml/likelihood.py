@@ -75,6 +75,8 @@ class Problem(Criterion):
         """Return the problem for y less what these coefficients fit."""
         image = self.gram.times(coefficients)
         total = self.total - coefficients @ (2 * self.score - image)
+        # After a perfect fit only rounding is left, which may be negative.
+        total = max(total, np.finfo(float).eps * self.total)
         return replace(self, score=self.score - image, total=float(total))
 
 

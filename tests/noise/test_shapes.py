@@ -20,6 +20,7 @@ def scattered():
 
 SHAPES = {
     "one site": (lambda: panel(1, 80), {}),
+    "one short record": (lambda: panel(1, 14, noise=0.1), {}),
     "two sites": (lambda: panel(2, 40), {}),
     "one time": (lambda: panel(60, 1), {}),
     "two times": (lambda: panel(40, 2), {}),
@@ -53,3 +54,11 @@ def test_sites_that_differ_in_level_alone_are_fitted_exactly():
     fit = dstvc.fit(data, **MODEL | {"space": dstvc.Space("east", "north", rank=5)})
     assert fit.fixed.estimate["x"] == pytest.approx(2, abs=0.01)
     assert abs(fit.residuals(data)).max() < 0.05
+
+
+@pytest.mark.parametrize("times", range(12, 20))
+def test_a_trend_without_noise_leaves_the_intercept_no_negative_sum_of_squares(times):
+    x = 3 * np.arange(times) / times
+    fit = dstvc.fit(Draws(30, times).cube(y=x, x=x), **MODEL)
+    assert fit.fixed.estimate["x"] == pytest.approx(1)
+    assert (fit.fixed.std_error < 1e-4).all()
