@@ -14,12 +14,7 @@ from scipy.sparse import csr_array
 
 from dstvc.arrays import Array, Matrix, Vector, as_single
 from dstvc.noise.records import Records
-from dstvc.thresholds import (
-    CLEAR,
-    LASTING,
-    LEAST_SHIFT,
-    PLACEBOS,
-)
+from dstvc.thresholds import CLEAR, LASTING, LEAST_SHIFT, PLACEBOS
 
 _SWEEPS = 4
 

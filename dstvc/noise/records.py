@@ -11,10 +11,7 @@ from dstvc.arrays import Index, Matrix, Vector
 from dstvc.bases.moran import mixing
 from dstvc.bases.points import even_sample
 from dstvc.noise.cells import Cells
-from dstvc.thresholds import (
-    FEWEST_UNITS,
-    SITES_TO_A_VECTOR,
-)
+from dstvc.thresholds import FEWEST_UNITS, SITES_TO_A_VECTOR
 
 _FILLS = 10
 _NEIGHBOURS = 4

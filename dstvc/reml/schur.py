@@ -54,7 +54,8 @@ class Conditioned:
         except np.linalg.LinAlgError:
             lower = np.diag(norm)
         left = solve_triangular(lower, self.score - self.gram @ estimate, lower=True)
-        # The tail caps information, so it takes less of a column that others have nearly spanned.
+        # `retained` comes from a soft cap on information, which takes less of a column that others
+        # have nearly spanned. Its noise would otherwise be magnified, and drown the evidence.
         own = 1 / np.hypot(1, (lower.diagonal() / norm) ** 2 * np.sqrt(retained**-2.0 - 1))
         root = np.sqrt(retained / inflation)
         gram = root[:, None] * self.gram * root
