@@ -40,13 +40,14 @@ class Conditioned:
         return joined.condition(self.take(keep), self._block(joining, keep))[0]
 
     def calibrated(
-        self, estimate: Vector, variance: float, inflation: Vector, retained: Vector
+        self, estimate: Vector, variance: float, inflation: Vector, retained: Vector, *, main: bool
     ) -> "Conditioned":
         """Return columns of unit noise that hold as much evidence as these really do.
 
         Their information is the share `retained` of the Gram block, and what the `estimate` leaves
         of their score varies `inflation` times as much as that explains. Each column is scaled
-        given those before it, so that no score arises in a direction without information.
+        given those before it, so that no score arises in a direction without information. The
+        columns are those of a `main` effect, or of an interaction.
         """
         norm = np.sqrt(np.maximum(self.gram.diagonal(), 1e-12 * np.abs(self.gram).max() + 1e-300))
         try:
@@ -54,9 +55,11 @@ class Conditioned:
         except np.linalg.LinAlgError:
             lower = np.diag(norm)
         left = solve_triangular(lower, self.score - self.gram @ estimate, lower=True)
-        # `retained` comes from a soft cap on information, which takes less of a column that others
-        # have nearly spanned. Its noise would otherwise be magnified, and drown the evidence.
-        own = 1 / np.hypot(1, (lower.diagonal() / norm) ** 2 * np.sqrt(retained**-2.0 - 1))
+        own = retained
+        if main:
+            # Where x is flat, a main effect repeats the intercept's, and the tail takes no more of
+            # it. So the soft cap behind `retained` goes by what other columns leave of this one.
+            own = 1 / np.hypot(1, (lower.diagonal() / norm) ** 2 * np.sqrt(retained**-2.0 - 1))
         root = np.sqrt(retained / inflation)
         gram = root[:, None] * self.gram * root
         score = root * (lower @ (left / np.sqrt(own * inflation))) + gram @ estimate

@@ -152,7 +152,9 @@ class Head:
             columns, (mean, variance) = self.columns(term)[inside], self.whole
             inflation = problem.calibration.at(variance, columns)
             retained = problem.calibration.retained[columns]
-            candidate = candidate.calibrated(mean[columns], variance, inflation, retained)
+            candidate = candidate.calibrated(
+                mean[columns], variance, inflation, retained, main=not term.is_interaction
+            )
             trust = _trust(term, problem.calibration.doubt[columns])
             candidate = replace(candidate, residual=candidate.residual + trust)
             criterion = RoughlyKnown(len(inside) + trust, known=True)

@@ -227,3 +227,10 @@ def test_a_policy_at_half_of_the_sites_gets_its_map(seed):
     fit = dstvc.fit(data, **MODEL)
     assert varying(fit) == {"space"}
     assert coverage(fit, data) > 0.8
+
+
+def test_a_quick_slope_that_a_step_hides_stays_in_doubt():
+    drawn = dstvc.simulate(250, 400, truth=("ST_int", "ST_int", "S"), **WEATHER).compute()
+    x, slope = np.exp(drawn.x2 / 2) * (drawn.time > 240), drawn.beta.sel(covariate="x2", drop=True)
+    data = drawn[["x3"]].assign(y=drawn.y + slope * (x - drawn.x2), x=x, slope=slope)
+    assert coverage(dstvc.fit(data, **MODEL | {"x": ["x", "x3"]}), data) > 0.85
