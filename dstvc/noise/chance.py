@@ -10,6 +10,7 @@ from scipy.special import digamma
 
 from dstvc.arrays import Array, Index, Matrix, Vector, as_run
 from dstvc.bases.frame import Frame
+from dstvc.linalg.moments import gram_of
 from dstvc.noise.cells import Cells
 from dstvc.noise.pools import Pools
 from dstvc.thresholds import (
@@ -102,11 +103,8 @@ class Scorer:
 
         A map that the model lacks would otherwise count as each site's own noise.
         """
-        information, scores = (
-            self.cells.by_site(weight * x**2),
-            self.cells.by_site(self.weighted * x),
-        )
-        gram = (patterns.T * information) @ patterns
+        information = self.cells.by_site(weight * x**2)
+        gram, scores = gram_of(patterns, information), self.cells.by_site(self.weighted * x)
         maps = patterns @ np.linalg.lstsq(gram, (scores @ patterns).T, rcond=_RESOLVED)[0]
         squares = np.sum((scores - information * maps.T) ** 2 + _RESOLVED * scores**2, axis=1)
         freedom = max(information.sum() ** 2 / (information @ information) - len(gram), 1)

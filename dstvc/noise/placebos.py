@@ -89,14 +89,12 @@ class Parts:
         records, grid = self.records, self.records.grid
         rest, signs = self.x - self.shared[records.moment], self._signs(random)
         shifting, curves = [(as_single(self.shared), records.moment)], []
-        maps = np.zeros_like(signs)
         if grid is not None:
             total = np.maximum(records.by_site(self.weight), 1e-300)
             means = records.by_site(self.weight * rest) / total
             rest -= records.at_rows(means)
             course = grid.means(rest, self.weight)
             rest -= course[grid.cell]
-            maps = _like_maps(means, records.patterns, signs, random)
             shifting.append((as_single(course).reshape(grid.shape), grid.cell))
             # A slope that the model lacks at a site must not pass for chance. Nor must a bend in
             # the response to a drift, which seldom follows it in a straight line.
@@ -105,9 +103,12 @@ class Parts:
                 bend = as_single(records.curves[1])
                 curves.append(self._along(bend - curves[0](bend)))
         placebos = self._signed(rest, signs)
+        if grid is not None:
+            maps = _like_maps(means, records.patterns, signs, random)
+            for values, own in zip(placebos, maps, strict=True):
+                values += records.at_rows(own)
         shares = np.linspace(LEAST_SHIFT, 1 - LEAST_SHIFT, PLACEBOS)
-        for values, own, share in zip(placebos, maps, shares, strict=True):
-            values += records.at_rows(own)
+        for values, share in zip(placebos, shares, strict=True):
             for part, place in shifting:
                 values += _shifted(part, share).take(place)
             for along in curves:
