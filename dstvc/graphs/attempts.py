@@ -1,7 +1,6 @@
 """One attempt at a pass, on a scheduler in this process or on a cluster."""
 
 from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -13,10 +12,9 @@ from dask.task_spec import Task, TaskRef
 
 from dstvc.graphs.faults import may_pass
 from dstvc.graphs.tree import Tree
-from dstvc.runtime.cluster import as_finished
+from dstvc.runtime.cluster import as_finished, submitted
 
 _RETRIES = 3  # of a task, at once
-_PRIORITY = 1  # inside a task: finish the fits that have begun before others begin
 
 
 @dataclass
@@ -52,28 +50,18 @@ class Attempt:
         total, tasks = self.tree.build()
         # Futures on the groups themselves would keep all of their results in memory.
         marks = [dask.delayed(_mark, pure=False)(tasks[group]) for group in self.tree.groups]
-        nested = _in_task()
-        futures = client.compute([total, *marks], retries=_RETRIES, priority=_PRIORITY * nested)
-        groups = {f.key: group for f, group in zip(futures[1:], self.tree.groups, strict=True)}
-        # This gives up the task's thread while it waits, for the pass may need it.
-        seceded: AbstractContextManager[Any] = (
-            distributed.worker_client() if nested else nullcontext()
-        )
-        try:
-            with seceded:
-                for future in as_finished(client, futures):
-                    if (group := groups.get(future.key)) is None:
-                        continue
-                    if future.status in ("error", "cancelled"):
-                        self.suspects += group
-                        future.result()
-                    self.done(group)
-                # By way of the scheduler, a large result is copied twice as often.
-                near = isinstance(client.cluster, distributed.LocalCluster)
-                return client.gather(futures[0], direct=near or None)
-        except BaseException:
-            client.cancel(futures)
-            raise
+        with submitted(client, [total, *marks], _RETRIES) as futures:
+            groups = {f.key: group for f, group in zip(futures[1:], self.tree.groups, strict=True)}
+            for future in as_finished(client, futures):
+                if (group := groups.get(future.key)) is None:
+                    continue
+                if future.status in ("error", "cancelled"):
+                    self.suspects += group
+                    future.result()
+                self.done(group)
+            # By way of the scheduler, a large result is copied twice as often.
+            near = isinstance(client.cluster, distributed.LocalCluster)
+            return client.gather(futures[0], direct=near or None)
 
 
 def _add_retries(graph: dict[Hashable, Any]) -> None:
@@ -93,14 +81,6 @@ def _retried(task: Any, needs: list[Hashable], *values: Any) -> Any:
             if not may_pass(error):
                 raise
     return task(given)
-
-
-def _in_task() -> bool:
-    try:
-        distributed.get_worker()
-    except ValueError:
-        return False
-    return True
 
 
 def _mark(_: Any) -> None:

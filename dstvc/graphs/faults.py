@@ -16,7 +16,8 @@ from dstvc.data.cube import Cube
 from dstvc.data.panel import Panel
 from dstvc.errors import InputError
 from dstvc.plan import plan
-from dstvc.runtime.sharing import would_swell_graph
+from dstvc.runtime.cluster import submitted
+from dstvc.runtime.sharing import active_client, would_swell_graph
 
 NO_READ = "This arose in dstvc's own work on data that had been read."
 
@@ -102,8 +103,13 @@ def _chunks(label: str, array: Any, spans: list[tuple[range, ...]]) -> list[_Pie
 
 
 def _failure(pieces: list[_Piece]) -> Exception | None:
+    reads = [dask.delayed(_touch, pure=False)(piece.delayed) for piece in pieces]
     try:
-        dask.compute([dask.delayed(_touch, pure=False)(piece.delayed) for piece in pieces])
+        if (client := active_client()) is None:
+            dask.compute(reads)
+        else:
+            with submitted(client, reads) as futures:
+                client.gather(futures)
     except Exception as error:
         return error
     return None

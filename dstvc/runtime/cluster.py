@@ -1,12 +1,14 @@
-"""Whether a cluster can do the work: it has this package, and a worker that is free to run."""
+"""Work on a cluster: whether it has this package and a free worker, and waiting for its tasks."""
 
 import logging
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, nullcontext, suppress
 from importlib.metadata import version
 from pkgutil import resolve_name
 from queue import Empty, SimpleQueue
 from typing import Any
+
+import distributed
 
 from dstvc.errors import InputError, listed, warn
 from dstvc.plan import plan
@@ -14,6 +16,8 @@ from dstvc.plan import plan
 logger = logging.getLogger("dstvc")
 
 VERSION = version("dstvc")
+
+_PRIORITY = 1  # inside a task: finish the fits that have begun before others begin
 
 
 def await_worker(client: Any) -> None:
@@ -67,6 +71,32 @@ def _unfit(found: str, wanted: str) -> InputError:
         f"{found} Install dstvc {wanted}, which this process has, with its dependencies on the "
         "scheduler and every worker, and restart them."
     )
+
+
+@contextmanager
+def submitted(client: Any, tasks: list[Any], retries: int = 0) -> Iterator[list[Any]]:
+    """Yield the futures of delayed tasks, to wait for. An error cancels them all.
+
+    Futures that are only released may outlast the next submission, and its tasks of the same
+    keys would then take over their failure without being run.
+    """
+    nested = _in_task()
+    futures = client.compute(tasks, retries=retries, priority=_PRIORITY * nested)
+    try:
+        # This gives up the task's thread while it waits, for the others may need it.
+        with distributed.worker_client() if nested else nullcontext():
+            yield futures
+    except BaseException:
+        client.cancel(futures)
+        raise
+
+
+def _in_task() -> bool:
+    try:
+        distributed.get_worker()
+    except ValueError:
+        return False
+    return True
 
 
 def as_finished(client: Any, futures: list[Any]) -> Iterator[Any]:

@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 import s3fs
 import xarray as xr
-from distributed import Client, Event, worker_client
+from distributed import Client, Event, Future, worker_client
 
 import dstvc
 from dstvc.runtime.sharing import active_client
@@ -273,7 +273,12 @@ def test_a_client_that_is_not_the_default_runs_the_fit(cluster, data, by_get, pl
 
 
 @pytest.mark.parametrize("times", [2, 6, 99])
-def test_a_cluster_tries_a_read_again_and_then_names_the_chunk(client, data, times, tmp_path):
+def test_a_cluster_tries_a_read_again_and_then_names_the_chunk(
+    client, data, times, tmp_path, monkeypatch
+):
+    # A release can reach the scheduler after the next try, which must read all the same.
+    monkeypatch.setattr(Future, "release", lambda _: None)
+
     def hook(name, number):
         with open(tmp_path / f"{name}{number}", "a") as file:
             file.write(".")
