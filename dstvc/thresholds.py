@@ -50,6 +50,8 @@ STEEPEST_NOISE = 12.0
 # -----------------------------
 # The share of its variance that a parabola explains beyond chance, for a covariate that drifts.
 LASTING = 0.25
+# The share of a covariate's variance between sites, below which that map is not worth more time.
+BETWEEN_SITES = 0.25
 # The correlation of rises and falls for a covariate that is the response's past. It allows for a
 # few revised values.
 LAGGED = 0.95

@@ -15,7 +15,7 @@ from dstvc.plan import plan
 from dstvc.reml.likelihood import Problem
 from dstvc.select.selected import Selected
 from dstvc.select.shapes import reshaped
-from dstvc.thresholds import PHI_STALE
+from dstvc.thresholds import BETWEEN_SITES, PHI_STALE
 
 
 class Rounds:
@@ -90,13 +90,30 @@ class Rounds:
         start = self.intercept_alone()
         complete = self.intercept_rules.candidates == self._rules.candidates
         if not (yielding := self.calibrator.yielding):
-            return self._calibrate(start, complete=complete, first=True), start
+            first = self._calibrate(start, complete=complete, first=True)
+            return first if complete else self._with_shared_noise(first, start), start
         left = tuple(term for term in self._rules.candidates if term not in yielding)
         self._rules = replace(self._rules, candidates=left)
         self.calibrator = replace(self.calibrator, rules=self._rules)
         field = self.calibrator.of_the_field(self._passes.now, start.solution)
         start = self._refitted(start, field, start.solution.prior.without(*yielding))
         return self._calibrate(start, complete=complete), start
+
+    def _with_shared_noise(self, first: Calibration, start: Selected) -> Calibration:
+        """Return a first φ whose interactions have seen the noise that all sites will be left.
+
+        Times a vector that looks like it, a covariate's map of means draws that noise. Placebos
+        repeat the map, so no later φ could refute a term that had once taken it.
+        """
+        gamma, kinds = start.solution.layout.gamma, self.calibrator.kinds.values()
+        main = replace(Calibration.neutral(len(first.inflation)), covariates=frozenset({0}))
+        gamma(main.inflation)[0, 0] = gamma(first.inflation)[0, 0]
+        if (main.inflation == 1).all() or all(kind.between < BETWEEN_SITES for kind in kinds):
+            return first
+        weaker = self._calibrate(self._refitted(start, main), complete=False, first=True)
+        inflation = first.inflation.copy()
+        gamma(inflation)[1:, 1:, 1:] = gamma(weaker.inflation)[1:, 1:, 1:]
+        return replace(first, inflation=inflation)
 
     def _calibrate(
         self, selected: Selected, *, complete: bool = True, first: bool = False

@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csc_array
-from scipy.special import digamma
+from scipy.special import digamma, softmax
 
 from dstvc.arrays import Array, Index, Matrix, Vector, as_run
 from dstvc.bases.frame import Frame
 from dstvc.linalg.moments import gram_of
 from dstvc.noise.cells import Cells
-from dstvc.noise.pools import Pools
+from dstvc.noise.pools import LONE_ROWS, Pools
 from dstvc.thresholds import (
     CLEAR,
     PHI_FEW_ROWS,
@@ -59,28 +59,30 @@ class Scorer:
         sizes = pools.pooled(np.ones((len(pools.rows), len(pools.slots))))
         squares = pools.pooled(self.summed(np.square(scores, dtype=float)))
         if not white:
-            squares, sizes = self.with_all_slots(placebos, squares, sizes)
+            squares, sizes = self.with_lone_slots(placebos, self.sites, squares, sizes)
         log, variance = log_ratio(squares, sizes)
         return smoothed(log + uneven, variance, doubted=white)
 
-    def with_all_slots(
-        self, placebos: Matrix, squares: Array, sizes: Matrix, unit: float = 1.0
+    def with_lone_slots(
+        self, placebos: Matrix, vectors: Matrix, squares: Array, sizes: Matrix
     ) -> tuple[Array, Matrix]:
-        """Return the pools' squares and sizes, with each time vector's in the first row of Γ.
+        """Return the pools' squares and sizes, with those of many more slots in the lone rows of Γ.
 
-        That row is an octave by itself. All shifts of a seasonal covariate are much the same, so
-        a few slots would give its φ from a few numbers. The sum over sites is in this `unit`.
+        All shifts of a seasonal covariate are much the same, and so are all placebos of a gradient.
+        A few slots would give such a row's φ from a few numbers. `vectors` begin with those rows.
         """
-        pools, slots = self.pools, self.pools.used[1:]
+        pools, slots = self.pools, self.pools.lone_slots
         if not slots.size:
             return squares, sizes
-        times = self.cells.frame.times
-        sums = (self._by_time @ placebos[::_EVERY].T).reshape(len(times), -1)
-        scores = (sums.T @ times)[:, slots].reshape(len(self.single), -1, len(slots)) / unit
+        times = self.cells.frame.times.take(slots, axis=1).astype(np.float32)
+        some, counts = placebos[::_EVERY].T.copy(), np.diff(self.cells.starts)
         bands = np.equal.outer(pools.band[slots], np.unique(pools.band))
         squares, sizes = squares.copy(), sizes.copy()
-        squares[:, 0] += np.square(scores).sum(axis=1) @ bands
-        sizes[0] += bands.sum(axis=0) / _EVERY
+        for row, vector in enumerate(vectors[:LONE_ROWS]):
+            sums = self._by_time @ (np.repeat(vector, counts)[:, None] * some)
+            scores = (sums.reshape(len(times), -1).T @ times).reshape(len(squares), -1, len(slots))
+            squares[:, row] += np.square(scores, dtype=float).sum(axis=1) @ bands
+            sizes[row] += bands.sum(axis=0) / _EVERY
         return squares, sizes
 
     @cached_property
@@ -209,10 +211,12 @@ def smoothed(log: Matrix, variance: Matrix, *, doubted: bool = True) -> tuple[Ma
             np.linalg.slogdet(covariance)[1] + values @ np.linalg.solve(covariance, values)
         )
 
-    spread = min(PHI_SPREADS, key=deviance)
-    weights = np.linalg.solve(spread * kernel + noise, spread * kernel).T
+    # The likeliest spread alone would make φ jump, and the rounds swing between two models.
+    deviances = np.array([deviance(spread) for spread in PHI_SPREADS])
+    priors = np.multiply.outer(PHI_SPREADS, kernel)
+    weights = np.average(np.linalg.solve(priors + noise, priors), 0, softmax(-deviances / 2)).T
     mean = weights @ values
-    clear = deviance(0) - deviance(spread) > CLEAR**2 and np.abs(mean).max() > PHI_MATTERS
+    clear = deviance(0) - deviances.min() > CLEAR**2 and np.abs(mean).max() > PHI_MATTERS
     if doubted and not clear:
         return np.zeros_like(log), np.zeros_like(log)
     # The constant's error rests on one pool, whose neighbours may raise φ but not vouch for it.

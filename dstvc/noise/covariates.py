@@ -18,11 +18,13 @@ _LEVELS = 8  # of a category, that stand for all of its levels
 class Kind:
     """`common` is the share of a covariate's variance that all sites have in common.
 
-    `lags` holds the linear axes along which it is the response's last value.
+    `between` is the share in the sites' means. `lags` holds the linear axes along which it is the
+    response's last value.
     """
 
     white: bool
     common: float
+    between: float
     drifts: bool
     lags: frozenset[int] = frozenset()
 
@@ -46,9 +48,12 @@ def kinds(cells: Cells, records: Records) -> dict[int, Kind]:
     def kind(k: int) -> Kind:
         x = cells.column(k)
         parts = Parts.of(x, np.ones(len(x)), records)
-        common = float(np.var(parts.shared[records.moment])) / max(float(np.var(x)), 1e-300)
+        common, between = (
+            float(np.var(part)) / max(float(np.var(x)), 1e-300)
+            for part in (parts.shared[records.moment], parts.x - parts.moving)
+        )
         lags = frozenset(q for q in runs if is_lagged(x, y, runs[q]))
-        return Kind(is_white(x, records), common, parts.lasts, lags)
+        return Kind(is_white(x, records), common, between, parts.lasts, lags)
 
     measured = sorted(chosen - {0})
     return dict(zip(measured, each(kind, measured), strict=True))

@@ -1,7 +1,9 @@
 """Columns of one covariate that are pooled, since their noise is alike.
 
 A pool is an octave of the spatial rank with a band of the slots: the constant, or the slow, the
-middling or the fast vectors of one time axis.
+middling or the fast vectors of one time axis. A covariate times a vector that looks like it holds
+a constant, and so draws other noise than the next vector does. That is most often so for the
+broadest vectors and the slowest waves of a cycle, for which no others can therefore stand.
 """
 
 from dataclasses import dataclass
@@ -14,7 +16,9 @@ from dstvc.bases.moran import TIE
 from dstvc.bases.product import Bases
 from dstvc.thresholds import PHI_BANDS
 
+LONE_ROWS = 3  # of Γ, that are each an octave by themselves
 _ROWS, _SLOTS = 8, 2  # that stand for an octave, and for a band
+_LONE_SLOTS = 64  # that stand for a band in a lone row, and give φ to a fifth even if all repeat
 
 
 @dataclass(frozen=True)
@@ -23,8 +27,10 @@ class Pools:
 
     @cached_property
     def octave(self) -> Index:
-        """The octave of each row of Γ: the constant, two vectors, four, eight and so on."""
-        return np.log2(1 + np.arange(self.bases.shape[0])).astype(np.intp)
+        """The octave of each row of Γ: the lone ones, then four vectors, eight and so on."""
+        rows = np.arange(self.bases.shape[0])
+        keys = np.where(rows < LONE_ROWS, rows - LONE_ROWS, np.log2(1 + rows).astype(np.intp))
+        return np.asarray(np.unique(keys, return_inverse=True)[1])
 
     @cached_property
     def axis(self) -> Index:
@@ -50,7 +56,16 @@ class Pools:
 
     @cached_property
     def slots(self) -> Index:
-        return np.asarray(self.used[_spread(self.band[self.used], _SLOTS)])
+        """The slots that stand for all."""
+        cyclic = np.array([False, *(one.geometry != "flat" for one in self.bases.time)])[self.axis]
+        slowest = self.band == self.band[np.searchsorted(self.axis, self.axis)]
+        spread = self.used[_spread(self.band[self.used], _SLOTS)]
+        return np.union1d(spread, self.used[(cyclic & slowest)[self.used]])
+
+    @cached_property
+    def lone_slots(self) -> Index:
+        """The further slots on which the lone rows are scored, which the constant is not among."""
+        return np.asarray(self.used[_spread(self.band[self.used], _LONE_SLOTS)][1:])
 
     @cached_property
     def used(self) -> Index:

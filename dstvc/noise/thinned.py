@@ -99,7 +99,8 @@ class Thinned:
         sizes = pools.pooled(ones, rows)
         pooled = pools.pooled(scorer.summed(scores**2), rows), sizes
         if not white:
-            pooled = scorer.with_all_slots(placebos, *pooled, self.weight.sum() ** 0.5)
+            vectors = self.vectors / as_single(np.sqrt(self.weight))
+            pooled = scorer.with_lone_slots(placebos, vectors, *pooled)
         log, variance = log_ratio(*pooled)
         alone = pools.pooled(ones * left, rows) / sizes * sizes[:1]
         within, doubt = log_ratio(pools.pooled(scorer.summed(own), rows), alone)

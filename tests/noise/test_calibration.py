@@ -8,6 +8,8 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import dstvc
+from benchmarks.noise import covariates
+from dstvc.noise.chance import smoothed
 from dstvc.plan import plan
 from tests.noise.panels import MODEL, SMALL, Draws, coverage, inflation, regional, varying
 from tests.panels import independent
@@ -209,6 +211,31 @@ def test_a_covariate_with_a_smooth_map_of_means_gets_no_false_terms(seed):
     draws = Draws(60, 150, seed)
     noise, x = draws.field(0.7, 0.5), draws.field(0.7, 0.3) + 12 * draws.north
     assert not varying(dstvc.fit(draws.cube(y=x + noise, x=x), **MODEL))
+
+
+@pytest.mark.parametrize("seed", [1, 3, 55])
+def test_a_gradient_that_one_vector_follows_does_not_take_the_weather_of_all_sites(seed):
+    """Their product is nearly uniform. y's own gradient stretches the basis, and so aligns it."""
+    draws = Draws(60, 150, seed)
+    noise, x = draws.field(0.7, 0.5) + 8 * draws.north, draws.field(0.7, 0.3) + 12 * draws.north
+    fit = dstvc.fit(draws.cube(y=x + noise, x=x), **MODEL)
+    assert fit.terms.delta_bic.notna().all()  # all were offered
+    assert not varying(fit)
+
+
+@pytest.mark.parametrize("seed", [19, 24])
+def test_chance_is_measured_in_both_phases_of_a_cycle(seed):
+    """What the intercept leaves of a season has one phase, and a gradient in x picks it up."""
+    places, x, noise = covariates.draw("raw", np.random.default_rng([seed, 102]))
+    axes = [dstvc.Linear("time"), dstvc.Cyclic("time", 12, name="season")]
+    assert not covariates.fitted(places, x, x + noise, 1, axes)[0]
+
+
+def test_phi_does_not_jump_as_the_pools_drift_apart():
+    pattern = np.random.default_rng(0).normal(size=(6, 4))
+    sizes = np.linspace(0.1, 2, 400)
+    found = [smoothed(size * pattern, np.full((6, 4), 0.15), doubted=False)[0] for size in sizes]
+    assert np.abs(np.diff(found, axis=0)).max() < 3 * np.abs(pattern).max() * (sizes[1] - sizes[0])
 
 
 def test_chance_is_measured_again_once_the_intercept_leaves_more_of_the_noise():
