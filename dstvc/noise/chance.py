@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 from scipy.sparse import csc_array
@@ -55,9 +56,15 @@ class Scorer:
     ) -> tuple[Matrix, Matrix]:
         """Return log φ by octave × band, and its variance."""
         pools = self.pools
-        scores = sum(self.sites[:, sites] @ values for sites, values in self.by_site(placebos))
+        scores = maps = np.zeros((), np.float32)
+        for sites, values in self.by_site(placebos):
+            scores = scores + self.sites[:, sites] @ values
+            maps = maps + self._map_vectors[:, sites] @ values[:, :: len(pools.slots)].copy()
         sizes = pools.pooled(np.ones((len(pools.rows), len(pools.slots))))
         squares = pools.pooled(self.summed(np.square(scores, dtype=float)))
+        octaves = np.equal.outer(pools.octave[pools.map_rows], np.arange(len(sizes)))
+        squares[..., 0] += self.summed(np.square(maps, dtype=float))[..., 0] @ octaves
+        sizes[:, 0] += octaves.sum(axis=0)
         if not white:
             squares, sizes = self.with_lone_slots(placebos, self.sites, squares, sizes)
         log, variance = log_ratio(squares, sizes)
@@ -84,6 +91,10 @@ class Scorer:
             squares[:, row] += np.square(scores, dtype=float).sum(axis=1) @ bands
             sizes[row] += bands.sum(axis=0) / _EVERY
         return squares, sizes
+
+    @cached_property
+    def _map_vectors(self) -> Matrix:
+        return self.cells.frame.sites.take(self.pools.map_rows, axis=1).T.astype(np.float32, "C")
 
     @cached_property
     def _by_time(self) -> csc_array:
@@ -145,7 +156,8 @@ class Scorer:
 
     def summed(self, squares: Matrix) -> Array:
         """Return rows in that form summed over the placebos, as residual × row × slot."""
-        split = squares.reshape(len(squares), PLACEBOS, len(self.weighted), -1)
+        shape = PLACEBOS, len(self.weighted)
+        split = squares.reshape(len(squares), *shape, squares.shape[1] // prod(shape))
         return np.asarray(split.sum(axis=1).swapaxes(0, 1))
 
 

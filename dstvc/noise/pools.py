@@ -18,7 +18,9 @@ from dstvc.thresholds import PHI_BANDS
 
 LONE_ROWS = 3  # of Γ, that are each an octave by themselves
 _ROWS, _SLOTS = 8, 2  # that stand for an octave, and for a band
-_LONE_SLOTS = 64  # that stand for a band in a lone row, and give φ to a fifth even if all repeat
+# Where placebos repeat each other, n columns give φ only to √(2 / n). So more of them stand for an
+# octave in a map, and for a band in a lone row.
+_MAP_ROWS, _LONE_SLOTS = 32, 64
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,11 @@ class Pools:
     def rows(self) -> Index:
         """The rows of Γ that stand for all."""
         return _spread(self.octave, _ROWS)
+
+    @cached_property
+    def map_rows(self) -> Index:
+        """The further rows that stand for all in the constant slot."""
+        return np.setdiff1d(_spread(self.octave, _MAP_ROWS), self.rows)
 
     @cached_property
     def slots(self) -> Index:

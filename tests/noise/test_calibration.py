@@ -223,6 +223,14 @@ def test_a_gradient_that_one_vector_follows_does_not_take_the_weather_of_all_sit
     assert not varying(fit)
 
 
+@pytest.mark.parametrize("seed", [28, 40, 47])
+def test_a_few_vectors_do_not_vouch_for_the_fine_part_of_a_map(seed):
+    """All placebos of a gradient score alike on what the intercept's map leaves."""
+    draws = Draws(60, 150, seed)
+    noise, x = draws.field(0.7, 0.5) + 8 * draws.north, draws.field(0.7, 0.3) + 6 * draws.north
+    assert not varying(dstvc.fit(draws.cube(y=x + noise, x=x), **MODEL))
+
+
 @pytest.mark.parametrize("seed", [19, 24])
 def test_chance_is_measured_in_both_phases_of_a_cycle(seed):
     """What the intercept leaves of a season has one phase, and a gradient in x picks it up."""
