@@ -45,6 +45,8 @@ def learn_sites(passes: Passes, rules: Rules, solution: Solution, cells: Cells) 
         request = replace(passes.now.request_at(solution.mean), sites=alike)
         independence = independence_of(cells, cells.standardised(request))
     variance = solution.variance * max(plain.squares.sum() / max(sums.squares.sum(), 1e-300), 1e-12)
+    # Under a curved link, one surprise at a site of little weight reads as a level of any size.
+    plain = plain.at_most(cells.design.family.link.stride)
     sites = learned_sites(alike, plain, variance, solution.edf_of_space, independence)
     if passes.now.from_preview and not used.uneven and not differ(sites or alike):
         # The step from the preview's fit leaves such small differences by itself.

@@ -58,6 +58,11 @@ class SiteSums:
         table[:, 2] -= rise * (self.residual + table[:, 1])
         return SiteSums(self.sites, table)
 
+    def at_most(self, size: float) -> "SiteSums":
+        """Return the sums with no site's mean residual further from zero than this."""
+        means = self.residual / np.maximum(self.weight, 1e-300)
+        return self.after(means - np.clip(means, -size, size))
+
     def weighed(self, factors: Vector) -> "SiteSums":
         """Return the sums once each site's weights have been multiplied."""
         table = self.table.copy()

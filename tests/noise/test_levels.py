@@ -137,6 +137,14 @@ def test_intervals_cover_at_quiet_and_noisy_sites_and_at_new_ones():
     assert fit.noise.sd_ratio == pytest.approx(np.exp(2 * 0.8), rel=0.25)
 
 
+def test_one_surprise_at_a_site_of_little_weight_is_no_wild_level():
+    """Yes/no answers that a policy all but decides. Newton's step for such a site is unbounded."""
+    draws = Draws(30, 8, 112)
+    x = 1.0 * (np.arange(8) > draws.random.uniform(0, 12, (30, 1)))
+    data = draws.cube(y=1.0 * (x + draws.field(0.9) / 2 > 0.5), x=x)
+    assert dstvc.fit(data, **MODEL, family="binomial").converged
+
+
 def test_sites_that_are_alike_get_neither_levels_nor_variances():
     draws = Draws(60, 20)
     x = draws.field()
