@@ -63,10 +63,13 @@ def conjugate_gradients(
 
 @dataclass(frozen=True)
 class Powers:
-    """B^-½ z and B^½ z for each probe z, and then z' log(B) z and z' log(B)² z."""
+    """B^-½ z for each probe z with its `image`, and then z' log(B) z and z' log(B)² z.
+
+    The image is that under the metric if there is one, and otherwise under B.
+    """
 
     inverse_root: Matrix
-    root: Matrix
+    image: Matrix
     logs: Matrix
     converged: bool
 
@@ -75,7 +78,7 @@ def lanczos(
     product: Product,
     probes: Matrix,
     tolerance: float,
-    metric: Product = lambda rows: rows,
+    metric: Product | None = None,
     *,
     least: bool = False,
     watched: Product = np.zeros_like,
@@ -91,18 +94,20 @@ def lanczos(
     """
 
     def normalised(rows: Matrix) -> tuple[Vector, Matrix, Matrix]:
-        images = metric(rows)
+        images = rows if metric is None else metric(rows)
         lengths = np.sqrt(np.maximum(np.einsum("ij,ij->i", rows, images), 1e-300))
         units = rows / lengths[:, None]
         return lengths, units, units if images is rows else images / lengths[:, None]
 
     (norms, current, measured), before = normalised(probes), np.zeros_like(probes)
     vectors: list[Matrix] = []
+    images: list[Matrix] = []
     diagonals, couplings = [], []
     coupling, (pivot, residual, left) = np.zeros(len(probes)), np.ones((3, len(probes)))
     done = False
     while len(vectors) < plan().krylov_steps and not done:
         vectors.append(current.astype(np.float32))
+        images.append(vectors[-1] if metric is None else measured.astype(np.float32))
         count_step()
         image = product(measured) - coupling[:, None] * before
         diagonal = np.einsum("ij,ij->i", image, measured)
@@ -118,14 +123,16 @@ def lanczos(
             done = not np.square(errors).mean(axis=0).max() > 1
 
     weights, logs = np.empty((2, len(vectors), len(probes))), np.empty((len(probes), 2))
+    powers = np.array([[-0.5], [0.5 if metric is None else -0.5]])
     for j, (main, off) in enumerate(
         zip(np.transpose(diagonals), np.transpose(couplings), strict=True)
     ):
         values, turn = eigh_tridiagonal(main, off[:-1])
         values = np.maximum(values, 1e-12)
-        weights[:, :, j] = norms[j] * (values ** np.array([[-0.5], [0.5]]) * turn[0]) @ turn.T
+        weights[:, :, j] = norms[j] * (values**powers * turn[0]) @ turn.T
         logs[j] = norms[j] ** 2 * turn[0] ** 2 @ np.log(values)[:, None] ** [1, 2]
-    inverse_root, root = np.empty((2, *probes.shape))
-    for j in range(len(probes)):
-        inverse_root[j], root[j] = weights[:, :, j] @ np.array([vector[j] for vector in vectors])
-    return Powers(inverse_root, root, logs, done and bool(left.max() <= tolerance))
+    inverse_root, image = (
+        np.array([own[:, j] @ np.array([one[j] for one in basis]) for j in range(len(probes))])
+        for own, basis in zip(weights, (vectors, images), strict=True)
+    )
+    return Powers(inverse_root, image, logs, done and bool(left.max() <= tolerance))

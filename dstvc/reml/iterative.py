@@ -155,7 +155,7 @@ class IterativeSolution(Solution):
             powers = _in_batches(iterate, signs)
             rows, logs = root.colour(powers.inverse_root), powers.logs[:, 0]
             log = float(logs.mean()), float(logs.std(ddof=1) / np.sqrt(count))
-            return Draws(signs, rows, powers.root, log, powers.converged)
+            return Draws(signs, rows, powers.image, log, powers.converged)
         # With M for the preconditioner, (M H)^-½ turns draws of covariance M into those of H⁻¹.
         # Lengths under H make light of what is slowest to converge, hence the finer tolerance.
         within = self._holes.drawn(count, random)
@@ -165,8 +165,7 @@ class IterativeSolution(Solution):
             watched=lambda left: left[:, head] / allowed,
         )  # fmt: skip
         powers = _in_batches(iterate, root.colour(signs) + within)
-        rows = powers.inverse_root
-        return Draws(signs, rows, root.whiten(self._quick_times(rows)), None, powers.converged)
+        return Draws(signs, powers.inverse_root, root.whiten(powers.image), None, powers.converged)
 
     @_or_in_float64
     def log(self, seed: list[int]) -> tuple[float, float]:
@@ -220,7 +219,7 @@ def _in_batches(powers: Callable[[Matrix], Powers], probes: Matrix) -> Powers:
     parts = each(powers, np.array_split(probes, max(2, len(probes) // _PROBES_AT_ONCE)))
     return Powers(
         np.vstack([part.inverse_root for part in parts]),
-        np.vstack([part.root for part in parts]),
+        np.vstack([part.image for part in parts]),
         np.vstack([part.logs for part in parts]),
         all(part.converged for part in parts),
     )
