@@ -56,7 +56,10 @@ def score(kind, seed):
     row = {"constant, called varying": bool(false), "constant, covered": covered}
     beta = slope(random, places[:, :1], places[:, 1:])
     terms, covered = fitted(places, x, noise + beta * x, beta, axes)
-    return row | {"map, found": "space" in terms, "map, covered": covered}
+    row |= {"map, found": "space" in terms, "map, covered": covered}
+    beta = 1 + 0.5 * np.sin(np.linspace(0, 5, TIMES) + random.uniform(0, 2 * np.pi))
+    terms, covered = fitted(places, x, noise + beta * x, beta, axes)
+    return row | {"drift, found": "time" in terms, "drift, covered": covered}
 
 
 def covariates(pool, runs):

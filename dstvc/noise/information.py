@@ -26,7 +26,7 @@ _LEAST = 1e-9  # of a column's own sum of squares, below which rounding decides
 class Information:
     """What random sums of the slopes' columns have left, given all the intercept's terms.
 
-    There is one sum for each of `keys`, which are places in a table of varying covariate ×
+    There is one sum for each pool, and `keys` are their places in a table of varying covariate ×
     octave × axis. `member` gives each of the `columns` its sum. `targets` are the sums' products
     with the columns of `alone`, the model in which only the intercept varies.
     """
@@ -49,7 +49,10 @@ class Information:
         columns = np.concatenate([np.empty(0, np.intp), *slopes])
         covariates, rows, slots = layout.locate(columns)
         keys = np.ravel_multi_index((covariates, pools.octave[rows], pools.axis[slots]), shape)
-        keys, member = np.unique(keys, return_inverse=True)
+        # A covariate that persists loses far more of its slow columns than of its quick ones.
+        pool = keys * len(pools.band) + pools.band[slots]
+        _, first, member = np.unique(pool, return_index=True, return_inverse=True)
+        keys = keys[first]
         signs = np.random.default_rng(seed).choice([-1.0, 1.0], len(columns))
         alone = _intercept_alone(solution) if slopes else solution
         squares, targets = np.zeros(len(keys)), np.zeros((len(keys), len(alone.scale)))
@@ -73,8 +76,9 @@ class Information:
     @property
     def table(self) -> Array:
         """A column's information by covariate × octave × axis. NaN marks a place without any."""
+        keys, place = np.unique(self.keys, return_inverse=True)
         table = np.full(self.shape, np.nan)
-        table.flat[self.keys] = self.left / np.bincount(self.member, minlength=len(self.keys))
+        table.flat[keys] = np.bincount(place, self.left) / np.bincount(place[self.member])
         return table
 
     def retained(self) -> Vector:

@@ -264,6 +264,17 @@ def test_a_policy_at_half_of_the_sites_gets_its_map(seed):
     assert coverage(fit, data) > 0.8
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", ["staggered", "random walk"])
+def test_a_slope_drifts_on_a_covariate_that_persists(kind, seed):
+    """The intercept leaves little of its slow columns, which must not count as evidence against."""
+    places, x, noise = covariates.draw(kind, np.random.default_rng(seed))
+    slope = 1 + 0.5 * np.sin(np.linspace(0, 5, x.shape[1]) + seed)
+    terms, covered = covariates.fitted(places, x, slope * x + noise, slope, "time")
+    assert "time" in terms
+    assert covered > 0.65
+
+
 def test_a_quick_slope_that_a_step_hides_stays_in_doubt():
     drawn = dstvc.simulate(250, 400, truth=("ST_int", "ST_int", "S"), **WEATHER).compute()
     x, slope = np.exp(drawn.x2 / 2) * (drawn.time > 240), drawn.beta.sel(covariate="x2", drop=True)
