@@ -146,21 +146,21 @@ class Gram:
         return holes_in(frame, weights) if frame.cells is None else []
 
     def windows(
-        self, axis: int, used: Index, rows: int, slope: int
+        self, axis: int, used: Index, rows: int, slope: int, *, cut: bool = False
     ) -> Windows | SlopeWindows | None:
         """Return those of the missing cells, or if `slope` is not 0, those of that covariate."""
         if (source := self.unpenalised or self.plain) is not None:
-            return source.windows(axis, used, rows, slope)
+            return source.windows(axis, used, rows, slope, cut=cut)
         if self.margins[0].frame.cells is not None:
             return None
         new: Windows | SlopeWindows
         if slope:
             plain = self.windows(axis, used, rows, 0)
             assert isinstance(plain, Windows)
-            new = SlopeWindows(plain, slope, self.sizes[slope] / self.sizes[0])
+            new = SlopeWindows(plain, slope, self.sizes[slope] / self.sizes[0], cut)
         else:
             new = Windows(self.layout.bases, axis, used, rows, self.margins[0], self.holes)
-        return self._windows.setdefault((axis, used.tobytes(), rows, slope), new)
+        return self._windows.setdefault((axis, used.tobytes(), rows, slope, cut), new)
 
     @cached_property
     def sizes(self) -> Vector:
@@ -221,7 +221,7 @@ class Gram:
         return Blocks()
 
     @cached_property
-    def _windows(self) -> dict[tuple[int, bytes, int, int], Windows | SlopeWindows]:
+    def _windows(self) -> dict[tuple[int, bytes, int, int, bool], Windows | SlopeWindows]:
         return {}
 
     def _place(self, a: Index, b: Index) -> Place:

@@ -19,12 +19,13 @@ from dstvc.linalg.windows import LACKING, Window, Windows
 class SlopeWindows:
     """The `plain` windows, with maps over the intercept's rows and then over the covariate's.
 
-    `size` is the covariate's mean square.
+    `size` is the covariate's mean square. If patches are `cut`, they lack some of a row's slots.
     """
 
     plain: Windows
     covariate: int
     size: float
+    cut: bool
 
     @cached_property
     def every(self) -> list[Window] | None:
@@ -39,14 +40,15 @@ class SlopeWindows:
     def worst(self) -> list[Window]:
         """That of each width with most such sites, were the missing cells filled.
 
-        What all sites lack at once does not count, since patches know of it.
+        What all sites lack at once counts only if patches are cut, since whole ones know of it.
         """
         moments = self._moments()
         pooled = moments.sum(axis=2, keepdims=True)
         pooled = pooled / np.maximum(pooled[:, :1], 1e-300)
         best = moments[:, 0].max(axis=0)
         filled = moments + pooled * best * (moments[:, :1] < LACKING * best)
-        lacking = np.sum(_variance(filled) < LACKING * _variance(pooled) - MOMENT_ROUNDING, axis=1)
+        usual = _variance(pooled).max() if self.cut else _variance(pooled)
+        lacking = np.sum(_variance(filled) < LACKING * usual - MOMENT_ROUNDING, axis=1)
         numbers = self.plain.most_lacking(lacking)
         return self.plain.of_grams(numbers, lambda k: self._gram(filled[k]), self._unit)
 

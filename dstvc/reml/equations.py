@@ -59,6 +59,7 @@ class Equations:
         scale = prior_scale(problem, columns, [prior.thetas[term] for term in terms], spectra)
         # A dense solution is exact, and a penalty is found from small differences in the head.
         single &= plan().single_columns <= len(head) < len(columns) and gram.unpenalised is None
+        patches = make_patches(gram, columns, head, _ROOM * scale)
         return cls(
             terms,
             spectra,
@@ -68,8 +69,8 @@ class Equations:
             parts,
             gram.triangle(parts, single=single),
             single,
-            make_patches(gram, columns, head, _ROOM * scale),
-            Depths.of(gram, columns, head, scale),
+            patches,
+            Depths.of(gram, columns, head, scale, patches),
             scale,
             gram.product(columns),
             cache(lambda: gram.product(columns, single=True)),
@@ -87,7 +88,7 @@ class Equations:
         growth = (1 + usual * scale**2) / (1 + usual * self.scale**2)
         if np.delete(growth, self.head).max(initial=0) < _OUTGROWN:
             return self
-        depths = Depths.of(problem.gram, self.columns, self.head, scale)
+        depths = Depths.of(problem.gram, self.columns, self.head, scale, self.patches)
         return replace(self, depths=depths, scale=scale)
 
     @property

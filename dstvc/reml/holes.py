@@ -16,6 +16,7 @@ from dstvc.arrays import Array, Index, Matrix, Vector, as_single, single_in_unit
 from dstvc.linalg.entries import Entries
 from dstvc.linalg.gram import Gram
 from dstvc.linalg.holes import Hole, Side
+from dstvc.reml.patches import Patches
 from dstvc.reml.windows import Windowed, depth_of
 
 _STEP = 0.03  # from one leak to the next
@@ -77,7 +78,9 @@ class Depths:
     corners: Matrix
 
     @classmethod
-    def of(cls, gram: Gram, columns: Index, head: Index, scale: Vector) -> "Depths | None":
+    def of(
+        cls, gram: Gram, columns: Index, head: Index, scale: Vector, patches: list[Patches]
+    ) -> "Depths | None":
         """Return None if no hole matters at this prior sd. `head` holds positions in `columns`."""
         information = _stacked(gram, columns, scale**2 * gram.diagonal[columns])
         tail = information * _stacked(gram, columns, ~np.isin(np.arange(len(columns)), head))
@@ -91,7 +94,8 @@ class Depths:
                 depth for hole in gram.holes for depth in _rectangles(p, hole, own, most)
             ]
             if p:
-                depths += _where_flat(p, gram, information[[0, p], : len(own)], most)
+                cut = any(group.cut for group in patches)
+                depths += _where_flat(p, gram, information[[0, p], : len(own)], most, cut=cut)
         if not depths:
             return None
         corners = np.linalg.solve(gram.fixed, gram.border[:, gram.layout.numbers[:, 0, 0]])
@@ -151,19 +155,23 @@ def _rectangles(p: int, hole: Hole, information: Matrix, most: float) -> list[De
     return depths
 
 
-def _where_flat(p: int, gram: Gram, information: Array, most: float) -> list[Windowed]:
+def _where_flat(
+    p: int, gram: Gram, information: Array, most: float, *, cut: bool
+) -> list[Windowed]:
     """Return a slope's fields with the intercept's, on as many informed rows as are worthwhile.
 
     That is a power of two, so that they serve on as θ moves.
     """
     informed = np.flatnonzero(information[1, :, 1:].max(axis=1) >= _WORTHWHILE).max(initial=1)
     for rows in 2 ** round(np.log2(1 + informed)) // np.array([1, 2]):
-        if rows > 1 and (found := _windowed([0, p], gram, information[:, :rows], most)):
+        if rows > 1 and (found := _windowed([0, p], gram, information[:, :rows], most, cut=cut)):
             return found
     return []
 
 
-def _windowed(covariates: list[int], gram: Gram, information: Array, most: float) -> list[Windowed]:
+def _windowed(
+    covariates: list[int], gram: Gram, information: Array, most: float, *, cut: bool = False
+) -> list[Windowed]:
     """Return fields in windows, if rectangles would leave a hole that is deep enough.
 
     They are of one covariate, or of the intercept and a slope. Steps go with the root of the depth,
@@ -176,7 +184,7 @@ def _windowed(covariates: list[int], gram: Gram, information: Array, most: float
     precision, slope = np.vstack(list(precision)), covariates[-1] if count > 1 else 0
     used = [information[-1, 1:, bases.slots(axis)].any(axis=0) for axis in range(len(bases.time))]
     found = [
-        gram.windows(axis, np.flatnonzero(one), rows, slope)
+        gram.windows(axis, np.flatnonzero(one), rows, slope, cut=cut)
         for axis, one in enumerate(used)
         if one.any()
     ]

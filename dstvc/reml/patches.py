@@ -23,11 +23,15 @@ _LEFT_OUT = 0.4  # the variance that a column's partners in other patches may ad
 
 @dataclass(frozen=True)
 class Patches:
-    """Patches of one width: their Gram blocks, and their columns' positions, −1 where unused."""
+    """Patches of one width: their Gram blocks, and their columns' positions, −1 where unused.
+
+    They are `cut` from a cluster of columns that was too wide.
+    """
 
     grams: Array
     positions: Index
     in_tail: Mask
+    cut: bool
 
 
 def make_patches(gram: Gram, columns: Index, head: Index, scale: Vector) -> list[Patches]:
@@ -48,14 +52,16 @@ def make_patches(gram: Gram, columns: Index, head: Index, scale: Vector) -> list
         row = rows[len(rows) // 4]
         block = gram.within_rows(row[None], covariates, slots)[0]
         coupling = _coupling(block, scale[position[layout.numbers[covariates, row, slots]]])
-        for members in _packed(_clusters(coupling), slots, widest):
+        labels = _clusters(coupling)
+        for members in _packed(labels, slots, widest):
             numbers = layout.numbers[covariates[members], rows[:, None], slots[members]]
             grams = gram.within_rows(rows, covariates[members], slots[members])
             order = np.argsort(tail[numbers], axis=1, kind="stable")
             for k in np.flatnonzero((np.diff(order) < 0).any(axis=1)):
                 grams[k] = grams[k].take(order[k], axis=0).take(order[k], axis=1)
             numbers = np.take_along_axis(numbers, order, axis=1)
-            patches.append(Patches(grams, position[numbers], tail[numbers]))
+            cut = np.count_nonzero(labels == labels[members[0]]) > widest
+            patches.append(Patches(grams, position[numbers], tail[numbers], bool(cut)))
     return patches
 
 

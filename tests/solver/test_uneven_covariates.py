@@ -40,14 +40,11 @@ def gaps(fit, exact, at):
     )
 
 
-@pytest.mark.parametrize("kind", ["region", "amount", "snow"])
-def test_a_flat_part_costs_few_steps_and_leaves_the_intervals_right(kind):
-    """Patches alone need over 100 steps."""
-    data = panel(kind, 300, 24)
+def assert_few_steps_and_right_intervals(data, rank):
     field = np.sin(9 * data.east + data.time / 3) * np.cos(7 * data.north - data.time / 2)
     data["y"] = field + data.x2 * field.roll(time=7) + 0.03 * data.y
     model = {
-        "space": dstvc.Space("east", "north", rank=32, spectrum="full"),
+        "space": dstvc.Space("east", "north", rank=rank, spectrum="full"),
         "time": dstvc.Linear("time", spectrum="full"),
         "terms": "ST_int",
         "options": independent(criterion=None),
@@ -58,6 +55,17 @@ def test_a_flat_part_costs_few_steps_and_leaves_the_intervals_right(kind):
     assert fit.converged
     assert shift < 0.15
     assert ratio < 0.12
+
+
+@pytest.mark.parametrize("kind", ["region", "amount", "snow"])
+def test_a_flat_part_costs_few_steps_and_leaves_the_intervals_right(kind):
+    """Patches alone need over 100 steps."""
+    assert_few_steps_and_right_intervals(panel(kind, 300, 24), rank=32)
+
+
+def test_so_does_a_flat_period_whose_slots_are_too_many_for_one_patch(monkeypatch):
+    monkeypatch.setattr("dstvc.reml.patches._WIDEST", 32)
+    assert_few_steps_and_right_intervals(panel("late", 150, 64), rank=16)
 
 
 def large(kind):
