@@ -57,9 +57,11 @@ def score(kind, seed):
     beta = slope(random, places[:, :1], places[:, 1:])
     terms, covered = fitted(places, x, noise + beta * x, beta, axes)
     row |= {"map, found": "space" in terms, "map, covered": covered}
+    row |= {"map, other terms": bool(terms - {"space"})}
     beta = 1 + 0.5 * np.sin(np.linspace(0, 5, TIMES) + random.uniform(0, 2 * np.pi))
     terms, covered = fitted(places, x, noise + beta * x, beta, axes)
-    return row | {"drift, found": "time" in terms, "drift, covered": covered}
+    row |= {"drift, found": "time" in terms, "drift, covered": covered}
+    return row | {"drift, other terms": bool(terms - {"time"})}
 
 
 def covariates(pool, runs):

@@ -46,8 +46,8 @@ class Conditioned:
 
         Their information is the share `retained` of the Gram block, and what the `estimate` leaves
         of their score varies `inflation` times as much as that explains. Each column is scaled
-        given those before it, so that no score arises in a direction without information. The
-        columns are those of a `main` effect, or of an interaction.
+        given those before it, so that a direction without information gains none, and no score.
+        The columns are those of a `main` effect, or of an interaction.
         """
         norm = np.sqrt(np.maximum(self.gram.diagonal(), 1e-12 * np.abs(self.gram).max() + 1e-300))
         try:
@@ -60,12 +60,9 @@ class Conditioned:
             # Where x is flat, a main effect repeats the intercept's, and the tail takes no more of
             # it. So the soft cap behind `retained` goes by what other columns leave of this one.
             own = 1 / np.hypot(1, (lower.diagonal() / norm) ** 2 * np.sqrt(retained**-2.0 - 1))
-        root = np.sqrt(retained / inflation)
-        gram = root[:, None] * self.gram * root
-        score = root * (lower @ (left / np.sqrt(own * inflation))) + gram @ estimate
-        score /= np.sqrt(variance)
-        whitened = solve_triangular(lower, score / root, lower=True)
-        return Conditioned(gram, score, float(whitened @ whitened), 0.0)
+        half = lower * np.sqrt(own / inflation[:, None])
+        whitened = (left / np.sqrt(own * inflation) + estimate @ half) / np.sqrt(variance)
+        return Conditioned(half @ half.T, half @ whitened, float(whitened @ whitened), 0.0)
 
     def _block(self, rows: Index, columns: Index) -> Matrix:
         return self.gram[as_run(rows)][:, as_run(columns)]

@@ -253,7 +253,7 @@ def test_chance_is_measured_again_once_the_intercept_leaves_more_of_the_noise():
     assert not varying(dstvc.fit(draws.cube(y=x + noise, x=x), **MODEL))
 
 
-@pytest.mark.parametrize("seed", [0, 4, 7])
+@pytest.mark.parametrize("seed", [0, 4, 6, 7, 48])
 def test_a_policy_at_half_of_the_sites_gets_its_map(seed):
     """The map must count neither as the sites' own drift, nor as noise where there is no policy."""
     draws = Draws(80, 150, seed)
