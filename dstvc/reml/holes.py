@@ -3,7 +3,7 @@
 A field within a hole is held by its prior alone, but patches take it for as well informed as any
 other. If it leaks the share δ to the outside, its precision is nδ + q, where a column has the
 information n and q is the prior's. So for ever smaller δ, the fields that leak less than that get
-about 1 / (nδ + q), less what they have had so far. Such fields are products of a map and a series.
+1 / (nδ + q), less what they have had so far. Such fields are products of a map and a series.
 Clouds, and a hole whose edge moves, would take many such rectangles, and get `windows` instead.
 """
 
@@ -19,22 +19,18 @@ from dstvc.linalg.holes import Hole, Side
 from dstvc.reml.patches import Patches
 from dstvc.reml.windows import Windowed, depth_of
 
-_STEP = 0.03  # from one leak to the next
+_STEP = 0.1  # from one leak to the next
 _WORTHWHILE = 30.0  # the information in the tail, or a hole's depth, that needs no help
 _RANK_TO_A_STEP = 40  # spatial vectors for each step's worth of time that windows take to set up
 
 
 class Depth(NamedTuple):
-    """Maps and series over the first rows of one covariate's Γ that leak less than a bound.
-
-    They are taken to `leak` the middle of their step below it, having been taken to leak `before`.
-    """
+    """Maps and series over the first rows of one covariate's Γ that leak less than `leak`."""
 
     covariate: int
     maps: Matrix
     series: Matrix
     leak: float
-    before: float
 
     @property
     def place(self) -> tuple[int, slice]:
@@ -43,7 +39,7 @@ class Depth(NamedTuple):
     def root(self, precision: Matrix) -> "DepthRoot":
         """Return it for a prior with this precision for each entry of Γ, in usual information."""
         prior = self.maps.T**2 @ precision @ self.series**2
-        variance = 1 / (self.leak + prior) - 1 / (self.before + prior)
+        variance = 1 / (self.leak + prior) - 1 / (self.leak / _STEP + prior)
         return DepthRoot(*map(as_single, (self.maps, self.series, np.sqrt(variance))))
 
 
@@ -142,16 +138,15 @@ class HoleRoot:
 
 def _rectangles(p: int, hole: Hole, information: Matrix, most: float) -> list[Depth]:
     """Return a covariate's fields in a hole, down to a leak that outweighs `most` information."""
-    inner, precision = information[1:, 1:] > 0, 1 / (1 + information)
-    depths: list[Depth] = []
+    inner, precision, depths = information[1:, 1:] > 0, 1 / (1 + information), []
     rows, slots = (np.flatnonzero(np.append(True, inner.any(axis=k))) for k in (1, 0))
     row, slot = 1 + np.array(np.unravel_index(precision[1:, 1:].argmin(), inner.shape))
-    for bound in _STEP ** np.arange(1, np.log(most) / -np.log(_STEP) + 1):
-        maps = _within(hole.sites, rows, bound, precision[:, slot])
-        series = _within(hole.times, slots, bound, precision[row])
+    for leak in _STEP ** np.arange(1, np.log(most) / -np.log(_STEP) + 1):
+        maps = _within(hole.sites, rows, leak, precision[:, slot])
+        series = _within(hole.times, slots, leak, precision[row])
         if not (maps.size and series.size):
             break
-        depths.append(Depth(p, maps, series, bound * _STEP**0.5, depths[-1].leak if depths else 1))
+        depths.append(Depth(p, maps, series, leak))
     return depths
 
 
