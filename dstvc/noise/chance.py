@@ -33,7 +33,8 @@ _EVERY = 4  # one in so many placebos is scored on all time vectors
 class Scorer:
     """Weighted residuals, ready to be scored: `single` holds them in float32.
 
-    `sites` and `times` have the vectors that stand for the pools, each in a run.
+    `sites` and `times` have the vectors that stand for the pools, each in a run. A map is also
+    scored on the `map_rows` of Γ.
     """
 
     cells: Cells
@@ -42,14 +43,17 @@ class Scorer:
     single: Matrix
     sites: Matrix
     times: Matrix
+    map_rows: Index
 
     @classmethod
-    def of(cls, cells: Cells, pools: Pools, weighted: Matrix) -> "Scorer":
+    def of(cls, cells: Cells, pools: Pools, weighted: Matrix, *, like_maps: bool) -> "Scorer":
+        """Only placebos with `like_maps` need further rows, since signs never repeat each other."""
         weighted = weighted / np.abs(weighted).max()
         sites = cells.frame.sites.take(pools.rows, axis=1).T.astype(np.float32, order="C")
         times = cells.frame.times.take(pools.slots, axis=1).T.astype(np.float32, order="C")
         single = weighted.astype(np.float32)
-        return cls(cells, pools, weighted, single, sites, times.take(cells.time, axis=1))
+        map_rows = pools.map_rows if like_maps else pools.map_rows[:0]
+        return cls(cells, pools, weighted, single, sites, times.take(cells.time, axis=1), map_rows)
 
     def log_inflation(
         self, placebos: Matrix, uneven: float = 0.0, *, white: bool = False
@@ -62,7 +66,7 @@ class Scorer:
             maps = maps + self._map_vectors[:, sites] @ values[:, :: len(pools.slots)].copy()
         sizes = pools.pooled(np.ones((len(pools.rows), len(pools.slots))))
         squares = pools.pooled(self.summed(np.square(scores, dtype=float)))
-        octaves = np.equal.outer(pools.octave[pools.map_rows], np.arange(len(sizes)))
+        octaves = np.equal.outer(pools.octave[self.map_rows], np.arange(len(sizes)))
         squares[..., 0] += self.summed(np.square(maps, dtype=float))[..., 0] @ octaves
         sizes[:, 0] += octaves.sum(axis=0)
         if not white:
@@ -81,7 +85,7 @@ class Scorer:
         pools, slots = self.pools, self.pools.lone_slots
         if not slots.size:
             return squares, sizes
-        times = self.cells.frame.times.take(slots, axis=1).astype(np.float32)
+        times = self._lone_times
         some, counts = placebos[::_EVERY].T.copy(), np.diff(self.cells.starts)
         bands = np.equal.outer(pools.band[slots], np.unique(pools.band))
         squares, sizes = squares.copy(), sizes.copy()
@@ -94,7 +98,11 @@ class Scorer:
 
     @cached_property
     def _map_vectors(self) -> Matrix:
-        return self.cells.frame.sites.take(self.pools.map_rows, axis=1).T.astype(np.float32, "C")
+        return self.cells.frame.sites.take(self.map_rows, axis=1).T.astype(np.float32, "C")
+
+    @cached_property
+    def _lone_times(self) -> Matrix:
+        return self.cells.frame.times.take(self.pools.lone_slots, axis=1).astype(np.float32)
 
     @cached_property
     def _by_time(self) -> csc_array:
