@@ -108,8 +108,9 @@ class Scorer:
     def _by_time(self) -> csc_array:
         """What sums a row's values times the residuals, as (time, residual) × row."""
         (count, rows), times = self.single.shape, len(self.cells.frame.times)
-        places = count * self.cells.time[:, None] + np.arange(count)
-        entries = self.single.T.ravel(), places.ravel(), count * np.arange(rows + 1)
+        places = np.arange(count * times, dtype=np.int32).reshape(times, count)
+        starts = count * np.arange(rows + 1, dtype=np.int32)
+        entries = self.single.T.ravel(), places.take(self.cells.time, axis=0).ravel(), starts
         return csc_array(entries, (count * times, rows))
 
     def of_the_mean(self, block: Index) -> tuple[Matrix, Matrix]:

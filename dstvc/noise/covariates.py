@@ -48,11 +48,9 @@ def kinds(cells: Cells, records: Records) -> dict[int, Kind]:
     def kind(k: int) -> Kind:
         x = cells.column(k)
         parts = Parts.of(x, np.ones(len(x)), records)
-        common, between = (
-            float(np.var(part)) / max(float(np.var(x)), 1e-300)
-            for part in (parts.shared[records.moment], parts.x - parts.moving)
-        )
-        between *= records.grid is not None
+        variance = max(float(np.var(x)), 1e-300)
+        common = float(np.var(parts.shared[records.moment])) / variance
+        between = 0.0 if records.period is None else 1 - float(np.var(parts.moving)) / variance
         lags = frozenset(q for q in runs if is_lagged(x, y, runs[q]))
         return Kind(is_white(x, records), common, between, parts.lasts, lags)
 
