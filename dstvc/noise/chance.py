@@ -26,7 +26,7 @@ from dstvc.thresholds import (
 
 _NUMBERS = 2**21  # in a temporary array
 _RESOLVED = 1e-6  # the share of a sum of squares below which rounding might decide
-_EVERY = 4  # one in so many placebos is scored on all time vectors
+_EVERY = 4  # one in so many placebos is scored on the lone slots
 
 
 @dataclass(frozen=True)
