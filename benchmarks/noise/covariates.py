@@ -54,14 +54,14 @@ def score(kind, seed):
         axes.append(dstvc.Cyclic("time", 12, name="season"))
     false, covered = fitted(places, x, noise + x, 1, axes)
     row = {"constant, called varying": bool(false), "constant, covered": covered}
-    beta = slope(random, places[:, :1], places[:, 1:])
-    terms, covered = fitted(places, x, noise + beta * x, beta, axes)
-    row |= {"map, found": "space" in terms, "map, covered": covered}
-    row |= {"map, other terms": bool(terms - {"space"})}
-    beta = 1 + 0.5 * np.sin(np.linspace(0, 5, TIMES) + random.uniform(0, 2 * np.pi))
-    terms, covered = fitted(places, x, noise + beta * x, beta, axes)
-    row |= {"drift, found": "time" in terms, "drift, covered": covered}
-    return row | {"drift, other terms": bool(terms - {"time"})}
+    wave = slope(random, places[:, :1], places[:, 1:])
+    drift = 1 + 0.5 * np.sin(np.linspace(0, 5, TIMES) + random.uniform(0, 2 * np.pi))
+    for name, process, beta in ("map", "space", wave), ("drift", "time", drift):
+        terms, covered = fitted(places, x, noise + beta * x, beta, axes)
+        row[f"{name}, found"] = process in terms
+        row[f"{name}, covered"] = covered
+        row[f"{name}, other terms"] = bool(terms - {process})
+    return row
 
 
 def covariates(pool, runs):

@@ -108,7 +108,8 @@ class Rounds:
         gamma, kinds = start.solution.layout.gamma, self.calibrator.kinds.values()
         main = replace(Calibration.neutral(len(first.inflation)), covariates=frozenset({0}))
         gamma(main.inflation)[0, 0] = gamma(first.inflation)[0, 0]
-        if (main.inflation == 1).all() or all(kind.between < BETWEEN_SITES for kind in kinds):
+        mapped = any(kind.between >= BETWEEN_SITES for kind in kinds)
+        if (main.inflation == 1).all() or not (mapped and self.calibrator.records.long):
             return first
         weaker = self._calibrate(self._refitted(start, main), complete=False, first=True)
         inflation = first.inflation.copy()

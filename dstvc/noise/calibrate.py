@@ -126,7 +126,7 @@ class Calibrator:
                 factors = gained(design, sample, self._seed, solution, part, head, table)
         draws = plan().noise_draws[not complete or len(sample) > plan().small_sample]
         weight, left = residuals(cells, now, part, np.random.default_rng(self._seed), draws)
-        scorer = Scorer.of(cells, pools, weight * left, like_maps=self.records.grid is not None)
+        scorer = Scorer.of(cells, pools, weight * left, like_maps=self.records.long)
         noise = np.sqrt(weight) * whole_noise(cells, part, weight, left[0])
         persists = cells.persistence(noise) > PERSISTS
         thinned = None if factors is None else Thinned.of(scorer, weight)

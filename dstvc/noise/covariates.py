@@ -18,8 +18,8 @@ _LEVELS = 8  # of a category, that stand for all of its levels
 class Kind:
     """`common` is the share of a covariate's variance that all sites have in common.
 
-    `between` is the share in the sites' means, where records are long enough to have them. `lags`
-    holds the linear axes along which it is the response's last value.
+    `between` is the share in the sites' means. `lags` holds the linear axes along which it is the
+    response's last value.
     """
 
     white: bool
@@ -50,7 +50,7 @@ def kinds(cells: Cells, records: Records) -> dict[int, Kind]:
         parts = Parts.of(x, np.ones(len(x)), records)
         variance = max(float(np.var(x)), 1e-300)
         common = float(np.var(parts.shared[records.moment])) / variance
-        between = 0.0 if records.period is None else 1 - float(np.var(parts.moving)) / variance
+        between = 1 - float(np.var(parts.moving)) / variance
         lags = frozenset(q for q in runs if is_lagged(x, y, runs[q]))
         return Kind(is_white(x, records), common, between, parts.lasts, lags)
 

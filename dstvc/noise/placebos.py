@@ -60,7 +60,7 @@ class Parts:
         of_moment = np.maximum(np.bincount(records.moment, weight), 1e-300)
         by_site, by_moment = records.by_site(weight * x), np.bincount(records.moment, weight * x)
         shared = by_moment / of_moment
-        for _ in range(_SWEEPS if records.period is not None else 0):
+        for _ in range(_SWEEPS if records.long else 0):
             shared = (by_moment - (by_site - table @ shared) / of_site @ table) / of_moment
         return cls(records, x, shared, x - records.at_rows(by_site / of_site), weight)
 
@@ -71,7 +71,7 @@ class Parts:
         No shift gives an independent copy of that, and noise that drifts would go unseen.
         """
         records = self.records
-        if records.period is None:
+        if not records.long:
             return False
         slow = 0.0
         for curve in records.curves:

@@ -53,6 +53,11 @@ class Records:
         broadest = cells.frame.sites[:, : min(1 + len(points) // SITES_TO_A_VECTOR, _PATTERNS)]
         return cls(cells.site, cells.starts, moment, period, block, neighbours, broadest)
 
+    @property
+    def long(self) -> bool:
+        """Whether they have periods, so that placebos shift each record and redraw its mean."""
+        return self.period is not None
+
     def by_site(self, values: Vector) -> Vector:
         return np.add.reduceat(values, self.starts[:-1])
 

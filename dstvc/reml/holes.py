@@ -80,6 +80,7 @@ class Depths:
         """Return None if no hole matters at this prior sd. `head` holds positions in `columns`."""
         information = _stacked(gram, columns, scale**2 * gram.diagonal[columns])
         tail = information * _stacked(gram, columns, ~np.isin(np.arange(len(columns)), head))
+        cut = any(group.cut for group in patches)
         depths: list[Depth | Windowed] = []
         for p, most in enumerate(tail.max(axis=(1, 2), initial=0)):
             if most < _WORTHWHILE or not information[p, 1:, 1:].any():
@@ -90,7 +91,6 @@ class Depths:
                 depth for hole in gram.holes for depth in _rectangles(p, hole, own, most)
             ]
             if p:
-                cut = any(group.cut for group in patches)
                 depths += _where_flat(p, gram, information[[0, p], : len(own)], most, cut=cut)
         if not depths:
             return None
